@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("pmst", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("pmst")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def _folder(path, what):
+    if path.is_dir():
+        return path
+    reason = f"{what} not found: set PMST_DATA, or put the shared folder beside the checkout"
+    if os.environ.get("PMST_REQUIRE_DATA"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder that holds `data/` and `reference/`."""
+    return _folder(SHARED, "reference values")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Point `pmst.datasets` at the upstream files."""
+    folder = _folder(Path(os.environ.get("PMST_DATA", SHARED / "data/upstream")), "public data")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PMST_DATA", str(folder))
+        yield folder
