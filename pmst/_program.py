@@ -1,0 +1,184 @@
+"""Evaluate a PyTensor graph with NumPy, without compiling it.
+
+pmst's graphs are a few hundred array operations around one factorisation. Compiling them takes
+10 to 40 s and saves little, and a compiled function cannot be shared between threads.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+import scipy.special
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
+
+Step = Callable[..., Any]
+
+
+class Program:
+    """A graph as a list of NumPy calls.
+
+    Whatever does not depend on `inputs` is computed once, here. That includes shared variables,
+    so a program must be built again to see new `pm.Data`.
+    """
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Any]) -> None:
+        outputs = [pt.as_tensor_variable(output) for output in outputs]
+        shared = [v for v in graph_inputs(outputs, inputs) if isinstance(v, SharedVariable)]
+        shared = [v for v in shared if v not in inputs]
+        # An input may be the output of a node, such as a random variable: cut the graph there.
+        roots = {v: v.type() for v in [*inputs, *shared]}
+        graph = FunctionGraph(list(roots.values()), _cut(outputs, roots), clone=False)
+        MergeOptimizer().rewrite(graph)
+        self._dtypes = [v.dtype for v in inputs]
+        known = {roots[v]: v.get_value() for v in shared}
+        with np.errstate(all="ignore"):
+            nodes = [node for node in graph.toposort() if not _fold(node, known)]
+
+        slots = {v: i for i, v in enumerate(graph.inputs[: len(inputs)])}
+        for v in [v for node in nodes for v in (*node.inputs, *node.outputs)] + graph.outputs:
+            slots.setdefault(v, len(slots))
+        self._start = [v.data if isinstance(v, Constant) else known.get(v) for v in slots]
+        self._outputs = [slots[v] for v in graph.outputs]
+
+        uses = Counter([v for node in nodes for v in node.inputs] + graph.outputs)
+        self._steps = []
+        for node in nodes:
+            uses.subtract(node.inputs)
+            dead = [v for v in node.inputs if not uses[v] and v not in known]
+            self._steps.append(
+                (
+                    _translate(node, _spare_input(graph, node, dead)),
+                    [slots[v] for v in node.inputs],
+                    [slots[v] for v in node.outputs],
+                    [slots[v] for v in dead],
+                )
+            )
+
+    def __call__(self, *values: Any) -> list[np.ndarray]:
+        """Return the outputs' values."""
+        cells = self._start.copy()
+        cells[: len(values)] = [np.asarray(v, t) for v, t in zip(values, self._dtypes, strict=True)]
+        # As in compiled code, the branch of a switch that is not taken may overflow.
+        with np.errstate(all="ignore"):
+            for step, reads, writes, dead in self._steps:
+                result = step(*[cells[i] for i in reads])
+                for i in dead:
+                    cells[i] = None
+                if len(writes) == 1:
+                    cells[writes[0]] = result
+                else:
+                    for i, value in zip(writes, result, strict=True):
+                        cells[i] = value
+        return [np.asarray(cells[i]) for i in self._outputs]
+
+
+def _cut(outputs: list[Variable], roots: dict[Variable, Variable]) -> list[Variable]:
+    """Copy the graph, with `roots` in place of its inputs."""
+    copies = dict(roots)
+    pending = list(outputs)
+    while pending:
+        v = pending[-1]
+        if v in copies or v.owner is None:
+            copies.setdefault(pending.pop(), v)
+        elif missing := [i for i in v.owner.inputs if i not in copies]:
+            pending += missing
+        else:
+            fresh = [o.clone() for o in v.owner.outputs]
+            Apply(v.owner.op, [copies[i] for i in v.owner.inputs], fresh)
+            for old, new in zip(v.owner.outputs, fresh, strict=True):
+                copies.setdefault(old, new)
+    return [copies[v] for v in outputs]
+
+
+def _fold(node: Apply, known: dict[Variable, Any]) -> bool:
+    """Evaluate `node` into `known` if its inputs are all known."""
+    if not all(isinstance(v, Constant) or v in known for v in node.inputs):
+        return False
+    result = _translate(node)(*[known[v] if v in known else v.data for v in node.inputs])
+    known.update(zip(node.outputs, [result] if len(node.outputs) == 1 else result, strict=True))
+    return True
+
+
+def _ufunc(node: Apply | None) -> np.ufunc | None:
+    """The NumPy or SciPy ufunc that does what `node` does, if there is one."""
+    if node is None or not isinstance(node.op, Elemwise) or len(node.outputs) != 1:
+        return None
+    name = (getattr(node.op.scalar_op, "nfunc_spec", None) or [""])[0]
+    found = getattr(scipy.special if "scipy" in name else np, name.rpartition(".")[2], None)
+    return found if isinstance(found, np.ufunc) and found.nin == len(node.inputs) else None
+
+
+def _spare_input(graph: FunctionGraph, node: Apply, dead: list[Variable]) -> int | None:
+    """The position of an input whose memory can take the output: fresh pages are slow."""
+    wanted = node.outputs[0].type
+    if _ufunc(node) is None or all(wanted.broadcastable):
+        return None
+    for v in dead:
+        fits = v.type.dtype == wanted.dtype and v.type.broadcastable == wanted.broadcastable
+        unaliased = all(_ufunc(user) or isinstance(user.op, Sum) for user, _ in graph.clients[v])
+        if fits and unaliased and _ufunc(v.owner):
+            return int(node.inputs.index(v))
+    return None
+
+
+def _translate(node: Apply, spare: int | None = None) -> Step:
+    op = node.op
+    if isinstance(op, Elemwise) and (step := _elementwise(node, spare)):
+        return step
+    if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
+        index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
+        return lambda x: x[index]
+    if type(op) is Sum:
+        dtype = node.outputs[0].dtype
+        return lambda x: np.add.reduce(x, axis=op.axis, dtype=dtype)
+    return _performed(node)
+
+
+def _elementwise(node: Apply, spare: int | None) -> Step | None:
+    scalar, dtype = node.op.scalar_op, np.dtype(node.outputs[0].dtype)
+    if ufunc := _ufunc(node):
+        if dtype.kind == "f" and any(v.dtype != dtype for v in node.inputs):
+            return lambda *xs: ufunc(*[np.asarray(x, dtype) for x in xs])
+        if spare is not None:
+            return lambda *xs: ufunc(*xs, out=xs[spare])
+        return ufunc
+    if isinstance(scalar, ps.Add | ps.Mul):
+        pair = np.add if isinstance(scalar, ps.Add) else np.multiply
+        return lambda *xs: reduce(pair, sorted((np.asarray(x, dtype) for x in xs), key=np.size))
+    if isinstance(scalar, ps.Second):
+        return lambda x, y: y if x.shape == y.shape else np.broadcast_arrays(x, y)[1]
+    if isinstance(scalar, ps.Switch):
+        return lambda test, x, y: np.where(test, x, y).astype(dtype, copy=False)
+    if isinstance(scalar, ps.Cast | ps.Identity):
+        return lambda x: np.asarray(x, dtype)
+    if isinstance(scalar, ps.Clip):
+        return lambda x, low, high: np.minimum(np.maximum(x, low), high).astype(dtype, copy=False)
+    if isinstance(scalar, ps.Softplus):
+        return lambda x: np.logaddexp(x, 0, dtype=dtype)
+    return None
+
+
+def _performed(node: Apply) -> Step:
+    arrays = [isinstance(v.type, pt.TensorType) for v in node.inputs]
+
+    def step(*values: Any) -> Any:
+        cells = [[np.asarray(v) if array else v] for v, array in zip(values, arrays, strict=True)]
+        results: list[list[Any]] = [[None] for _ in node.outputs]
+        if hasattr(node.op, "inner_outputs"):
+            storage = dict(zip([*node.inputs, *node.outputs], cells + results, strict=True))
+            node.op.make_thunk(node, storage, {v: [True] for v in storage}, [], impl="py")()
+        else:
+            node.op.perform(node, [cell[0] for cell in cells], results)
+        return results[0][0] if len(results) == 1 else [cell[0] for cell in results]
+
+    return step
