@@ -1,0 +1,69 @@
+"""Coordinates and attributes that follow the CF conventions, so that a GIS opens the results."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+if TYPE_CHECKING:
+    from pmst.data._schema import Schema
+
+_LONG_NAMES = {
+    "mean": "predictive mean of {}",
+    "sd": "predictive standard deviation of {}",
+    "quantiles": "predictive quantiles of {}",
+    "draws": "joint predictive draws of {}",
+    "exceedance": "probability that {} exceeds the threshold",
+}
+
+
+def place_attrs(schema: Schema, axis: int) -> dict[str, str]:
+    """Describe one of the user's place columns."""
+    if schema.lonlat:
+        name, unit = (("longitude", "degrees_east"), ("latitude", "degrees_north"))[axis]
+        return {"standard_name": name, "units": unit}
+    attrs = {"units": schema.space_unit} if schema.space_unit and axis < 2 else {}
+    if schema.space.crs and axis < 2:
+        attrs["standard_name"] = f"projection_{'xy'[axis]}_coordinate"
+    return attrs
+
+
+def time_variable(schema: Schema, times: pd.Series, dim: str) -> xr.Variable:
+    """Return clean times without their zone, which netCDF cannot hold.
+
+    Daily and slower data keep their local dates, and the rest become UTC. The attribute
+    ``time_zone`` says which.
+    """
+    clock = schema.clock
+    if not clock.dates:
+        # xarray would read the numbers back as durations if their unit were called "units".
+        attrs = {"long_name": f"{clock.name} ({clock.unit})"} if clock.unit else {}
+        return xr.Variable(dim, times.to_numpy(), attrs)
+    attrs = {"standard_name": "time"}
+    if clock.zone and len(times):
+        attrs["time_zone"] = clock.zone if clock.calendar else "UTC"
+        times = times.dt.tz_convert(attrs["time_zone"]).dt.tz_localize(None)
+    return xr.Variable(dim, times.to_numpy(), attrs)
+
+
+def mark_axes(schema: Schema, coords: dict[Any, xr.Variable]) -> None:
+    """Add the ``axis`` attribute to place and time coordinates that are dimensions."""
+    for name, axis in [*zip(schema.space_names, "XYZ", strict=False), (schema.time_name, "T")]:
+        if name in coords and coords[name].dims == (name,):
+            coords[name].attrs.setdefault("axis", axis)
+
+
+def grid_mapping(schema: Schema) -> dict[str, xr.Variable]:
+    """Return the scalar coordinate that holds the CRS, if that is known."""
+    return {} if schema.crs is None else {"crs": xr.Variable((), 0, schema.crs.to_cf())}
+
+
+def result_attrs(schema: Schema, name: str) -> dict[str, str]:
+    """Describe a predicted quantity."""
+    if name not in _LONG_NAMES:
+        return {}
+    unit = "1" if name == "exceedance" else schema.units
+    attrs = {"long_name": _LONG_NAMES[name].format(schema.response)}
+    return attrs | {"units": unit} if unit else attrs

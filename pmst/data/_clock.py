@@ -1,0 +1,195 @@
+"""Turn times into one coordinate: days for dates, the user's unit for numbers."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pmst._errors import DataError
+from pmst.data._dates import COMPACT_DATE, read_times
+from pmst.data._numbers import refuse, warn
+from pmst.trend._durations import MONTH, YEAR, duration_in_days, is_number
+
+_DAY = 86_400
+_STEP_DAYS = {"D": 1.0, "M": MONTH, "Y": YEAR}
+
+
+def zone_name(zone: Any) -> str | None:
+    """Return a name from which pandas rebuilds the time zone, or "UTC" if it has none."""
+    if zone is None:
+        return None
+    # dateutil's zones know only their file.
+    name = str(getattr(zone, "_filename", zone)).rpartition("zoneinfo/")[2]
+    try:
+        pd.Timestamp(0, tz=name)
+    except (LookupError, ValueError, OSError):
+        return "UTC"
+    return name
+
+
+def _split(dates: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return whole seconds since 1970 in UTC, and the fraction, alike at every resolution."""
+    values = (dates if dates.dt.tz is None else dates.dt.tz_convert(None)).to_numpy()
+    seconds = values.astype("datetime64[s]")
+    return seconds.astype("int64"), (values - seconds) / np.timedelta64(1, "s")
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """One tick in each local day, month or year. The ticks count as evenly spaced.
+
+    A tick falls `offset` seconds after the "start", "middle" or "end" of its step, or after the
+    start of its "middle day".
+    """
+
+    step: str
+    anchor: str
+    offset: int
+    zone: str | None
+
+    @classmethod
+    def find(cls, dates: pd.Series, zone: str | None) -> Self | None:
+        """Return the calendar on whose ticks all the dates fall, if there is one."""
+        dates = dates.drop_duplicates().sort_values()
+        seconds, fraction = _split(dates)
+        if len(dates) < 2 or fraction.any() or np.diff(seconds).min() < _DAY - 7200:
+            return None
+        wall = dates.dt.tz_localize(None)
+        anchors = ("start", "end", "middle", "middle day")
+        options = [(step, anchor) for step in "MY" for anchor in anchors]
+        for step, anchor in options + [("D", "start")] * (zone is not None):
+            count = wall.to_numpy().astype(f"datetime64[{step}]").astype("int64")
+            offsets = _split(wall)[0] - cls(step, anchor, 0, None)._ticks(count)
+            calendar = cls(step, anchor, int(np.median(offsets)), zone)
+            if np.array_equal(calendar._ticks(count), seconds):
+                return calendar
+        return None
+
+    def _ticks(self, count: np.ndarray) -> np.ndarray:
+        start, end = (
+            (count + i).astype(f"datetime64[{self.step}]").astype("datetime64[s]").astype("int64")
+            for i in (0, 1)
+        )
+        middle = (start + end) // 2
+        at = {"start": start, "end": end, "middle": middle, "middle day": middle // _DAY * _DAY}
+        ticks = at[self.anchor] + self.offset
+        if self.zone is None:
+            return ticks
+        local = pd.DatetimeIndex(ticks.astype("datetime64[s]")).tz_localize(
+            self.zone, ambiguous=np.ones(len(ticks), dtype=bool), nonexistent="shift_forward"
+        )
+        return _split(pd.Series(local))[0]
+
+    def position(self, dates: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """Return the last tick before each date, and how far it is towards the next."""
+        seconds, fraction = _split(dates)
+        guess = np.unique(seconds.astype("datetime64[s]").astype(f"datetime64[{self.step}]"))
+        count = np.unique(guess.astype("int64")[:, None] + np.arange(-3, 4))
+        ticks = self._ticks(count)
+        i = np.searchsorted(ticks, seconds, side="right") - 1
+        return count[i], (seconds - ticks[i] + fraction) / (ticks[i + 1] - ticks[i])
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How the time column is read, and where its zero lies.
+
+    `origin` is a whole part and a fraction: of the user's unit, of seconds since 1970, or of the
+    calendar's steps. With `local`, dates that carry an offset are taken at their local reading.
+    """
+
+    name: str
+    dates: bool
+    unit: str | None
+    origin: tuple[float, float]
+    zone: str | None = None
+    calendar: Calendar | None = None
+    day_first: bool | None = None
+    local: bool = False
+
+    @classmethod
+    def fit(cls, column: pd.Series, unit: str | None) -> Self:
+        """Choose the clock for the observed times."""
+        times, name = read_times(column), str(column.name)
+        values = times.values.dropna()
+        if values.dtype.kind != "M":
+            sample = values.drop_duplicates()
+            if len(sample) > 1 and all(COMPACT_DATE.fullmatch(f"{v:.12g}") for v in sample):
+                warn(
+                    f"column {name!r} looks like dates written as numbers ({sample.iloc[0]:.0f}), "
+                    "so lags across a month's end would be wrong. If so, convert it with "
+                    "pd.to_datetime(column, format='%Y%m%d')."
+                )
+            return cls(name, False, "days" if times.durations else unit, (float(values.min()), 0.0))
+        local = times.wall is not None and times.wall.dropna().dt.time.nunique() == 1
+        if local and times.wall is not None:
+            values = times.wall.dropna()
+        zone = zone_name(values.dt.tz)
+        values = values.dt.tz_convert(zone) if zone else values
+        calendar = Calendar.find(values, zone)
+        clock = cls(name, True, "days", (0.0, 0.0), zone, calendar, times.day_first, local)
+        whole, part = clock._position(values.sort_values().iloc[:1])
+        return replace(clock, origin=(float(whole[0]), float(part[0])))
+
+    @property
+    def epoch(self) -> float:
+        """The origin, in this clock's days since 1970."""
+        if self.calendar is None:
+            return sum(self.origin) / _DAY
+        share = {"start": 0.0, "end": 1.0}.get(self.calendar.anchor, 0.5)
+        step = _STEP_DAYS[self.calendar.step]
+        return (self.origin[0] + share) * step + self.calendar.offset / _DAY
+
+    def clean(self, column: pd.Series) -> pd.Series:
+        """Return times as the observations hold them: floats, or dates in their zone."""
+        times = read_times(column, self.day_first)
+        values = times.values
+        if values.isna().all():
+            return values
+        if (values.dtype.kind == "M") != self.dates or (times.durations and self.unit != "days"):
+            wanted = "dates" if self.dates else "plain numbers"
+            refuse(
+                column, values.notna(), f"unlike the fit's, which were {wanted}", f"Give {wanted}."
+            )
+        if not self.dates:
+            return values
+        if self.local:
+            return values.dt.tz_localize(None) if times.wall is None else times.wall
+        if values.dt.tz is not None:
+            if self.zone is None:
+                raise DataError(
+                    f"column {self.name!r} has a time zone, but the fit's dates had none. Convert "
+                    "it to the zone that those were in, then drop the zone with tz_localize(None)."
+                )
+            return values.dt.tz_convert(self.zone)
+        placed = values.dt.tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
+        refuse(
+            column,
+            placed.isna() & values.notna(),
+            f"that daylight saving skips or repeats in {self.zone}",
+            "Give the times with their zone.",
+        )
+        return placed
+
+    def _position(self, dates: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        return self.calendar.position(dates) if self.calendar else _split(dates)
+
+    def encode(self, times: pd.Series) -> np.ndarray:
+        """Return the coordinate of times from `clean`."""
+        if not self.dates or times.empty:
+            return times.to_numpy(float) - self.origin[0]
+        whole, part = self._position(times)
+        steps = (whole - self.origin[0]) + (part - self.origin[1])
+        return steps * _STEP_DAYS[self.calendar.step] if self.calendar else steps / _DAY
+
+    def lag(self, value: Any) -> float:
+        """Return a duration in the coordinate's unit."""
+        if not is_number(value) and self.unit != "days":
+            raise DataError(
+                f"column {self.name!r} holds plain numbers, so give {value!r} as a number in "
+                "their unit."
+            )
+        if not np.isfinite(lag := duration_in_days(value)):
+            raise DataError(f"A time lag must be finite, got {value!r}.")
+        return lag

@@ -1,0 +1,100 @@
+"""A regular grid over the observations."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmst._errors import DataError
+from pmst.data._cf import grid_mapping, mark_axes, place_attrs, time_variable
+from pmst.data._covariates import require
+from pmst.data._observations import Observations
+from pmst.data._space import EARTH
+
+_MAX_CELLS = 1e10
+_MAX_AXIS = 1e7
+
+
+def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
+    """Return a regular grid that covers the observations, with dimensions (time, y, x).
+
+    Parameters
+    ----------
+    observations : Observations
+        The data to cover.
+    resolution : float or sequence of float
+        The spacing, in the unit of the place columns, or one for each column. For longitude and
+        latitude it is in km, converted to degrees at the middle latitude. Giving two for three
+        columns leaves the third out, to be added as a data variable.
+    times : scalar or sequence
+        Dates or numbers, like the observed ones.
+    """
+    schema = observations.schema
+    names, steps = schema.space_names, _steps(resolution, len(schema.space_names))
+    places = observations.table[list(names[: len(steps)])].to_numpy(copy=True)
+    if schema.lonlat:
+        places[:, 0] = schema.space.unwrap(places[:, 0])
+    low, high = places.min(axis=0), places.max(axis=0)
+    if schema.lonlat:
+        steps = steps / _km_per_degree((low[1] + high[1]) / 2)
+
+    labels = pd.Series(
+        times if pd.api.types.is_list_like(times) else [times], name=schema.time_name
+    )
+    if isinstance(times, xr.DataArray):
+        labels = pd.Series(times.to_numpy().ravel(), name=schema.time_name)
+    if labels.empty:
+        raise DataError("times= is empty. Give at least one time for the grid.")
+    labels = require(schema.clock.clean(labels)).drop_duplicates()
+
+    counts = np.ceil((high - low) / steps * (1 - 1e-12)) + 1
+    if schema.lonlat:
+        # No meridian twice, and nothing beyond a pole.
+        counts = np.minimum(counts, [np.ceil(360 / steps[0]), np.floor(180 / steps[1]) + 1])
+    if (cells := math.prod(counts.tolist()) * len(labels)) > _MAX_CELLS or counts.max() > _MAX_AXIS:
+        raise DataError(
+            f"resolution={resolution} gives {cells:.3g} cells, which is too many. It is in "
+            f"{schema.space_unit or 'the unit of ' + repr(names[0])}: use a larger value, "
+            "or fewer times."
+        )
+    spans = (counts - 1) * steps
+    starts = (low + high - spans) / 2
+    if schema.lonlat:
+        starts[1] = np.clip(starts[1], -90, 90 - spans[1])
+
+    coords = {schema.time_name: time_variable(schema, labels, schema.time_name)}
+    for axis in reversed(range(len(steps))):
+        values = starts[axis] + steps[axis] * np.arange(int(counts[axis]))
+        if schema.lonlat and axis == 1:
+            values = np.clip(values, -90, 90)
+        coords[names[axis]] = xr.Variable(names[axis], values, place_attrs(schema, axis))
+    mark_axes(schema, coords)
+    return xr.Dataset(coords=coords | grid_mapping(schema), attrs={"Conventions": "CF-1.8"})
+
+
+def _steps(resolution: Any, columns: int) -> np.ndarray:
+    try:
+        steps = np.asarray(resolution, dtype=float)
+    except (TypeError, ValueError):
+        steps = np.array(np.nan)
+    if steps.ndim == 0:
+        steps = np.full(columns, steps)
+    if (
+        steps.shape not in ((columns,), (min(columns, 2),))
+        or not ((steps > 0) & np.isfinite(steps)).all()
+    ):
+        raise DataError(
+            f"resolution must be a positive number, or one for each of the {columns} place "
+            f"columns, got {resolution!r}."
+        )
+    return steps
+
+
+def _km_per_degree(latitude: float) -> np.ndarray:
+    """Return the length of a degree of longitude and of latitude."""
+    angle = np.radians(latitude)
+    w = 1 - EARTH.es * np.sin(angle) ** 2
+    radii = EARTH.a / 1000 * np.array([np.cos(angle) / w**0.5, (1 - EARTH.es) / w**1.5])
+    return np.radians(radii)

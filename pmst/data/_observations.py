@@ -1,0 +1,104 @@
+"""The observed table as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmst._errors import DataError
+
+if TYPE_CHECKING:
+    from pmst.data._schema import Schema
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """The rows that have a response, in the user's order.
+
+    Attributes
+    ----------
+    table
+        The cleaned columns in use, under the user's index labels.
+    X
+        Coordinates from a local origin, space first and time last.
+    values, y
+        The response on the data's scale, and transformed.
+    design, design_names
+        The trend's columns, on the user's scale.
+    noise
+        Known standard deviations on the transformed scale, by the delta method, or None.
+    log_jacobian
+        The log of the transform's slope at each value.
+    dropped
+        How many rows had no response.
+    station
+        A code for each distinct place, which does not depend on the order of the rows.
+    schema
+        Reads further tables and targets in the same way.
+    """
+
+    table: pd.DataFrame
+    X: np.ndarray
+    values: np.ndarray
+    y: np.ndarray
+    design: np.ndarray
+    design_names: tuple[str, ...]
+    noise: np.ndarray | None
+    log_jacobian: np.ndarray
+    dropped: int
+    station: np.ndarray
+    schema: Schema
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __repr__(self) -> str:
+        return f"<Observations of {self.schema.response!r}: {len(self)} rows>"
+
+    def take(self, rows: Any) -> Observations:
+        """Return some rows, by position or boolean mask, with the same schema and station codes."""
+        rows = np.arange(len(self))[rows]
+        names = ("X", "values", "y", "design", "log_jacobian", "station")
+        return replace(
+            self,
+            table=self.table.iloc[rows],
+            noise=None if self.noise is None else self.noise[rows],
+            **{name: getattr(self, name)[rows] for name in names},
+        )
+
+    def frame(self) -> pd.DataFrame:
+        """Return the place and time columns, indexed as the user's table."""
+        return self.table[[*self.schema.space_names, self.schema.time_name]].copy()
+
+    def describe(self, row: int) -> str:
+        """Name the row at a position by its label, place and time."""
+        parts = []
+        for name in (*self.schema.space_names, self.schema.time_name):
+            value = self.table[name].iloc[row]
+            text = str(value) if isinstance(value, pd.Timestamp) else f"{value:.12g}"
+            parts.append(f"{name}={text.removesuffix(' 00:00:00')}")
+        return f"row {self.table.index[[row]].tolist()[0]} ({', '.join(parts)})"
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return everything as a Dataset of plain numbers and text, for netCDF."""
+        from pmst.data._storage import store  # It needs Schema, which needs this class.
+
+        return store(self)
+
+    @staticmethod
+    def from_dataset(dataset: xr.Dataset) -> Observations:
+        """Rebuild what `to_dataset` stored, and check it against the stored arrays."""
+        from pmst.data._storage import restore
+
+        try:
+            return restore(dataset)
+        except DataError:
+            raise
+        except (LookupError, ValueError, TypeError, AttributeError) as error:
+            raise DataError(
+                f"The saved observations are damaged or foreign ({error!r}). Save the fit again."
+            ) from error

@@ -1,0 +1,182 @@
+"""Read the observed table: the one way in for `fit` and the classical methods."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+
+from pmst._errors import DataError
+from pmst.data._clock import Clock
+from pmst.data._covariates import kind_of, require
+from pmst.data._numbers import read_numbers
+from pmst.data._observations import Observations
+from pmst.data._schema import Schema, observed_rows
+from pmst.data._source import (
+    Source,
+    as_source,
+    crs_of,
+    geometry_of,
+    keys,
+    points,
+    select,
+    unit_of,
+    unit_of_crs,
+)
+from pmst.data._space import Space
+from pmst.data._transforms import get_transform
+from pmst.trend._design import Design, check_rank
+from pmst.trend._formula import parse_formula
+
+
+def read_observations(
+    data: Any,
+    formula: str,
+    *,
+    space: str | Sequence[str] | None = None,
+    lonlat: Sequence[str] | None = None,
+    time: str,
+    transform: str | None = None,
+    noise: str | None = None,
+) -> Observations:
+    """Check a table and turn it into arrays, leaving the table itself unchanged.
+
+    Parameters
+    ----------
+    data : DataFrame, GeoDataFrame or xarray object
+        One row or cell per observation. Those without a response are dropped and counted.
+    formula : str
+        The response, and after a ``~`` the trend.
+    space, lonlat : list of str
+        One to three planar columns, or longitude and latitude. A GeoDataFrame needs neither.
+    time : str
+        A column of dates or numbers.
+    transform : {None, "log", "log1p", "sqrt"}
+        The scale on which the response is Gaussian.
+    noise : str, optional
+        A column of known measurement standard deviations, on the data's scale.
+    """
+    terms = parse_formula(formula, map(str, keys(as_source(data))))
+    response, source = terms.response, as_source(data, terms.response)
+    time, noise = _name(time, "time"), None if noise is None else _name(noise, "noise")
+    if space is not None and lonlat is not None:
+        raise DataError("Give either space= (planar columns) or lonlat= (degrees), not both.")
+    if from_geometry := space is None and lonlat is None:
+        places, degrees, crs = _from_geometry(source)
+        names, table_source = list(places), pd.DataFrame(source).assign(**places)
+    else:
+        degrees, table_source = lonlat is not None, source
+        names = _place_names(lonlat if degrees else space, degrees)
+        crs = None if degrees else _planar_crs(source, names)
+    roles = [response, *names, time, *filter(None, [noise])]
+    if len(set(roles)) < len(roles) or response in terms.columns:
+        twice = next((name for name in roles if roles.count(name) > 1), response)
+        raise DataError(f"column {twice!r} is given two roles. Use a different column for each.")
+
+    whole = select(table_source, [*roles, *terms.columns])
+    table = observed_rows(whole, response)
+    located = pd.DataFrame(
+        {name: require(read_numbers(table[name])).array for name in names}, table.index
+    )
+    if degrees:
+        frame = Space.lonlat(located)
+    else:
+        unit = unit_of_crs(crs) or unit_of(table_source, names[0])
+        frame = Space.planar(located, unit, None if crs is None else crs.to_wkt())
+    schema = Schema(
+        formula=formula,
+        response=response,
+        units=unit_of(source, response, response=True),
+        transform=get_transform(transform, table[response]),
+        space=frame,
+        clock=Clock.fit(table[time], unit_of(source, time)),
+        covariates={
+            name: kind_of(table[name], named)
+            for name, named in terms.columns.items()
+            if name not in (*names, time)
+        },
+        noise_name=noise,
+        from_geometry=from_geometry,
+        trend=Design({}, [], []),
+    )
+    table = schema.clean(table)
+    _check_size(len(table), 0, len(whole) - len(table))
+    scope = schema.scope(table, schema.clock.encode(table[time]))
+    schema = replace(schema, trend=Design.fit(terms, scope))
+    _check_size(len(table), len(schema.trend.names), len(whole) - len(table))
+    observations = schema.observe(table, len(whole) - len(table))
+    if np.ptp(observations.values) <= 4 * np.spacing(abs(observations.values).max()):
+        raise DataError(
+            f"column {response!r} is constant ({observations.values[0]:g}), so there is no "
+            "variation to model. Is it the right column?"
+        )
+    check_rank(observations.design, schema.trend.names)
+    return observations
+
+
+def _check_size(rows: int, terms: int, dropped: int) -> None:
+    if rows < (needed := max(3, terms + 2)):
+        raise DataError(
+            f"Too few rows: {rows} have a response ({dropped} do not), and this needs at least "
+            f"{needed}. Add data{', or simplify the formula' * (terms > 1)}."
+        )
+
+
+def _name(value: Any, role: str) -> str:
+    if not isinstance(value, str | int | np.integer):
+        raise DataError(
+            f"{role}= takes the name of a column, got {type(value).__name__}. Put the values in "
+            "the table, and name them."
+        )
+    return str(value)
+
+
+def _place_names(given: Any, degrees: bool) -> list[str]:
+    role = "lonlat" if degrees else "space"
+    listed = isinstance(given, list | tuple | pd.Index | np.ndarray)
+    names = [_name(name, role) for name in (given if listed else [given])]
+    if len(names) not in ((2,) if degrees else (1, 2, 3)):
+        wanted = "two columns, longitude then latitude" if degrees else "one to three columns"
+        raise DataError(f"{role}= takes {wanted}, got {len(names)}.")
+    return names
+
+
+def _planar_crs(source: Source, names: list[str]) -> CRS | None:
+    """Return the CRS of planar columns, from the attributes or from points that they repeat."""
+    crs, geometry = crs_of(source, names), geometry_of(source)
+    if geometry is not None and len(names) > 1 and (geometry.geom_type == "Point").all():
+        columns = select(source, names[:2])
+        if all(map(_repeats, (columns[name] for name in columns), points(geometry, None))):
+            return geometry.crs
+    return None if crs is None or crs.is_geographic else crs
+
+
+def _repeats(column: pd.Series, values: np.ndarray) -> bool:
+    return column.dtype.kind in "iuf" and np.allclose(
+        column.to_numpy(float, na_value=np.nan), values, rtol=1e-12, atol=0, equal_nan=True
+    )
+
+
+def _from_geometry(source: Source) -> tuple[dict[str, np.ndarray], bool, CRS | None]:
+    """Return a GeoDataFrame's place columns, whether they are degrees, and their CRS."""
+    geometry = geometry_of(source)
+    if geometry is None:
+        raise DataError(
+            "Say where the observations are: space=['x', 'y'] for planar columns, or "
+            "lonlat=['lon', 'lat'] for degrees."
+        )
+    if geometry.crs is None:
+        raise DataError(
+            "The GeoDataFrame has no CRS, so its points may be degrees or lengths. Call "
+            "set_crs, or name columns with space= or lonlat=."
+        )
+    degrees = geometry.crs.is_geographic
+    crs = CRS.from_epsg(4326) if degrees else geometry.crs
+    places = dict(
+        zip(("lon", "lat") if degrees else ("x", "y"), points(geometry, crs), strict=True)
+    )
+    if any(name in source and not _repeats(source[name], xy) for name, xy in places.items()):
+        places = {f"geometry_{name}": xy for name, xy in places.items()}
+    return places, degrees, crs

@@ -1,0 +1,193 @@
+"""Everything that was learnt from the observed table, and is needed to read another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyproj import CRS, Transformer
+
+from pmst._errors import DataError
+from pmst.data._clock import Clock
+from pmst.data._covariates import read_covariate, require
+from pmst.data._numbers import read_numbers, refuse, warn_of_codes
+from pmst.data._observations import Observations
+from pmst.data._source import Source, as_source, crs_of, geometry_of, matches, points, select
+from pmst.data._space import Space
+from pmst.data._targets import Targets, read_targets
+from pmst.data._transforms import Transform
+from pmst.trend._design import Design
+from pmst.trend._expression import Scope
+
+
+def observed_rows(table: pd.DataFrame, response: str) -> pd.DataFrame:
+    """Return the rows that have a response, with it as numbers."""
+    values = read_numbers(table[response])
+    if values.isna().all():
+        raise DataError(f"column {response!r} has no values in {len(table)} rows. Check the table.")
+    table = table.copy(deep=False)
+    table[response] = values.to_numpy()
+    return table[values.notna().to_numpy()]
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """The roles of a table's columns, and the state that turns its rows into arrays.
+
+    `covariates` maps each further column of the formula to its kind. `from_geometry` says that
+    the places came from a GeoDataFrame's points.
+    """
+
+    formula: str
+    response: str
+    units: str | None
+    transform: Transform
+    space: Space
+    clock: Clock
+    covariates: dict[str, str]
+    noise_name: str | None
+    from_geometry: bool
+    trend: Design
+
+    @property
+    def space_names(self) -> tuple[str, ...]:
+        """The user's place columns."""
+        return self.space.names
+
+    @property
+    def time_name(self) -> str:
+        """The user's time column."""
+        return self.clock.name
+
+    @property
+    def lonlat(self) -> bool:
+        """Whether the place columns are degrees."""
+        return self.space.degrees
+
+    @property
+    def space_unit(self) -> str | None:
+        """The unit of distances in X, if known."""
+        return self.space.unit
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of time lags in X, if known."""
+        return self.clock.unit
+
+    @property
+    def crs(self) -> CRS | None:
+        """The CRS of the user's place columns, if known."""
+        return None if self.space.crs is None else CRS.from_user_input(self.space.crs)
+
+    @property
+    def n_space(self) -> int:
+        """The number of space columns in X, which is 3 for chords."""
+        return len(self.space.origin)
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that every target needs."""
+        return [*self.space_names, self.time_name, *self.covariates]
+
+    def lag(self, value: Any) -> float:
+        """Convert a horizon such as 1, "2D" or a Timedelta to X's unit of time."""
+        return self.clock.lag(value)
+
+    def instant(self, value: Any) -> float:
+        """Convert a date or a number to X's time."""
+        times = require(self.clock.clean(pd.Series([value], name=self.time_name)))
+        return float(self.clock.encode(times)[0])
+
+    def read(self, data: Any) -> Observations:
+        """Read a further table that has responses."""
+        names = [self.response, *self.inputs, *filter(None, [self.noise_name])]
+        table = select(self.locate(as_source(data, self.response)), names)
+        kept = self.clean(observed_rows(table, self.response))
+        return self.observe(kept, len(table) - len(kept))
+
+    def targets(self, targets: Any) -> Targets:
+        """Read the places and times to predict at: a table or an xarray grid."""
+        return read_targets(self, self.locate(as_source(targets)))
+
+    def locate(self, source: Source) -> Source:
+        """Return `source` with place columns in the observations' CRS."""
+        names, geometry = self.space_names[:2], geometry_of(source)
+        has_columns = all(matches(source, name) for name in names)
+        if geometry is None or len(names) < 2 or (has_columns and not self.from_geometry):
+            self._check_crs(crs_of(source, names))
+            return source
+        if self.crs is None and geometry.crs is not None:
+            raise DataError(
+                f"These points have a CRS, but the fit's places had none. Give {list(names)} as "
+                "plain columns, in the fit's coordinates."
+            )
+        places = dict(zip(names, points(geometry, self.crs), strict=True))
+        return pd.DataFrame(source).assign(**places)
+
+    def _check_crs(self, other: CRS | None) -> None:
+        if self.lonlat or self.crs is None or other is None:
+            return
+        # One CRS has many spellings, so compare by what they do.
+        x, y = self.space.origin[:2]
+        moved = Transformer.from_crs(self.crs, other, always_xy=True).transform(x, y)
+        if not np.allclose(moved, (x, y), rtol=1e-6):
+            raise DataError(
+                "These places are in another CRS or unit than the fit's. Reproject them to "
+                f"{self.crs.to_string()[:200]}, or correct their attributes."
+            )
+
+    def clean(self, table: pd.DataFrame, grid: bool = False, warn: bool = True) -> pd.DataFrame:
+        """Read each column by its role. Incomplete rows are refused, or dropped from a `grid`."""
+        columns = {}
+        for name, column in table.items():
+            if name == self.time_name:
+                column = self.clock.clean(column)
+            else:
+                column = read_covariate(column, self.covariates.get(str(name), "number"))
+            columns[name] = (column if grid else require(column)).array
+        table = pd.DataFrame(columns, index=table.index).dropna()
+        for name, column in table.items():
+            if self.covariates.get(str(name)) == "boolean":
+                table[name] = column.to_numpy(bool)
+            elif warn and column.dtype.kind == "f":
+                warn_of_codes(column)
+        self.space.check(table)
+        if self.noise_name in table:
+            noise = table[self.noise_name]
+            refuse(noise, noise < 0, "below 0", "noise= takes standard deviations.")
+        return table
+
+    def scope(self, table: pd.DataFrame, time: np.ndarray) -> Scope:
+        """Return a clean table as the formula sees it."""
+        if self.lonlat:
+            lon = self.space_names[0]
+            table = table.assign(**{lon: self.space.unwrap(table[lon].to_numpy())})
+        return Scope(table, {self.time_name: (time, self.clock.epoch)} if self.clock.dates else {})
+
+    def encode(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Return X and the design matrix of a clean table."""
+        if table.empty:
+            return np.empty((0, self.n_space + 1)), np.empty((0, len(self.trend.names)))
+        time = self.clock.encode(table[self.time_name])
+        X = np.ascontiguousarray(np.c_[self.space.encode(table), time])
+        return X, self.trend.matrix(self.scope(table, time))
+
+    def observe(self, table: pd.DataFrame, dropped: int) -> Observations:
+        """Return the observations in a clean table."""
+        self.transform.check(table[self.response])
+        values = table[self.response].to_numpy(copy=True)
+        slope = self.transform.slope(values)
+        X, design = self.encode(table)
+        return Observations(
+            table=table,
+            X=X,
+            values=values,
+            y=self.transform.forward(values),
+            design=design,
+            design_names=tuple(self.trend.names),
+            noise=None if self.noise_name is None else table[self.noise_name].to_numpy() * slope,
+            log_jacobian=np.log(slope),
+            dropped=dropped,
+            station=np.unique(X[:, :-1], axis=0, return_inverse=True)[1].ravel(),
+            schema=self,
+        )

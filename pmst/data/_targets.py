@@ -1,0 +1,213 @@
+"""The places and times to predict at, turned into arrays a block at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmst._errors import DataError
+from pmst.data._cf import grid_mapping, mark_axes, place_attrs, result_attrs, time_variable
+from pmst.data._covariates import read_covariate, require
+from pmst.data._numbers import read_numbers
+from pmst.data._source import Source, find, gather, mapping_of, matches, select
+
+if TYPE_CHECKING:
+    from pmst.data._schema import Schema
+
+_CHECKED_CELLS = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A run of flat cells. `valid` has one entry per cell, and the rest one per valid cell.
+
+    `noise` is the known standard deviation on the data's scale, if the targets carry it.
+    """
+
+    X: np.ndarray
+    design: np.ndarray
+    noise: np.ndarray | None
+    valid: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Cells:
+    """A grid's variables, each on its own dimensions. `times` holds clean times, flattened."""
+
+    sizes: dict[Any, int]
+    variables: dict[str, xr.Variable]
+    times: pd.Series
+    mask: xr.Variable | None
+
+    def table(self, schema: Schema, cells: np.ndarray, warn: bool = False) -> pd.DataFrame:
+        """Return the clean rows of the cells that are not masked, indexed by flat cell."""
+        if self.mask is not None:
+            mask = pd.Series(gather(self.mask, self.sizes, cells), cells, name="mask")
+            cells = cells[(read_covariate(mask, "boolean") == 1).to_numpy()]
+        columns = {name: gather(v, self.sizes, cells) for name, v in self.variables.items()}
+        columns[schema.time_name] = self.times.array.take(np.asarray(columns[schema.time_name]))
+        return schema.clean(pd.DataFrame(columns, index=cells), grid=True, warn=warn)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Targets:
+    """A table's rows or a grid's cells, numbered flat in C order.
+
+    `block` builds the arrays of some cells. `X`, `design`, `noise` and `valid` build all at once.
+    """
+
+    schema: Schema
+    dims: tuple[Any, ...]
+    shape: tuple[int, ...]
+    coords: dict[Any, xr.Variable]
+    _rows: pd.DataFrame | _Cells
+
+    @property
+    def size(self) -> int:
+        """The number of cells, masked or not."""
+        return math.prod(self.shape)
+
+    def block(self, start: int, stop: int) -> Block:
+        """Return the arrays of the flat cells from `start` up to `stop`."""
+        start, stop, _ = slice(start, stop).indices(self.size)
+        valid = np.zeros(max(stop - start, 0), dtype=bool)
+        if isinstance(self._rows, _Cells):
+            table = self._rows.table(self.schema, np.arange(start, stop))
+            valid[table.index.to_numpy(int) - start] = True
+        else:
+            table = self._rows.iloc[start:stop]
+            valid[:] = True
+        name = self.schema.noise_name
+        noise = table[name].to_numpy(float) if name in table else None
+        return Block(*self.schema.encode(table), noise, valid)
+
+    @cached_property
+    def _whole(self) -> Block:
+        return self.block(0, self.size)
+
+    @property
+    def X(self) -> np.ndarray:
+        """The coordinates of all valid cells."""
+        return self._whole.X
+
+    @property
+    def design(self) -> np.ndarray:
+        """The design matrix of all valid cells."""
+        return self._whole.design
+
+    @property
+    def noise(self) -> np.ndarray | None:
+        """The known standard deviations of all valid cells, on the data's scale."""
+        return self._whole.noise
+
+    @property
+    def valid(self) -> np.ndarray:
+        """Whether each cell is to be predicted."""
+        return self._whole.valid
+
+    def wrap(
+        self,
+        variables: Mapping[str, tuple[Sequence[str], Any]],
+        extra_coords: Mapping[str, Any] | None = None,
+    ) -> xr.Dataset:
+        """Label results. Each is (leading dimensions, array whose last axis is all flat cells)."""
+        mapping = mapping_of(xr.Dataset(coords=self.coords))
+        data = {}
+        for name, (extra, array) in variables.items():
+            extra = (extra,) if isinstance(extra, str) else tuple(extra)
+            if clash := {name, *extra} & {*self.coords, *self.dims}:
+                raise DataError(f"The results need the name {clash.pop()!r}. Rename that column.")
+            attrs = result_attrs(self.schema, name) | ({"grid_mapping": mapping} if mapping else {})
+            data[name] = (extra + self.dims, array.reshape(array.shape[:-1] + self.shape), attrs)
+        coords = {name: variable.copy(deep=False) for name, variable in self.coords.items()}
+        result = xr.Dataset(data, coords | dict(extra_coords or {}), {"Conventions": "CF-1.8"})
+        # netCDF and Zarr take a slash for a group.
+        names = {*result.coords, *result.dims}
+        return result.rename(
+            {n: n.replace("/", "_") for n in names if isinstance(n, str) and "/" in n}
+        )
+
+
+def read_targets(schema: Schema, source: Source) -> Targets:
+    """Read targets, and check now all of a table or a sample of a grid."""
+    names = schema.inputs
+    if schema.noise_name and matches(source, schema.noise_name):
+        names.append(schema.noise_name)
+    if isinstance(source, xr.Dataset):
+        return _read_grid(schema, source, names)
+    table = select(source, names)
+    if table.empty:
+        raise DataError("There are no targets: the table has no rows.")
+    table = schema.clean(table)
+    coords = {
+        name: xr.Variable("point", table[name].to_numpy(), place_attrs(schema, axis))
+        for axis, name in enumerate(schema.space_names)
+    }
+    coords[schema.time_name] = time_variable(schema, table[schema.time_name], "point")
+    for start in range(0, len(table), _CHECKED_CELLS):
+        schema.encode(table.iloc[start : start + _CHECKED_CELLS])
+    return Targets(schema, ("point",), (len(table),), coords | grid_mapping(schema), table)
+
+
+def _read_grid(schema: Schema, source: xr.Dataset, names: list[str]) -> Targets:
+    found = {name: find(source, name) for name in names}
+    variables = {name: source.variables[key] for name, key in found.items()}
+    mask = source.variables.get("mask") if "mask" not in names else None
+    # Time, then z, y, x, unless a variable on the whole grid shows the user's own order.
+    order = [variables[name] for name in (schema.time_name, *schema.space_names[::-1], *names)]
+    dims = tuple(dict.fromkeys(d for v in [*order, mask] if v is not None for d in v.dims))
+    dims = next((v.dims for v in source.data_vars.values() if set(v.dims) == set(dims)), dims)
+    sizes = {dim: source.sizes[dim] for dim in dims}
+    if not 0 < (size := math.prod(sizes.values())) < 2**62:
+        raise DataError(f"Cannot predict on a grid of {size} cells, with sizes {sizes}.")
+
+    coords = {
+        key: variable.to_base_variable().copy(deep=False)
+        for key, variable in source.coords.variables.items()
+        if set(variable.dims) <= set(dims) and key != "mask"
+    }
+    for key, index in source.indexes.items():
+        if key in sizes and isinstance(index, pd.MultiIndex):
+            del coords[key]
+    for axis, name in enumerate(schema.space_names):
+        variable = variables[name].to_base_variable()
+        if variable.ndim < 2 and found[name] in source.coords:
+            column = pd.Series(variable.to_numpy().ravel(), name=name)
+            numbers = require(read_numbers(column)).to_numpy()
+            if variable.dtype.kind not in "iuf":
+                variable = variable.copy(data=numbers.reshape(variable.shape))
+        variable.attrs = place_attrs(schema, axis) | variable.attrs
+        coords[found[name]] = variables[name] = variable
+
+    time = variables[schema.time_name]
+    times = pd.Series(gather(time, time.sizes, np.arange(time.size)), name=schema.time_name)
+    naive = isinstance(times.dtype, np.dtype) and times.dtype.kind == "M"
+    if naive and time.attrs.get("time_zone") == "UTC" and schema.clock.zone:
+        times = times.dt.tz_localize("UTC")
+    times = require(schema.clock.clean(times))
+    if not naive:
+        flat = time_variable(schema, times, "flat")
+        labels = xr.Variable(time.dims, flat.to_numpy().reshape(time.shape), flat.attrs)
+        coords[found[schema.time_name]] = labels
+    else:
+        coords[found[schema.time_name]] = time.to_base_variable()
+    variables[schema.time_name] = xr.Variable(time.dims, np.arange(time.size).reshape(time.shape))
+
+    mark_axes(schema, coords)
+    for variable in coords.values():
+        variable.attrs.pop("bounds", None)  # The variable it names is not carried along.
+    own = mapping_of(source)
+    coords |= grid_mapping(schema) if own is None else {own: source.variables[own]}
+    cells = _Cells(sizes, variables, times, mask)
+    lazy = any(v is not None and v.chunks for v in (*variables.values(), mask))
+    sample = np.linspace(0, min(size, 1000) - 1 if lazy else size - 1, min(size, _CHECKED_CELLS))
+    sample = np.unique(np.minimum(sample.round().astype(int), size - 1))
+    schema.encode(cells.table(schema, sample, warn=True))
+    return Targets(schema, dims, tuple(sizes.values()), coords, cells)

@@ -1,0 +1,219 @@
+"""Evaluate the expressions in a formula, from a list of allowed parts and without `eval`.
+
+Formulas are read back from saved files, so nothing here may reach arbitrary Python.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from pmst._errors import DataError
+from pmst.trend._durations import days_since_1970
+from pmst.trend._harmonics import harmonics, harmonics_of_days
+from pmst.trend._principal import principal_coordinates
+
+_UNARY = "log log2 log10 log1p exp expm1 sqrt square cbrt abs sign floor ceil sin cos tan tanh"
+_UFUNCS = f"{_UNARY} arctan radians deg2rad minimum maximum hypot power arctan2"
+
+
+def _without_out(ufunc: np.ufunc) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
+        # NumPy would take a further argument as the array to overwrite.
+        if len(args) != ufunc.nin:
+            raise TypeError(f"{ufunc.__name__} takes {ufunc.nin} argument(s)")
+        return ufunc(*(np.asarray(arg, dtype=float) for arg in args))
+
+    return call
+
+
+_STATEFUL = {
+    "principal_coordinates": principal_coordinates,
+    **{name: TRANSFORMS[name] for name in ("center", "scale", "poly", "bs", "cr", "cc")},
+}
+_MATHS = {name: _without_out(getattr(np, name)) for name in _UFUNCS.split()} | {
+    "where": lambda condition, a, b: np.where(condition, a, b),
+    "clip": lambda x, low, high: np.clip(x, low, high),
+}
+_FUNCTIONS = {"I": lambda x: x, "harmonics": harmonics, **_STATEFUL, **_MATHS} | {
+    f"np.{name}": function for name, function in _MATHS.items()
+}
+_CONTRASTS = {
+    f"contr.{name}": getattr(TRANSFORMS["contr"], name)
+    for name in ("treatment", "sum", "helmert", "diff", "poly")
+} | {name: TRANSFORMS[name] for name in ("Treatment", "Sum")}
+_ARITHMETIC: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+}
+_LOGIC: dict[type, Callable[..., Any]] = {
+    ast.BitAnd: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_DATE_FIELDS = {
+    field: field
+    for field in ("year", "quarter", "month", "day", "hour", "day_of_year", "day_of_week")
+} | {"dayofyear": "day_of_year", "dayofweek": "day_of_week", "weekday": "day_of_week"}
+
+
+def quote(name: str) -> str:
+    """Spell any column name as an ASCII identifier, reversibly."""
+    return f"_q{name.encode().hex()}_"
+
+
+def unquote(text: str) -> str:
+    """Restore the column names in `text`."""
+    return re.sub(r"\b_q((?:[0-9a-f]{2})*)_", lambda match: bytes.fromhex(match[1]).decode(), text)
+
+
+def _parts(node: ast.expr) -> list[ast.expr]:
+    """Return the operands of an allowed node, and refuse any other."""
+    match node:
+        case ast.Name() | ast.Constant(value=int() | float() | str() | None):
+            return []
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return items
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+            type(op) in _ARITHMETIC or type(op) in _LOGIC
+        ):
+            return [left, right]
+        case ast.UnaryOp(sign, operand) if type(sign) in _LOGIC:
+            return [operand]
+        case ast.Attribute(ast.Attribute(ast.Name() as column, "dt"), field) if (
+            field in _DATE_FIELDS
+        ):
+            return [column]
+        case ast.Attribute() if ast.unparse(node) in ("np.pi", *_CONTRASTS):
+            return []
+        case ast.Call(function, args, keywords) if ast.unparse(function) in (
+            "C",
+            *_FUNCTIONS,
+            *_CONTRASTS,
+        ) and all(word.arg and not word.arg.startswith("_") for word in keywords):
+            return [*args, *(word.value for word in keywords)]
+    raise DataError(
+        f"A formula cannot hold {unquote(ast.unparse(node))!r}. Compute it as a column first. "
+        "Formulas take arithmetic (with ** for powers), comparisons, C, I, harmonics, "
+        f"{', '.join([*_STATEFUL, *_MATHS])}."
+    )
+
+
+def _walk(node: ast.expr) -> Iterator[ast.expr]:
+    yield node
+    for part in _parts(node):
+        yield from _walk(part)
+
+
+def parse(code: str) -> ast.expr:
+    """Parse an expression, and check all of it against the allowed parts."""
+    try:
+        tree = ast.parse(code, mode="eval").body
+    except SyntaxError as error:
+        raise DataError(
+            f"Cannot read {unquote(code)!r} in the formula. Put `backticks` round unusual names."
+        ) from error
+    list(_walk(tree))
+    return tree
+
+
+def columns_in(code: str) -> dict[str, bool]:
+    """Return the columns that an expression reads, each with whether it asks for categories."""
+    nodes = list(_walk(parse(code)))
+    named = [
+        node.args[0]
+        for node in nodes
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and node.args
+    ]
+    return {
+        unquote(node.id): node in named
+        for node in nodes
+        if isinstance(node, ast.Name) and node.id not in _CONTRASTS
+    }
+
+
+@dataclass(frozen=True)
+class Categories:
+    """The value of ``C(...)``."""
+
+    values: Any
+    contrasts: Any = None
+    levels: list[Any] | None = None
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The columns that expressions read.
+
+    `clocks` maps the time column, if it holds dates, to its days since the first observation
+    and to that observation's days since 1970.
+    """
+
+    table: pd.DataFrame
+    clocks: dict[str, tuple[np.ndarray, float]]
+
+    def evaluate(self, node: ast.expr, state: dict[str, Any]) -> Any:
+        """Evaluate a node from `parse`. Functions that learn from the data do so in `state`."""
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Name() | ast.Attribute() if ast.unparse(node) in _CONTRASTS:
+                return _CONTRASTS[ast.unparse(node)]()
+            case ast.Name():
+                days = self._days(node)
+                return self.table[unquote(node.id)] if days is None else days[0]
+            case ast.Attribute(ast.Attribute(ast.Name(name)), field):
+                return getattr(self.table[unquote(name)].dt, _DATE_FIELDS[field])
+            case ast.Attribute():
+                return np.pi
+            case ast.Call():
+                return self._call(node, state)
+        values = [self.evaluate(part, state) for part in _parts(node)]
+        match node:
+            case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
+                return _without_out(_ARITHMETIC[type(op)])(*values)
+            case ast.BinOp(op=kind) | ast.UnaryOp(op=kind) | ast.Compare(ops=[kind]):
+                return _LOGIC[type(kind)](*values)
+        return values
+
+    def _days(self, node: ast.expr) -> tuple[np.ndarray, float] | None:
+        if not isinstance(node, ast.Name):
+            return None
+        name = unquote(node.id)
+        if name not in self.clocks and self.table[name].dtype.kind == "M":
+            return days_since_1970(self.table[name]), 0.0
+        return self.clocks.get(name)
+
+    def _call(self, node: ast.Call, state: dict[str, Any]) -> Any:
+        name = ast.unparse(node.func)
+        args = [self.evaluate(arg, state) for arg in node.args]
+        args = [arg.item() if isinstance(arg, np.generic) else arg for arg in args]
+        options = {str(word.arg): self.evaluate(word.value, state) for word in node.keywords}
+        if name == "C":
+            return Categories(*args, **options)
+        if name == "harmonics" and args and (days := self._days(node.args[0])):
+            return harmonics_of_days(days[0] + days[1], *args[1:], **options)
+        if name in _STATEFUL:
+            options["_state"] = state.setdefault(str(node.col_offset), {})
+            if name != "principal_coordinates":
+                args[0] = np.asarray(args[0], dtype=float)
+        return (_FUNCTIONS.get(name) or _CONTRASTS[name])(*args, **options)

@@ -1,0 +1,84 @@
+"""Split a formula into its response and its terms."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+
+from pmst._errors import DataError
+from pmst.trend._expression import columns_in, quote, unquote
+
+_STRING = r"""'[^']*'|"[^"]*\""""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A parsed formula. Each term is a product of expressions, and the intercept is empty."""
+
+    response: str
+    terms: list[list[str]]
+
+    @property
+    def columns(self) -> dict[str, bool]:
+        """The covariates, each with whether it is wrapped in ``C()``."""
+        found: dict[str, bool] = {}
+        for term in self.terms:
+            for code in term:
+                for name, named in columns_in(code).items():
+                    found[name] = found.get(name, False) or named
+        return found
+
+
+def parse_formula(formula: str, columns: Iterable[str]) -> Terms:
+    """Parse `formula`. The table's `columns` let names with spaces or dots go unquoted."""
+    if not isinstance(formula, str) or not formula.strip():
+        raise DataError(f"The formula must be text such as 'pm10 ~ altitude', got {formula!r}.")
+    columns = [name.strip() for name in columns]
+    left, right = formula, "1"
+    if formula.strip() not in columns and (
+        match := re.fullmatch(r"(?s)((?:`[^`]*`|[^~`])*)~(.*)", formula)
+    ):
+        left, right = match.groups()
+    response = left.strip()
+    if response not in columns:
+        if re.fullmatch("`[^`]*`", response):
+            response = response[1:-1]
+        elif re.match(r"(np\.)?(log\w*|sqrt)\(", response):
+            raise DataError(
+                f"The response must be a column, not {response!r}. Use transform='log', 'log1p' "
+                "or 'sqrt', and results come back on the data's scale."
+            )
+        elif not response:
+            raise DataError(f"The formula {formula!r} has no response. Name one before the ~.")
+    try:
+        parsed = Formula(_quote_names(right, columns).strip() or "1")
+    except (FormulaicError, SyntaxError) as error:
+        raise DataError(
+            f"Cannot read the formula {formula!r}: {unquote(str(error).splitlines()[0])[:120]} "
+            "Name each covariate, with `backticks` round unusual names."
+        ) from error
+    if not isinstance(parsed, SimpleFormula):
+        raise DataError(f"The formula {formula!r} has several parts. Use one ~ and no |.")
+    terms = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
+    return Terms(response, terms)
+
+
+def _quote_names(text: str, columns: list[str]) -> str:
+    """Replace the names that Python would not read as they stand."""
+    unusual = [
+        re.escape(name)
+        for name in sorted(columns, key=len, reverse=True)
+        if re.fullmatch(r"[^\W\d][\w .]*", name) and not re.fullmatch(r"(?a)\w+", name)
+    ]
+    keywords = "class|lambda|yield|global|from|in|is|as|pass|return|del"
+    names = "|".join([*unusual, keywords, r"\w*[^\x00-\x7f\s]\w*"])
+
+    def replace(match: re.Match[str]) -> str:
+        if match[3] is not None:
+            return match[0]
+        return quote(next(group for group in match.groups() if group is not None))
+
+    pattern = rf"""`([^`]*)`|\bQ\(['"](.*?)['"]\)|({_STRING})|(?<![\w.])({names})(?!\w)"""
+    return re.sub(pattern, replace, text)
