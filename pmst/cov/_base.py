@@ -1,0 +1,290 @@
+"""The base of every pmst covariance: parameters, bounds, and matrices from a formula on lags."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.gp.cov import Covariance
+from pytensor.tensor.variable import TensorVariable
+
+from pmst._errors import ValidityError
+from pmst.cov import _lags, _pymc
+from pmst.cov._distance import Lags
+from pmst.cov._parameters import Parameter, as_parameter, entry, product, shape_of, tensor
+from pmst.cov._support import truncate_priors
+from pmst.cov._validity import Condition, Interval, all_hold, conditions, poison, within
+
+
+class Stationary(Covariance):
+    """Base class of a covariance that depends on the lag ``X - Xs`` alone.
+
+    A subclass declares `bounds` and defines `formula`. It then works in every `pm.gp` class and
+    on every pmst engine.
+
+    Parameters
+    ----------
+    input_dim : int
+        The number of columns of ``X``.
+    active_dims : sequence of int, optional
+        The columns that the covariance acts on. All by default.
+    **parameters
+        A scalar, number or random variable, for each name in `bounds`. Each becomes an attribute.
+
+    Attributes
+    ----------
+    bounds : dict of str to Interval
+        The valid values of each parameter, added to those of the parent classes.
+
+    Raises
+    ------
+    ValidityError
+        If a number lies outside its bounds.
+    """
+
+    bounds: ClassVar[Mapping[str, Interval]] = {}
+    #: Parameters that may be arrays. Every other one is a scalar.
+    _arrays: ClassVar[tuple[str, ...]] = ()
+    #: The covariances that this one is built from.
+    _parts: Sequence[Any] = ()
+    # NumPy then hands over `matrix * cov` whole, not as entries that may be negative.
+    __array_ufunc__ = None
+
+    def __init__(
+        self, input_dim: int, active_dims: Sequence[int] | None = None, **parameters: Parameter
+    ) -> None:
+        self._check_columns(input_dim, active_dims)
+        super().__init__(input_dim, active_dims)
+        self._potentials: list[TensorVariable] = []
+        if set(parameters) != set(self._bounds):
+            raise TypeError(
+                f"{self._name} takes the parameters {list(self._bounds)}, got {list(parameters)}."
+            )
+        for name, value in parameters.items():
+            setattr(self, name, self._parameter(name, value))
+        self._check_form()
+        conditions(self)
+
+    def formula(self, lags: Lags) -> TensorVariable:
+        """Return the covariance at the given lags.
+
+        Parameters
+        ----------
+        lags : sequence of tensors
+            One per active column. They broadcast against each other and may differ in shape,
+            so use elementwise operations only.
+        """
+        raise NotImplementedError(f"{self._name} must define formula(lags).")
+
+    def full(self, X: Any, Xs: Any = None) -> TensorVariable:
+        """Return the covariance between the rows of `X` and those of `Xs` (or `X` again)."""
+        return self._checked(X, Xs, diag=False)
+
+    def diag(self, X: Any) -> TensorVariable:
+        """Return the variance at each row of `X`."""
+        return self._checked(X, None, diag=True)
+
+    def __add__(self, other: Any) -> Any:
+        return _valid(super().__add__(other))
+
+    def __mul__(self, other: Any) -> Any:
+        return _valid(super().__mul__(other))
+
+    def __pow__(self, other: Any) -> Any:
+        return _valid(super().__pow__(other))
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _bounds(self) -> dict[str, Interval]:
+        declared = [vars(cls).get("bounds", {}) for cls in reversed(type(self).__mro__)]
+        return {name: interval for bounds in declared for name, interval in bounds.items()}
+
+    def _check_columns(self, input_dim: Any, active_dims: Any) -> None:
+        if not isinstance(input_dim, int | np.integer) or input_dim < 1:
+            raise ValueError(
+                f"{self._name} needs input_dim, the number of columns of X, got {input_dim!r}."
+            )
+        if active_dims is not None:
+            chosen = np.asarray(active_dims)
+            distinct = chosen.ndim == 1 and 0 < len(set(chosen.tolist())) == len(chosen)
+            if not (distinct and np.isin(chosen, np.arange(input_dim)).all()):
+                raise ValueError(
+                    f"{self._name} needs active_dims to list distinct columns from 0 to "
+                    f"{input_dim - 1}, got {active_dims!r}."
+                )
+
+    def _parameter(self, name: str, value: Any) -> Parameter:
+        if value is None:
+            raise TypeError(f"{self._name} needs a value for {name}.")
+        value = as_parameter(value)
+        if name in self._arrays or shape_of(value) == ():
+            return value
+        if shape_of(value) == (1,):
+            return entry(value, 0)
+        raise ValueError(f"{self._name} needs a scalar {name}, got shape {shape_of(value)}.")
+
+    def _check_scale(self, name: str, n_axes: int) -> None:
+        shape = shape_of(getattr(self, name))
+        if shape not in [(), (1,), (n_axes,)]:
+            raise ValueError(
+                f"{self._name} needs {name} to be a scalar or one value for each of its {n_axes} "
+                f"axes, got shape {shape}."
+            )
+
+    def _check_form(self) -> None:
+        """Refuse shapes, dimensions and parts that no parameter values can make valid."""
+
+    def _require_stationary(self, role: str, part: Any) -> None:
+        if not _lags.is_stationary(part):
+            raise ValidityError(
+                f"{self._name} needs a stationary {role}, and this {type(part).__name__} is not "
+                "known to be one. Add or multiply the other parts outside; in place of "
+                "WhiteNoise, use pmst.cov.Nugget."
+            )
+
+    def _conditions(self) -> Iterator[Condition]:
+        for name, interval in self._bounds.items():
+            yield within(self._name, name, getattr(self, name), interval)
+
+    def _is_stationary(self) -> bool:
+        plain = _pymc.inherits(self, Stationary, ("__call__", "full", "diag"))
+        return plain and all(map(_lags.is_stationary, self._parts))
+
+    def _scaled(self, lags: Lags, scale: Parameter) -> Parameter:
+        """Return ``scale * formula(lags)``. Families override this to scale at a small shape."""
+        return product(scale, self.formula(lags))
+
+    def _matrix(self, X: Any, Xs: Any, diag: bool, scale: Parameter) -> Parameter:
+        if diag:
+            return self._scaled([tensor([0.0])] * self.n_dims, scale)
+        Xs = X if Xs is None else Xs
+        return self._scaled([X[:, j, None] - Xs[None, :, j] for j in range(self.n_dims)], scale)
+
+    def _checked(self, X: Any, Xs: Any, diag: bool) -> TensorVariable:
+        for points in (X,) if Xs is None else (X, Xs):
+            if getattr(points, "ndim", None) != 2:
+                raise ValueError(
+                    f"{self._name} needs an array with one row per point and {self.input_dim} "
+                    "column(s). For a single column, pass x[:, None]."
+                )
+        X, Xs = (None if points is None else tensor(points) for points in self._slice(X, Xs))
+        required = conditions(self)
+        shape = [X.shape[0]] if diag else [X.shape[0], (X if Xs is None else Xs).shape[0]]
+        value = tensor(self._matrix(X, Xs, diag, poison(required)))
+        if value.ndim < len(shape) or any(value.broadcastable):
+            value = pt.alloc(value, *shape)
+        if truncated := truncate_priors(required, self._potentials):
+            # The model's log density is -inf there already. White noise keeps NaN out of the sum.
+            white = 1.0 if diag else pt.eye(shape[0]) if Xs is None else 0.0
+            value = pt.switch(all_hold(truncated), value, white)
+        return value
+
+
+def _valid(cov: Any) -> Any:
+    conditions(cov)
+    return cov
+
+
+class Family(Stationary):
+    """A covariance of space and time."""
+
+    def variogram(self, h: Any, u: Any, direction: Any = None) -> TensorVariable:
+        """Return the semivariance C(0, 0) − C(h, u).
+
+        Parameters
+        ----------
+        h, u : array_like
+            Distances in space and lags in time. They are broadcast against each other.
+        direction : array_like, optional
+            The direction in space along which `h` is taken. The first axis by default.
+
+        Returns
+        -------
+        tensor
+            Call ``.eval()`` for numbers.
+        """
+        return _lags.variogram(self, h, u, direction)
+
+    def space_marginal(self, h: Any, direction: Any = None) -> TensorVariable:
+        """Return the covariance C(h, 0). The arguments are those of `variogram`."""
+        return _lags.space_marginal(self, h, direction)
+
+    def time_marginal(self, u: Any) -> TensorVariable:
+        """Return the covariance C(0, u). The argument is that of `variogram`."""
+        return _lags.time_marginal(self, u)
+
+    def _axes(self) -> tuple[list[int], list[int]]:
+        """Return the positions of space and of time among the active columns."""
+        return list(range(self.n_dims - 1)), [self.n_dims - 1]
+
+    def _check_form(self) -> None:
+        if self.n_dims < 2:
+            raise ValidityError(
+                f"{self._name} needs at least 2 columns, space first and time last, got 1. "
+                "Count time in input_dim too."
+            )
+
+
+class Composite(Stationary):
+    """A covariance built from others, which fix its number of active columns."""
+
+    def __init__(
+        self,
+        parts: Sequence[Any],
+        n_dims: int,
+        input_dim: int | None,
+        active_dims: Sequence[int] | None,
+        **parameters: Parameter,
+    ) -> None:
+        self._parts = tuple(parts)
+        if active_dims is None:
+            if input_dim not in (None, n_dims):
+                raise ValueError(
+                    f"{self._name} acts on {n_dims} columns. Say which of the {input_dim} with "
+                    "active_dims."
+                )
+        elif len(active_dims) != n_dims:
+            raise ValueError(
+                f"{self._name} acts on {n_dims} columns, but active_dims lists {len(active_dims)}."
+            )
+        if input_dim is None:
+            input_dim = n_dims if active_dims is None else int(max(active_dims)) + 1
+        super().__init__(input_dim, active_dims, **parameters)
+
+    def formula(self, lags: Lags) -> TensorVariable:
+        """Return the covariance at the lags of the active columns."""
+        return tensor(self._scaled(lags, 1.0))
+
+    def _width(self, role: str, part: Any) -> int:
+        if not isinstance(part, Covariance):
+            raise TypeError(
+                f"{self._name} needs {role} to be a covariance with an input_dim, such as "
+                f"pmst.cov.Matern(2, ls, nu), got {type(part).__name__}."
+            )
+        return int(part.input_dim)
+
+
+class Pair(Composite, Family):
+    """A family built from a covariance of the first columns and one of the last."""
+
+    def __init__(
+        self,
+        space: Covariance,
+        time: Covariance,
+        input_dim: int | None,
+        active_dims: Sequence[int] | None,
+        others: Sequence[Any] = (),
+        **parameters: Parameter,
+    ) -> None:
+        self.space, self.time = space, time
+        n_dims = self._width("space", space) + self._width("time", time)
+        super().__init__([space, time, *others], n_dims, input_dim, active_dims, **parameters)
+
+    def _axes(self) -> tuple[list[int], list[int]]:
+        return list(self.space.active_dims), list(self.space.input_dim + self.time.active_dims)
+
+    def _split(self, lags: Lags) -> tuple[Lags, Lags]:
+        return lags[: self.space.input_dim], lags[self.space.input_dim :]
