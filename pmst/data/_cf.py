@@ -55,7 +55,7 @@ def mark_axes(schema: Schema, coords: dict[Any, xr.Variable]) -> None:
             coords[name].attrs.setdefault("axis", axis)
 
 
-def grid_mapping(schema: Schema) -> dict[str, xr.Variable]:
+def grid_mapping(schema: Schema) -> dict[Any, xr.Variable]:
     """Return the scalar coordinate that holds the CRS, if that is known."""
     return {} if schema.crs is None else {"crs": xr.Variable((), 0, schema.crs.to_cf())}
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmst._errors import DataError
+from pmst.data._covariates import require
 from pmst.data._dates import COMPACT_DATE, read_times
 from pmst.data._numbers import refuse, warn
 from pmst.trend._durations import MONTH, YEAR, duration_in_days, is_number
@@ -112,7 +113,7 @@ class Clock:
     def fit(cls, column: pd.Series, unit: str | None) -> Self:
         """Choose the clock for the observed times."""
         times, name = read_times(column), str(column.name)
-        values = times.values.dropna()
+        values = require(times.values)
         if values.dtype.kind != "M":
             sample = values.drop_duplicates()
             if len(sample) > 1 and all(COMPACT_DATE.fullmatch(f"{v:.12g}") for v in sample):
@@ -122,9 +123,9 @@ class Clock:
                     "pd.to_datetime(column, format='%Y%m%d')."
                 )
             return cls(name, False, "days" if times.durations else unit, (float(values.min()), 0.0))
-        local = times.wall is not None and times.wall.dropna().dt.time.nunique() == 1
+        local = times.wall is not None and times.wall.dt.time.nunique() == 1
         if local and times.wall is not None:
-            values = times.wall.dropna()
+            values = times.wall
         zone = zone_name(values.dt.tz)
         values = values.dt.tz_convert(zone) if zone else values
         calendar = Calendar.find(values, zone)

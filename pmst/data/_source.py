@@ -4,7 +4,7 @@ import difflib
 import os
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from pyproj.exceptions import CRSError
 from pmst._errors import DataError
 from pmst.data._numbers import refuse
 
-Source = pd.DataFrame | xr.Dataset
+Source: TypeAlias = pd.DataFrame | xr.Dataset
 
 
 def as_source(data: Any, name: str = "value") -> Source:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -120,7 +120,7 @@ class Space:
         else:
             centre = (np.full(len(lon), angle) for angle in self.origin)
             # Lists, because pyproj takes an array of one element for a scalar.
-            args = [a.tolist() if len(lon) == 1 else a for a in (*centre, lon, lat)]
+            args: list[Any] = [a.tolist() if len(lon) == 1 else a for a in (*centre, lon, lat)]
             azimuth, _, metres = np.array(EARTH.inv(*args))
             azimuth = np.radians(azimuth)
             points = np.c_[np.sin(azimuth), np.cos(azimuth)] * metres[:, None] / 1000

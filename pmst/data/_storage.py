@@ -32,7 +32,9 @@ def store(observations: Observations) -> xr.Dataset:
     state = asdict(schema)
     state["transform"]["name"] = schema.transform.name
     header: dict[str, Any] = {"version": VERSION, "dropped": observations.dropped, "schema": state}
-    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+    # Unnamed first, since pandas would take a level that is called 0 for the first one.
+    unnamed = table.index.set_names([None] * table.index.nlevels)
+    levels = [unnamed.get_level_values(i).rename(name) for i, name in enumerate(table.index.names)]
     for part, columns in {"column": [table[name] for name in table], "index": levels}.items():
         header[part] = []
         for i, column in enumerate(columns):
@@ -71,11 +73,11 @@ def restore(dataset: xr.Dataset) -> Observations:
 def _schema(state: dict[str, Any]) -> Schema:
     space, clock = state["space"], state["clock"]
     calendar = clock["calendar"] and Calendar(**clock["calendar"])
-    for zone in (clock["zone"], calendar and calendar.zone):
+    for zone in (clock["zone"], calendar.zone if calendar else None):
         _zone(zone)
     trend = Design(**state["trend"])
     trend.check()
-    parts = {
+    parts: dict[str, Any] = {
         "transform": get_transform(**state["transform"]),
         "space": Space(**space | {key: tuple(space[key]) for key in ("names", "origin")}),
         "clock": Clock(**clock | {"origin": tuple(clock["origin"]), "calendar": calendar}),

@@ -125,7 +125,11 @@ class Targets:
             if clash := {name, *extra} & {*self.coords, *self.dims}:
                 raise DataError(f"The results need the name {clash.pop()!r}. Rename that column.")
             attrs = result_attrs(self.schema, name) | ({"grid_mapping": mapping} if mapping else {})
-            data[name] = (extra + self.dims, array.reshape(array.shape[:-1] + self.shape), attrs)
+            array = array.reshape(array.shape[:-1] + self.shape)
+            if hasattr(array, "rechunk"):
+                # Zarr needs equal chunks, which reshaping does not keep.
+                array = array.rechunk(array.chunksize)
+            data[name] = (extra + self.dims, array, attrs)
         coords = {name: variable.copy(deep=False) for name, variable in self.coords.items()}
         result = xr.Dataset(data, coords | dict(extra_coords or {}), {"Conventions": "CF-1.8"})
         # netCDF and Zarr take a slash for a group.

@@ -75,7 +75,7 @@ def german_pm10() -> pd.DataFrame:
     ends = np.asarray(data.endTime).astype("int64").astype("datetime64[s]")
     return _table(
         {
-            "station": np.asarray(data.sp.data.index, dtype=str)[site],
+            "station": data.sp.data["station_european_code"].to_numpy(str)[site],
             "x": x,
             "y": y,
             "altitude": data.sp.data["station_altitude"].to_numpy("int64")[site],
@@ -145,7 +145,7 @@ def jason3() -> pd.DataFrame:
         {
             "lon": data["lon"].to_numpy(float).round(5),
             "lat": data["lat"].to_numpy(float).round(5),
-            "seconds": data["time"].to_numpy(float).round(3),
+            "seconds": [round(seconds, 3) for seconds in data["time"].tolist()],
             "windspeed": data["windspeed"].to_numpy(float).round(3),
         },
         units={"windspeed": "m/s", "seconds": "s"},

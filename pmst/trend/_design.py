@@ -202,7 +202,7 @@ def check_rank(matrix: np.ndarray, names: list[str]) -> None:
         )
     if len(intercept):
         matrix = np.where(constant, matrix, matrix - matrix.mean(axis=0))
-    r = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r")
+    r = np.asarray(np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r"))
     for j in np.flatnonzero(abs(np.diag(r)) < 1e-7):
         weights = abs(np.linalg.solve(r[:j, :j], r[:j, j]))
         others = [repr(names[i]) for i in np.flatnonzero(weights > 1e-4 * weights.max())]
