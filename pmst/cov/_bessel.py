@@ -41,6 +41,12 @@ def _log_normaliser(nu: float) -> float:
     return 0.5 * np.log(2 * np.pi / nu) + series
 
 
+def _exp_remainder(t: _Array) -> _Array:
+    """Return eᵗ − 1 − t. A large ν would magnify its cancellation near 0."""
+    series = t * t * np.polyval([1 / 5040, 1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2], t)
+    return np.where(np.abs(t) < 0.01, series, np.expm1(t) - t)
+
+
 def _integrate(log_r: _Array, nu: float) -> _Array:
     """Return log M and its derivatives in log r and in ν, along a new last axis."""
     half_square = 0.5 * np.exp(2 * log_r)[..., None]
@@ -51,7 +57,7 @@ def _integrate(log_r: _Array, nu: float) -> _Array:
     count = int(np.max((left + right) * np.sqrt(20 + 2.5 * (rising + falling)))) + 2
     step = (left + right) / (count - 1)
     t = np.log(peak) - left + step * np.arange(count)
-    prior, gaussian = np.expm1(t) - t, half_square * np.exp(-t)
+    prior, gaussian = _exp_remainder(t), half_square * np.exp(-t)
     exponent = -nu * prior - gaussian
     top = exponent.max(-1, keepdims=True)
     weight = np.exp(exponent - top)

@@ -15,8 +15,8 @@ from pymc.gp.cov import Covariance
 from pytensor.tensor.variable import TensorVariable
 
 from pmst._errors import ValidityError
-from pmst.cov._base import Composite, Family, Pair
 from pmst.cov._distance import Lags
+from pmst.cov._family import Composite, Family, Pair
 from pmst.cov._lags import evaluate, variogram
 from pmst.cov._mixtures import WeightedSum
 from pmst.cov._parameters import (
@@ -148,11 +148,6 @@ class Lagrangian(WeightedSum):
             raise ValueError(
                 f"{self._name} needs one velocity component per space column, got shape {shape} "
                 f"for a covariance of {cov.input_dim} columns."
-            )
-        if isinstance(cov, Family) and cov.input_dim == d:
-            raise ValueError(
-                f"{self._name} got {d} velocity components, but the last column of "
-                f"{type(cov).__name__} is time. Give {d - 1}."
             )
         if weights is None:
             weights = np.full(self._count, 1 / self._count)

@@ -12,11 +12,11 @@ from pytensor.tensor.variable import TensorVariable
 
 from pmst._errors import ValidityError
 from pmst.cov import _pymc
-from pmst.cov._base import Pair
 from pmst.cov._distance import Distance, Lags, coincide
+from pmst.cov._family import Pair
 from pmst.cov._geometry import Anisotropic
 from pmst.cov._lags import active, evaluate
-from pmst.cov._parameters import Parameter, as_parameter, is_number, product
+from pmst.cov._parameters import Parameter, as_parameter, is_number, product, tensor
 from pmst.cov._radial import Radial
 from pmst.cov._validity import FRACTION, UP_TO_ROUNDING, Condition, parts, show
 
@@ -113,7 +113,7 @@ class Gneiting(Pair):
         if not is_number(self.nugget, 0):
             # Taking out 1 - nugget leaves one addition at the full shape. It must not be 0.
             shared = (1 - self.nugget) + 1e-100
-            value = value + product(self.nugget / shared, coincide(active(phi, h)))
+            value = value + tensor(self.nugget / shared) * coincide(active(phi, h))
             scale = product(scale, shared)
         return product(product(scale, pt.exp(-_decay(psi) * log_psi)), value)
 

@@ -12,8 +12,8 @@ from typing import ClassVar
 import pytensor.tensor as pt
 from pytensor.tensor.variable import TensorVariable
 
-from pmst.cov._base import Family
 from pmst.cov._distance import Distance, Lags, safe_power
+from pmst.cov._family import Family
 from pmst.cov._parameters import Parameter, product
 from pmst.cov._validity import POSITIVE, POWER, Interval
 

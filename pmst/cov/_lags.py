@@ -116,6 +116,8 @@ def _along(
 ) -> TensorVariable:
     """Evaluate the covariance a distance `h` along `direction` and `u` along time."""
     space, time = where
+    if not space:
+        raise ValueError("This covariance has a single column, so give distances and no time lags.")
     h, u = pt.broadcast_arrays(tensor(h), tensor(u))
     unit = np.eye(len(space))[0] if direction is None else np.asarray(direction, float)
     if unit.shape != (len(space),) or not 0 < np.linalg.norm(unit) < np.inf:

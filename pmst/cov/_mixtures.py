@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from pymc.gp.cov import Covariance
 
-from pmst.cov._base import Composite, Family
 from pmst.cov._distance import Lags, origin
+from pmst.cov._family import Composite, Family
 from pmst.cov._lags import axes, evaluate
 from pmst.cov._parameters import Parameter, as_parameter, entry, product, shape_of, total
 from pmst.cov._products import COEFFICIENTS

@@ -8,7 +8,6 @@ data".
 
 from collections.abc import Sequence
 
-import numpy as np
 import pytensor.tensor as pt
 from pymc.gp import cov as pmcov
 from pytensor.tensor.variable import TensorVariable
@@ -150,7 +149,7 @@ class Logarithmic(_Psi):
         input_dim: int,
         ls: Parameter,
         power: Parameter,
-        base: Parameter = np.e,
+        base: Parameter,
         active_dims: Sequence[int] | None = None,
     ) -> None:
         super().__init__(input_dim, ls, active_dims, power=power, base=base)

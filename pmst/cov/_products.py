@@ -9,8 +9,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp.cov import Covariance
 
-from pmst.cov._base import Pair
 from pmst.cov._distance import Lags
+from pmst.cov._family import Pair
 from pmst.cov._lags import evaluate, is_stationary
 from pmst.cov._parameters import (
     Parameter,

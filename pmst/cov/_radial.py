@@ -40,7 +40,7 @@ class Radial(Stationary):
     bounds: ClassVar[Mapping[str, Interval]] = {"ls": POSITIVE}
     max_dim: ClassVar[float] = np.inf
     completely_monotone: ClassVar[bool] = False
-    _arrays = ("ls",)
+    _arrays: ClassVar[tuple[str, ...]] = ("ls",)
     #: Whether every positive power is a covariance too.
     _divisible: ClassVar[bool] = False
     ls: Parameter
