@@ -1,6 +1,7 @@
 """Decide what kind each covariate is, and read it as that kind."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from pmst._errors import DataError
 from pmst.data._dates import read_times
 from pmst.data._numbers import distinct_text, is_numeric_text, read_numbers, refuse, warn
-from pmst.trend._design import as_categories
+from pmst.trend._design import as_categories, label
 
 
 def kind_of(column: pd.Series, named: bool) -> str:
@@ -40,8 +41,9 @@ def kind_of(column: pd.Series, named: bool) -> str:
         if all(re.match(r"\d{4}-\d\d-\d\d", text) for text in texts if text):
             return "date"
     spellings: dict[str, str] = {}
-    for text in texts:
-        if len(text) > 2 and (other := spellings.setdefault(text.casefold(), text)) != text:
+    for text in map(label, texts):
+        key = unicodedata.normalize("NFKC", text).casefold().strip(".,;*_'\"\0")
+        if len(key) > 2 and (other := spellings.setdefault(key, text)) != text:
             warn(
                 f"column {column.name!r} has both {other!r} and {text!r}, which count as two "
                 "categories. If they are one, spell them alike."

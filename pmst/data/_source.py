@@ -75,6 +75,8 @@ def find(source: Source, name: str) -> Any:
         hint = f"Did you mean {lower[close[0]]!r}?"
     elif isinstance(source, pd.DataFrame) and name in map(str, source.head().to_numpy().ravel()):
         hint = "The header seems to be further down. Try pd.read_csv(..., skiprows=...)."
+    elif isinstance(source, pd.DataFrame) and any(n.startswith("Unnamed: 1") for n in names):
+        hint = "Is there a title above the header? Try pd.read_csv(..., skiprows=...)."
     else:
         hint = "Add it, or use one of those."
     shown = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")

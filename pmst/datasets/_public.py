@@ -145,7 +145,7 @@ def jason3() -> pd.DataFrame:
         {
             "lon": data["lon"].to_numpy(float).round(5),
             "lat": data["lat"].to_numpy(float).round(5),
-            "seconds": [round(seconds, 3) for seconds in data["time"].tolist()],
+            "seconds": data["time"].to_numpy(float),
             "windspeed": data["windspeed"].to_numpy(float).round(3),
         },
         units={"windspeed": "m/s", "seconds": "s"},

@@ -1,5 +1,6 @@
 """The design matrix, from a state that is plain data and so can be saved."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ def label(value: Any) -> str:
     """Name a category, so that 1, 1.0 and "1" are the same one."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
-    return str(value).strip()
+    return " ".join(unicodedata.normalize("NFC", str(value)).split())
 
 
 def as_categories(values: Any) -> pd.Categorical:

@@ -1,7 +1,7 @@
 import dataclasses
-import subprocess
-import sys
+import re
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pmst
 from pmst import DataError, DataWarning
 
 FORMULA = "v ~ height + soil"
@@ -209,16 +210,23 @@ def test_nines_among_their_like_are_no_code(table, read):
     assert read(table.assign(v=np.arange(970, 1000))).values[-1] == 999
 
 
-def test_categories_that_differ_in_case_are_warned_of(table, read):
-    with pytest.warns(DataWarning, match="'clay' and 'Clay'"):
-        read(spoil("soil", "Clay")(table), FORMULA)
+@pytest.mark.parametrize("spelling", ["Clay", "clay.", "ｃｌａｙ", "**clay**"])
+def test_nearly_equal_categories_are_warned_of(table, read, spelling):
+    with pytest.warns(DataWarning, match="both 'clay' and"):
+        read(spoil("soil", spelling)(table), FORMULA)
 
 
-def test_these_layers_do_not_import_pymc():
-    # A bare parent package, since pmst/__init__.py may import anything.
-    code = (
-        "import importlib.util as u, sys; "
-        "sys.modules['pmst'] = u.module_from_spec(u.find_spec('pmst')); "
-        "import pmst.data, pmst.trend, pmst.datasets; print('pymc' in sys.modules)"
+def test_composed_and_decomposed_accents_are_one_category(table, read):
+    obs = read(table.assign(soil=["\u00e9", "e\u0301", "a"] * 10), "v ~ soil")
+    assert_array_equal(obs.design[:, 1:].T, [[1, 1, 0] * 10])
+
+
+def test_these_layers_import_neither_pymc_nor_the_layers_above():
+    root = Path(pmst.__file__).parent
+    text = "".join(
+        path.read_text("utf-8")
+        for layer in ("data", "trend", "datasets")
+        for path in (root / layer).glob("*.py")
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+    imported = set(re.findall(r"(?m)^ *(?:from|import) ((?:pmst|pymc|pytensor)(?:\.\w+)?)", text))
+    assert imported == {"pmst._errors", "pmst.data", "pmst.trend", "pmst.datasets"}

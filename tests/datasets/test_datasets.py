@@ -42,6 +42,9 @@ def test_tables_equal_the_plain_exports(real_data, shared, load, name):
     table, expected = load(), pd.read_csv(shared / "data" / f"{name}.csv")
     if "date" in table:
         table["date"] = table.date.dt.strftime("%Y-%m-%d")
+    if "seconds" in table:
+        # The export rounds these to milliseconds.
+        assert_allclose(table.pop("seconds"), expected.pop("seconds"), rtol=0, atol=0.0005 + 1e-9)
     pd.testing.assert_frame_equal(table, expected, check_dtype=False, rtol=0, atol=1e-9)
     assert {"units", "credit", "crs"} <= set(table.attrs)
 
