@@ -150,7 +150,7 @@ def read_targets(schema: Schema, source: Source) -> Targets:
     if table.empty:
         raise DataError("There are no targets: the table has no rows.")
     table = schema.clean(table)
-    coords = {
+    coords: dict[Any, xr.Variable] = {
         name: xr.Variable("point", table[name].to_numpy(), place_attrs(schema, axis))
         for axis, name in enumerate(schema.space_names)
     }
@@ -172,7 +172,7 @@ def _read_grid(schema: Schema, source: xr.Dataset, names: list[str]) -> Targets:
     if not 0 < (size := math.prod(sizes.values())) < 2**62:
         raise DataError(f"Cannot predict on a grid of {size} cells, with sizes {sizes}.")
 
-    coords = {
+    coords: dict[Any, xr.Variable] = {
         key: variable.to_base_variable().copy(deep=False)
         for key, variable in source.coords.variables.items()
         if set(variable.dims) <= set(dims) and key != "mask"
