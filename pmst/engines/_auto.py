@@ -1,0 +1,70 @@
+"""Choose an engine."""
+
+import numpy as np
+
+from pmst._errors import DataError
+from pmst.engines._contract import Engine
+from pmst.engines._exact import Exact
+from pmst.engines._panel import Panel
+from pmst.engines._panel.layout import Layout
+from pmst.engines._vecchia import Vecchia
+
+ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, Vecchia)}
+
+# Where the engines' costs cross; docs/engines.md has the reasons.
+_ALWAYS_EXACT, _EXACT_WITHOUT_PANEL = 600, 1000
+_MOST_STATIONS, _MOST_NOISY_STATIONS, _LEAST_COVER = 100, 8, 0.7
+
+
+def choose(
+    engine: str | Engine, X: np.ndarray, stationary: bool, noise_by_row: bool
+) -> tuple[Engine, str]:
+    """The engine that was asked for, and the reason for it."""
+    if engine == "auto":
+        return _best(X, stationary, noise_by_row)
+    chosen = parse(engine)
+    if not stationary and not isinstance(chosen, Exact):
+        raise ValueError(
+            f"The {chosen.name} engine needs a kernel that is known to be stationary. Use "
+            "engine='exact', pass white noise as sigma, or derive your kernel from a base "
+            "class in pmst.cov."
+        )
+    return chosen, "it was asked for"
+
+
+def parse(engine: str | Engine) -> Engine:
+    """An engine from its name."""
+    if isinstance(engine, Engine):
+        return engine
+    if not isinstance(engine, str) or engine not in ENGINES:
+        raise ValueError(
+            f"Unknown engine {engine!r}. Use 'auto', 'exact', 'panel', 'vecchia', "
+            "or an instance such as pmst.engines.Vecchia(neighbors=30)."
+        )
+    return ENGINES[engine]()
+
+
+def _best(X: np.ndarray, stationary: bool, noise_by_row: bool) -> tuple[Engine, str]:
+    if not stationary:
+        return Exact(), "the kernel is not known to be stationary"
+    few = f"{len(X):,} points need no approximation"
+    if len(X) <= _ALWAYS_EXACT:
+        return Exact(), few
+    try:
+        layout = Layout(X)
+    except DataError:
+        reason = "the rows are not one a station on a regular clock"
+    else:
+        steps, stations = layout.shape
+        cover = len(X) / (steps * stations)
+        if stations > _MOST_STATIONS:
+            reason = f"{stations:,} stations are too many for the panel engine"
+        elif cover < _LEAST_COVER:
+            reason = f"the stations have {1 - cover:.0%} gaps"
+        elif noise_by_row and stations > _MOST_NOISY_STATIONS:
+            reason = "noise that differs by row slows the panel engine"
+        else:
+            return Panel(), (
+                f"{stations} stations share a clock of {steps:,} steps, with {1 - cover:.0%} gaps"
+            )
+    return (Exact(), few) if len(X) <= _EXACT_WITHOUT_PANEL else (Vecchia(), reason)

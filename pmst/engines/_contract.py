@@ -1,0 +1,147 @@
+"""What every engine gives.
+
+An `Engine` holds settings. For given points it makes a `Plan`, which lists the lags that it needs.
+Given the covariance at those lags, the plan makes a `Solution`. Below, K is the covariance matrix
+with its noise, Q its inverse, and R the data: a residual column, then the trend's columns.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+Lags = Sequence[np.ndarray]
+
+# A pivot this small, as a share of its diagonal entry, is rounding error.
+SMALLEST_PIVOT = 1e-14
+
+
+class Kernel(Protocol):
+    """A covariance with numbers for its parameters."""
+
+    @property
+    def stationary(self) -> bool:
+        """Whether it depends on the lag alone."""
+
+    def at(self, lags: Lags) -> np.ndarray:
+        """The covariance at lags, given as one broadcastable array a column, if stationary."""
+
+    def between(self, X: np.ndarray, Xs: np.ndarray | None = None) -> np.ndarray:
+        """The covariance matrix."""
+
+    def variance(self, X: np.ndarray) -> np.ndarray:
+        """The diagonal of the covariance matrix."""
+
+
+class Draw(NamedTuple):
+    """One set of parameters: the kernel, and the noise variance as a scalar or one a row."""
+
+    kernel: Kernel
+    noise: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Draw":
+        """The same parameters for some of the rows."""
+        return self._replace(noise=self.noise[rows]) if self.noise.ndim else self
+
+
+class SingularError(np.linalg.LinAlgError):
+    """K is not positive definite. `row` is where the factorisation stopped, if known."""
+
+    def __init__(self, row: int | None = None) -> None:
+        super().__init__(row)
+        self.row = row
+
+    def __str__(self) -> str:
+        where = "" if self.row is None else f" at row {self.row}"
+        return f"The covariance matrix is singular{where}. Add noise or a nugget."
+
+
+class Solution(ABC):
+    """One factorisation, applied to the data."""
+
+    logdet: float
+    gram: np.ndarray  # R'QR
+
+    @abstractmethod
+    def gradient(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of ``-(logdet + trace(mix' gram mix)) / 2`` in the table and the noise."""
+
+    @abstractmethod
+    def precision_times(self, mix: np.ndarray) -> np.ndarray:
+        """``Q R mix``."""
+
+    @abstractmethod
+    def precision_diagonal(self) -> np.ndarray:
+        """The diagonal of Q."""
+
+
+# From a draw and R, to each column's simple kriging prediction and the field's kriging variance.
+Kriging = Callable[[Draw, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Plan(ABC):
+    """An engine's layout for one set of points."""
+
+    engine: "Engine"
+    X: np.ndarray
+    pilot: Draw
+    lags: Lags
+
+    def table(self, kernel: Kernel) -> np.ndarray:
+        """The covariance wherever this plan needs it."""
+        return kernel.at(self.lags)
+
+    def prepare(self, columns: np.ndarray, repeated: bool = False) -> Any:
+        """R as `solve` takes it. If `repeated`, it may be reduced so that Q R is not available."""
+        return columns
+
+    @abstractmethod
+    def solve(self, table: np.ndarray, noise: np.ndarray, data: Any) -> Solution:
+        """Factorise, or raise `SingularError`."""
+
+    @abstractmethod
+    def simulate(
+        self, table: np.ndarray, noise: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """One draw of zero-mean observations."""
+
+    @abstractmethod
+    def kriging(self, targets: np.ndarray, until: np.ndarray | None = None) -> Kriging:
+        """Lay out kriging at `targets`, each from the rows up to its time in `until`, if given."""
+
+    @abstractmethod
+    def leave_out(
+        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's error and variance (draws × rows) when predicted without its fold."""
+
+    def without(self, rows: np.ndarray) -> tuple["Plan", np.ndarray]:
+        """The plan for the other rows, and those rows."""
+        kept = np.setdiff1d(np.arange(len(self.X)), rows)
+        return self.engine._plan(self.X[kept], self.pilot.take(kept)), kept
+
+
+@dataclass(frozen=True)
+class Engine(ABC):
+    """An engine's settings. A setting that is None is chosen to suit the data."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def _plan(self, X: np.ndarray, pilot: Draw) -> Plan:
+        """Lay out the work. `pilot` is a guess at the parameters, and guides approximations."""
+
+    @abstractmethod
+    def _richer(self) -> "Engine":
+        """A closer approximation than this one, whose settings have all been chosen."""
+
+    def _check_count(self, setting: str, least: int) -> None:
+        value = getattr(self, setting)
+        if value is not None and (not isinstance(value, Integral) or value < least):
+            raise ValueError(
+                f"{type(self).__name__} needs a whole number of at least {least} "
+                f"for {setting}, got {value!r}."
+            )

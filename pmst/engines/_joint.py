@@ -1,0 +1,70 @@
+"""The joint distribution of the kriging errors at many targets."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import spsolve_triangular
+
+from pmst.engines._contract import Draw, Plan
+from pmst.engines._exact import Exact, ExactPlan, whiten
+from pmst.engines._vecchia.neighbours import choose
+from pmst.engines._vecchia.plan import KRIGING_NEIGHBOURS, shuffled
+from pmst.engines._vecchia.sets import Sets, in_time_order, with_targets
+
+# Up to this many targets and rows, the errors' covariance is formed and factorised.
+DENSE = 1500
+
+
+class Root(NamedTuple):
+    """A square root F of the errors' covariance, as the products ``F z`` and ``F' w``."""
+
+    times: Callable[[np.ndarray], np.ndarray]
+    transposed_times: Callable[[np.ndarray], np.ndarray]
+
+
+def joint_errors(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
+    """Lay out the field's simple kriging errors, for any number of draws."""
+    exact = isinstance(plan, ExactPlan)
+    if plan.pilot.kernel.stationary and (
+        len(targets) > DENSE or (len(plan.X) > DENSE and not exact)
+    ):
+        return _sequential(plan, targets)
+    dense = plan if isinstance(plan, ExactPlan) else Exact()._plan(plan.X, plan.pilot)
+
+    def root(draw: Draw) -> Root:
+        factor = dense.factor(dense.table(draw.kernel), draw.noise)
+        weights = whiten(factor, dense.cross(draw.kernel, targets))
+        covariance = draw.kernel.between(targets) - weights.T @ weights
+        # Targets may coincide with each other or with noiseless rows, so the rank may be short.
+        packed, pivots, rank, _ = linalg.lapack.dpstrf(covariance, lower=True)
+        matrix = np.zeros_like(covariance)
+        matrix[pivots - 1, :rank] = np.tril(packed)[:, :rank]
+        return Root(lambda z: matrix @ z, lambda w: matrix.T @ w)
+
+    return root
+
+
+def _sequential(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
+    """Sequential Gaussian simulation: each target given the rows and the targets before it."""
+    rows, order = in_time_order(plan.X), shuffled(targets)
+    rank, X = np.argsort(order), plan.X[rows]
+    points = np.vstack([X, targets[order]])
+
+    def noise(draw: Draw) -> np.ndarray:
+        # Close targets of a smooth field are nearly collinear.
+        return with_targets(draw.take(rows), X, len(targets), nudge=1e-8)
+
+    pilot = Draw(plan.pilot.kernel, noise(plan.pilot))
+    limits = np.arange(len(X), len(points))
+    sets = Sets(points, choose(points, pilot, points[len(X) :], limits, KRIGING_NEIGHBOURS))
+
+    def root(draw: Draw) -> Root:
+        matrix = sets.regress(draw.kernel.at(sets.lags), noise(draw))[0][:, len(X) :]
+        return Root(
+            lambda z: spsolve_triangular(matrix, z)[rank],
+            lambda w: spsolve_triangular(matrix.T, w[order], lower=False),
+        )
+
+    return root

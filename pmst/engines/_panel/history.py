@@ -1,0 +1,104 @@
+"""Each step's data beside the summary of its past."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pmst.engines._panel.layout import Layout
+from pmst.engines._panel.windows import Means, later, spread_back
+
+
+class Past:
+    """The windows of the likelihood: the present, `lags` single steps, then ever longer ones.
+
+    A step uses the windows that fit before it. Group k is the steps that use windows 0 to k.
+    """
+
+    def __init__(self, layout: Layout, lags: int, windows: int) -> None:
+        steps = layout.shape[0]
+        self.layout, self.lags = layout, min(lags, steps - 1)
+        recent = self.lags + 1
+        # The oldest window stops short of the whole record, so that some steps can use it.
+        older = recent * (steps / recent) ** (np.arange(1, windows + 1) / (windows + 0.3))
+        edges = np.union1d(np.arange(recent + 1), older.round().astype(int))
+        self.windows = np.column_stack([1 - edges[1:], 1 - edges[:-1]])
+        self.lengths = np.diff(edges)
+        self.starts = np.append(edges[1:] - 1, steps)
+        self.counts = np.diff(self.starts)
+        self.group = np.repeat(np.arange(len(self.counts)), self.counts)
+
+    def summaries(self, columns: np.ndarray) -> Iterator[np.ndarray]:
+        """For each group, an array (steps, columns, windows × stations)."""
+        means = Means(self.layout, columns)
+        for k, count in enumerate(self.counts):
+            steps = np.arange(self.starts[k], self.starts[k + 1])
+            out = np.empty((count, columns.shape[1], k + 1, self.layout.shape[1]))
+            for j, (low, high) in enumerate(self.windows[: k + 1]):
+                if j <= self.lags:
+                    values = means.grid[steps[0] - j : steps[-1] + 1 - j]
+                else:
+                    values = means.total(steps + low, steps + high, steps) / (high - low)
+                out[:, :, j] = values.transpose(0, 2, 1)
+            yield out.reshape(count, columns.shape[1], -1)
+
+    def transposed(self, by_group: list[np.ndarray], stand_ins: bool = True) -> np.ndarray:
+        """The transpose of `summaries`, as a grid. Gaps pass nothing on without `stand_ins`."""
+        steps, stations = self.layout.shape
+        gaps = self.layout.gaps_before
+        grid = np.zeros((steps, stations, by_group[0].shape[1]))
+        sums, offsets = np.zeros((2, steps + 1, *grid.shape[1:]))
+        for k, values in enumerate(by_group):
+            start, stop = self.starts[k : k + 2]
+            values = np.broadcast_to(values, (stop - start, *values.shape[1:]))
+            for j, (low, high) in enumerate(self.windows[: k + 1]):
+                part = values[:, :, j * stations : (j + 1) * stations].transpose(0, 2, 1)
+                older, newer = slice(start + low, stop + low), slice(start + high, stop + high)
+                if j <= self.lags:
+                    grid[older] += part
+                    continue
+                part = part / (high - low)
+                sums[newer] += part
+                sums[older] -= part
+                if stand_ins and gaps[-1].any():
+                    offsets[start:stop] += (gaps[newer] - gaps[older])[..., None] * part
+        return grid + (spread_back(self.layout, sums, offsets) if stand_ins else later(sums))
+
+
+class History:
+    """The summaries of the data, as `PanelSolution` takes them.
+
+    Steps that touch no unknown cell enter only through sums of products. If `touched` says which
+    they are, they are rotated into fewer rows that have the same sums.
+    """
+
+    def __init__(self, past: Past, columns: np.ndarray, touched: np.ndarray | None) -> None:
+        self.complete = touched is None
+        self.groups: list[np.ndarray] = []
+        self.rows = np.zeros(len(past.group), np.int64)
+        self.starts = [0]
+        for k, values in enumerate(past.summaries(columns)):
+            steps = np.arange(past.starts[k], past.starts[k + 1])
+            if touched is not None:
+                keep = touched[steps]
+                steps, values = steps[keep], np.concatenate([values[keep], _fewer(values[~keep])])
+            self.rows[steps] = self.starts[-1] + np.arange(len(steps))
+            self.groups.append(values)
+            self.starts.append(self.starts[-1] + len(values))
+
+
+def _fewer(values: np.ndarray) -> np.ndarray:
+    """Project on the span of all columns. Stations and harmonics add little to that span."""
+    steps, columns, width = values.shape
+    basis = np.empty((steps, 0))
+    for column in range(columns):
+        if basis.shape[1] > 0.7 * steps or width > 0.7 * steps:
+            return values
+        part = values[:, column]
+        rest = part - basis @ (basis.T @ part)
+        rest -= basis @ (basis.T @ rest)
+        floor = 1e-11 * np.linalg.norm(part)
+        if np.linalg.norm(rest) > floor:
+            vectors, sizes, _ = np.linalg.svd(rest, full_matrices=False)
+            fresh = vectors[:, sizes > floor]
+            basis = np.hstack([basis, np.linalg.qr(fresh - basis @ (basis.T @ fresh))[0]])
+    return (basis.T @ values.reshape(steps, -1)).reshape(-1, columns, width)

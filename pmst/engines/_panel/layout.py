@@ -1,0 +1,106 @@
+"""Rows as cells of a grid of time steps by stations."""
+
+from functools import cached_property
+
+import numba
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from pmst._errors import DataError
+from pmst.engines._lags import places
+
+# Times may miss the clock by this share of a step, which allows for rounding.
+TOLERANCE = 1e-6
+_REFERENCES = 4
+
+
+class Layout:
+    """The stations, the clock, and each row's cell."""
+
+    def __init__(self, X: np.ndarray, step: float | None = None) -> None:
+        self.sites, self.site = places(X)
+        self.start, span = X[:, -1].min(), np.ptp(X[:, -1])
+        if step is None:
+            step = span / round(span / np.diff(np.unique(X[:, -1])).min()) if span else 1.0
+        self.step = step
+        ticks = self.ticks(X[:, -1])
+        if (off := np.abs(ticks - ticks.round()) > TOLERANCE).any() or ticks.max() > 1e3 * len(X):
+            raise DataError(
+                f"The panel engine needs a regular clock, but the times do not keep to steps of "
+                f"{step:g} (see row {off.argmax()}). Use engine='vecchia'."
+            )
+        self.time = ticks.round().astype(np.int64)
+        self.shape = int(self.time.max()) + 1, len(self.sites)
+        self.cell = self.time * len(self.sites) + self.site
+        order = np.argsort(self.cell, stable=True)
+        if (twin := np.flatnonzero(np.diff(self.cell[order]) == 0)).size:
+            raise DataError(
+                f"The panel engine takes one row a station and time, but rows {order[twin[0]]} "
+                f"and {order[twin[0] + 1]} share both. Use engine='vecchia' or engine='exact'."
+            )
+
+    def ticks(self, times: np.ndarray) -> np.ndarray:
+        """Times as steps from the start."""
+        return (times - self.start) / self.step
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Rows as (steps, stations, ...), with zeros in the gaps."""
+        grid = np.zeros((self.shape[0] * self.shape[1], *values.shape[1:]), values.dtype)
+        grid[self.cell] = values
+        return grid.reshape(*self.shape, *values.shape[1:])
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Which cells hold a row."""
+        return self.spread(np.ones(len(self.cell), bool))
+
+    @cached_property
+    def gaps_before(self) -> np.ndarray:
+        """The number of each station's gaps before each step, and before the end."""
+        return running(~self.observed)
+
+    @cached_property
+    def reference(self) -> sparse.csr_array:
+        """From the grid to each cell's weighted mean of nearby stations, at stations with gaps."""
+        distance = cdist(self.sites, self.sites)
+        # Rounding must not decide between stations that are equally far.
+        distance = np.round(distance / (distance.max() or 1.0), 10)
+        np.fill_diagonal(distance, np.inf)
+        nearest = np.argsort(distance, axis=1, stable=True)[:, :-1].copy()
+        weights, cells = _references(self.observed, nearest, np.maximum(distance, 1e-10) ** -2.0)
+        starts = np.arange(0, cells.size + 1, _REFERENCES)
+        matrix = sparse.csr_array((weights.ravel(), cells.ravel(), starts), (len(cells),) * 2)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def running(grid: np.ndarray) -> np.ndarray:
+    """Sums over the steps before each step, and before the end."""
+    sums = np.zeros((len(grid) + 1, *grid.shape[1:]))
+    np.cumsum(grid, axis=0, out=sums[1:])
+    return sums
+
+
+@numba.njit(cache=True)
+def _references(
+    observed: np.ndarray, nearest: np.ndarray, closeness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    steps, stations = observed.shape
+    weights = np.zeros((steps * stations, _REFERENCES))
+    cells = np.zeros((steps * stations, _REFERENCES), np.int64)
+    for s in range(stations):
+        if observed[:, s].all():
+            continue
+        for t in range(steps):
+            cell, found = t * stations + s, 0
+            for other in nearest[s]:
+                if observed[t, other] and found < _REFERENCES:
+                    weights[cell, found] = closeness[s, other]
+                    cells[cell, found] = t * stations + other
+                    found += 1
+            if found:
+                weights[cell] /= weights[cell].sum()
+            elif t:
+                weights[cell], cells[cell] = weights[cell - stations], cells[cell - stations]
+    return weights, cells

@@ -1,0 +1,153 @@
+"""Station means over windows of time: their values and their covariance.
+
+A window is a range of steps ``[low, high)`` counted from the present one.
+"""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from pmst.engines._contract import Draw, Lags
+from pmst.engines._panel.layout import Layout, running
+
+
+class Means:
+    """Window means of the data, as differences of running sums.
+
+    In a mean, a gap stands in as the nearby stations' value at that step, plus the station's usual
+    offset from them so far. That is linear in earlier rows, so the density stays a proper one.
+    """
+
+    def __init__(self, layout: Layout, columns: np.ndarray) -> None:
+        self.layout = layout
+        self.grid = layout.spread(columns)
+        self.offsets = None
+        filled = self.grid
+        if not layout.observed.all():
+            observed = layout.observed[..., None]
+            nearby = (layout.reference @ filled.reshape(observed.size, -1)).reshape(filled.shape)
+            self.offsets = running(observed * (filled - nearby)) / _counts(layout)
+            filled = np.where(observed, filled, nearby)
+        self.sums = running(filled)
+
+    def total(self, low: np.ndarray, high: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Sums over steps ``[low, high)``, with the offsets as known before step `known`."""
+        total = self.sums[high] - self.sums[low]
+        if self.offsets is not None:
+            gaps = self.layout.gaps_before
+            total += (gaps[high] - gaps[low])[..., None] * self.offsets[known]
+        return total
+
+
+def _counts(layout: Layout) -> np.ndarray:
+    # One more than the rows so far, which shrinks a new station's offset towards zero.
+    return (np.arange(1, layout.shape[0] + 2)[:, None] - layout.gaps_before)[..., None]
+
+
+def spread_back(layout: Layout, sums: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The transpose of the map from the grid to `Means.sums` and `Means.offsets`."""
+    filled = later(sums)
+    if layout.observed.all():
+        return filled
+    observed = layout.observed[..., None]
+    anomalies = observed * later(offsets / _counts(layout))
+    nearby = np.where(observed, -anomalies, filled).reshape(observed.size, -1)
+    return filled + anomalies + (layout.reference.T @ nearby).reshape(filled.shape)
+
+
+def later(sums: np.ndarray) -> np.ndarray:
+    """The transpose of `running`."""
+    return np.cumsum(sums[:0:-1], axis=0)[::-1]
+
+
+class Nodes:
+    """The lags in time at which the kernel is evaluated.
+
+    These are all short lags, and a ladder of long ones between which a spline in the log lag
+    stands in. Long lags enter only through means over windows. The ladder is as fine as the pilot
+    needs, down to every lag for a periodic kernel.
+    """
+
+    def __init__(self, layout: Layout, pilot: Draw, dense: int, coarsest: float) -> None:
+        self.layout, steps = layout, layout.shape[0]
+        for ratio in (r for r in (1.5, 1.25, 1.1, 1.03, 1.0) if r <= coarsest):
+            self.lags = np.arange(steps)
+            if ratio == 1 or steps <= dense + 8:
+                self._basis = None
+                break
+            count = max(4, int(np.ceil(np.log((steps - 1) / dense) / np.log(ratio))) + 1)
+            ladder = np.geomspace(dense, steps - 1, count).round().astype(int)
+            self.lags = np.union1d(np.arange(dense + 1), ladder)
+            self._basis = CubicSpline(np.log(self.lags[1:]), np.eye(len(self.lags))[1:])
+            if self._follows(pilot):
+                break
+
+    def _follows(self, pilot: Draw) -> bool:
+        sites, steps = self.layout.sites, self.layout.shape[0]
+        probes = np.union1d(np.arange(1, min(steps, 200)), np.geomspace(1, steps - 1, 200).round())
+        # Both directions, from a few stations to all the others.
+        space = (sites[:: max(1, len(sites) // 4), None] - sites).reshape(-1, sites.shape[1] or 1)
+        space = np.vstack([space, -space]).T[: sites.shape[1], None]
+        true, known = (
+            pilot.kernel.at([*space, self.layout.step * lags[:, None]])
+            for lags in (probes, self.lags)
+        )
+        change = known[0, 0] - known[1, 0] + pilot.noise.min()
+        return bool(np.abs(self.interpolation(probes) @ known - true).max() < 1e-3 * change)
+
+    def interpolation(self, lags: np.ndarray) -> np.ndarray:
+        """Weights from the kernel at the nodes to the kernel at these positive lags."""
+        assert self._basis is not None
+        return self._basis(np.log(lags))
+
+    def table_lags(self) -> Lags:
+        """The lag table's axes: the nodes, by every ordered pair of stations."""
+        space = [(axis[:, None] - axis).reshape(1, -1) for axis in self.layout.sites.T]
+        return [*space, self.layout.step * self.lags[:, None].astype(float)]
+
+    def ramp(self, ends: np.ndarray, power: int) -> np.ndarray:
+        """Weights on the nodes for the sum of ``(end - lag)^power C(lag)`` over 0 <= lag < end.
+
+        Lag zero counts half, since it is shared with the lags that point backward.
+        """
+        ends = np.maximum(ends, 0)
+        if self._basis is None:
+            reach = ends[..., None] - self.lags
+            return np.where(reach > 0, reach**power, 0) * np.where(self.lags, 1.0, 0.5)
+        if not hasattr(self, "_ramps"):
+            each = np.zeros((self.layout.shape[0], len(self.lags)))
+            each[0, 0], each[1:] = 0.5, self.interpolation(np.arange(1, len(each)))
+            self._ramps = running(each), running(each).cumsum(axis=0)
+        return self._ramps[power][ends]
+
+    def between(self, windows: np.ndarray) -> np.ndarray:
+        """Weights (windows, windows, nodes) for the forward half of the sums' covariance."""
+        edges, index = np.unique(windows, return_inverse=True)
+        low, high = index.reshape(windows.shape).T
+        ramp = self.ramp(edges[:, None] - edges, 1)
+        rise = ramp[high] - ramp[low]
+        return rise[:, low] - rise[:, high]
+
+    def towards(self, windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Weights (windows, nodes) for the present against each sum's earlier and later steps."""
+        low, high = windows.T
+        return self.ramp(1 - low, 0) - self.ramp(1 - high, 0), self.ramp(high, 0) - self.ramp(
+            low, 0
+        )
+
+
+def covariance(weights: np.ndarray, table: np.ndarray, stations: int) -> np.ndarray:
+    """The covariance matrix of window means, ordered by window and then station."""
+    count = len(weights)
+    half = (weights.reshape(count**2, -1) @ table).reshape(count, count, stations, stations)
+    matrix = np.empty((count, stations, count, stations))
+    np.add(half.transpose(0, 2, 1, 3), half.transpose(1, 3, 0, 2), out=matrix)
+    return matrix.reshape(count * stations, -1)
+
+
+def covariance_gradient(weights: np.ndarray, matrix: np.ndarray, stations: int) -> np.ndarray:
+    """The transpose of `covariance`."""
+    count = len(weights)
+    blocks = matrix.reshape(count, stations, count, stations)
+    half = np.empty((count, count, stations, stations))
+    np.add(blocks.transpose(0, 2, 1, 3), blocks.transpose(2, 0, 3, 1), out=half)
+    return weights.reshape(count**2, -1).T @ half.reshape(count**2, -1)

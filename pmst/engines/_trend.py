@@ -1,0 +1,46 @@
+"""Integrate a linear trend out of the likelihood.
+
+The trend's columns come scaled so that their coefficients have standard normal priors.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from pmst.engines._contract import Solution
+
+
+class Trend:
+    """The coefficients' posterior, ``mean + root @ normal``, given one `Solution`."""
+
+    def __init__(self, solution: Solution) -> None:
+        gram = solution.gram
+        size = len(gram) - 1
+        factor = np.linalg.cholesky(np.eye(size) + gram[1:, 1:])
+        self.root = np.linalg.inv(factor).T
+        score = self.root.T @ gram[1:, 0]
+        self.mean = self.root @ score
+        self._deviance = solution.logdet + 2 * np.log(factor.diagonal()).sum()
+        self._deviance += gram[0, 0] - score @ score
+
+    def log_density(self, rows: int) -> float:
+        """The log density of the residual column, with the coefficients integrated out."""
+        return float(-0.5 * (self._deviance + rows * np.log(2 * np.pi)))
+
+    @property
+    def mix(self) -> np.ndarray:
+        """Turns R into the detrended residual, then the trend's uncertain directions."""
+        mix = linalg.block_diag(1.0, self.root) if self.root.size else np.ones((1, 1))
+        mix[1:, 0] = -self.mean
+        return mix
+
+    def correct(self, kriged: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Universal from simple kriging: the mean, and the loadings of the trend's error."""
+        unexplained = design - kriged[:, 1:]
+        return kriged[:, 0] + unexplained @ self.mean, unexplained @ self.root
+
+    def predict(
+        self, kriged: np.ndarray, variance: np.ndarray, design: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The universal kriging mean and variance."""
+        mean, loadings = self.correct(kriged, design)
+        return mean, variance + np.square(loadings).sum(axis=1)

@@ -1,0 +1,146 @@
+"""The Vecchia likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+
+from pmst import _memory
+from pmst._parallel import over_ranges
+from pmst.engines._contract import Draw, Engine, Kriging, Plan, SingularError, Solution
+from pmst.engines._holdout import Errors, by_kriging, by_precision
+from pmst.engines._lags import repeats
+from pmst.engines._vecchia import loops
+from pmst.engines._vecchia.neighbours import choose
+from pmst.engines._vecchia.sets import GRAIN, Sets, in_time_order, neighbour_kriging
+
+# Larger folds are kriged, since their block of the precision is inverted as a dense matrix.
+_DENSE_FOLD = 1000
+# Maps show a change of neighbours as speckle, so they get more than the likelihood does.
+KRIGING_NEIGHBOURS = 50
+
+
+@dataclass(frozen=True)
+class Vecchia(Engine):
+    """Condition each point on a few earlier ones: for any layout, in linear time.
+
+    Parameters
+    ----------
+    neighbors : int, optional
+        How many. The default is 60 up to 5,000 points and 30 beyond. With one fewer than there
+        are points, the engine is exact.
+    """
+
+    name = "vecchia"
+    neighbors: int | None = None
+
+    def __post_init__(self) -> None:
+        self._check_count("neighbors", 1)
+
+    def _plan(self, X: np.ndarray, pilot: Draw) -> "VecchiaPlan":
+        count = self.neighbors or (60 if len(X) <= 5000 else 30)
+        width = min(count, len(X))
+        _memory.require(
+            len(X) * (2.0 * width**2 + 400 * width),
+            f"The Vecchia engine on {len(X):,} points with {count} neighbours",
+            "Use fewer neighbours, or engine='panel' for fixed stations on a regular clock.",
+        )
+        return VecchiaPlan(Vecchia(count), X, pilot, count)
+
+    def _richer(self) -> "Vecchia":
+        return Vecchia(2 * (self.neighbors or 30))
+
+
+def shuffled(X: np.ndarray) -> np.ndarray:
+    """A fixed, well-mixed order of the points, in which early ones serve as far neighbours."""
+    return in_time_order(X)[np.random.default_rng(0).permutation(len(X))]
+
+
+class VecchiaPlan(Plan):
+    """An order of the points, and each point's neighbours among the earlier ones."""
+
+    def __init__(self, engine: Vecchia, X: np.ndarray, pilot: Draw, count: int) -> None:
+        self.engine, self.X, self.pilot, self.count = engine, X, pilot, count
+        # Stations repeat their lags when taken in time order, and lose no accuracy by it.
+        self.order = in_time_order(X) if repeats(X) else shuffled(X)
+        self.rank = np.argsort(self.order)
+        points = X[self.order]
+        self.sets = Sets(
+            points, choose(points, pilot.take(self.order), points, np.arange(len(X)), count)
+        )
+        self.lags = self.sets.lags
+
+    def prepare(self, columns: np.ndarray, repeated: bool = False) -> np.ndarray:
+        return columns[self.order]
+
+    def solve(self, table: np.ndarray, noise: np.ndarray, data: np.ndarray) -> "VecchiaSolution":
+        try:
+            return VecchiaSolution(self, table, noise[self.order] if noise.ndim else noise, data)
+        except SingularError as error:
+            raise SingularError(int(self.order[error.row])) from None
+
+    def simulate(
+        self, table: np.ndarray, noise: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        matrix = self.solve(table, noise, np.empty((len(self.X), 0))).matrix
+        return spsolve_triangular(matrix, rng.standard_normal(len(self.X)))[self.rank]
+
+    def kriging(self, targets: np.ndarray, until: np.ndarray | None = None) -> Kriging:
+        count = max(self.count + 1, KRIGING_NEIGHBOURS)
+        return neighbour_kriging(self.X, self.pilot, targets, until, count)
+
+    def leave_out(
+        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+    ) -> Errors:
+        if max(map(len, folds)) > _DENSE_FOLD:
+            return by_kriging(self, folds, draws, columns)
+        return by_precision(self, folds, draws, columns, VecchiaSolution.precision_block)
+
+
+class VecchiaSolution(Solution):
+    """The sparse triangular U with Q = U'U, in the plan's order."""
+
+    def __init__(
+        self, plan: VecchiaPlan, table: np.ndarray, noise: np.ndarray, columns: np.ndarray
+    ) -> None:
+        self._plan, self._shape, self._by_row = plan, table.shape, noise.ndim > 0
+        self.matrix, self._weights, self._pulled = plan.sets.regress(table, noise, columns)
+        self._errors = self.matrix @ columns
+        self.logdet = -2 * np.log(self._weights[:, -1]).sum()
+        self.gram = self._errors.T @ self._errors
+
+    def gradient(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sets = self._plan.sets
+        mixed = self._errors @ (mix @ mix.T)
+        by_set = (sets.members, sets.index, self._weights, self._pulled, self._errors, mixed)
+
+        def run(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+            sums = np.zeros(np.prod(self._shape) + 1), np.zeros(sets.size + 1)
+            loops.pull_back(*(array[start:stop] for array in by_set), *sums)
+            return sums
+
+        (table, noise), *others = over_ranges(run, sets.size, GRAIN)
+        for more_table, more_noise in others:
+            table += more_table
+            noise += more_noise
+        noise = noise[self._plan.rank]
+        return table[:-1].reshape(self._shape), noise if self._by_row else noise.sum()
+
+    def precision_times(self, mix: np.ndarray) -> np.ndarray:
+        return (self.matrix.T @ (self._errors @ mix))[self._plan.rank]
+
+    def precision_diagonal(self) -> np.ndarray:
+        members = self._plan.sets.members.ravel()
+        return np.bincount(members, np.square(self._weights).ravel())[self._plan.rank]
+
+    @cached_property
+    def _by_column(self) -> sparse.csc_array:
+        return self.matrix.tocsc()
+
+    def precision_block(self, rows: np.ndarray) -> np.ndarray:
+        """Q on these rows and columns."""
+        part = self._by_column[:, self._plan.rank[rows]]
+        return (part.T @ part).toarray()

@@ -1,0 +1,160 @@
+"""The course of a run: find the mode, tune, sample, and fall back if need be."""
+
+import threading
+import time
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pmst._compat import inference_data
+from pmst._errors import FitWarning, warn
+from pmst._parallel import blas_threads, cores, workers
+from pmst._progress import progress
+from pmst.gp._sampler import report
+from pmst.gp._sampler.chain import Chain, Runner
+from pmst.gp._sampler.modes import search
+from pmst.gp._sampler.target import Target
+from pmst.gp._sampler.team import Team
+
+_BRIEF_TUNING, _FULL_TUNING = 90, [50, 100, 200, 100]
+_FEWEST_DRAWS, _MOST_DRAWS = 700, 8000
+# In good coordinates a draw takes 3 to 7 steps.
+_SLOW = 20
+_STATS = (
+    "diverging",
+    "energy",
+    "lp",
+    "step_size",
+    "tree_depth",
+    "n_steps",
+    "acceptance_rate",
+    "reached_max_treedepth",
+)
+
+
+def sample(
+    draws: int | None = None,
+    *,
+    tune: int | None = None,
+    chains: int | None = None,
+    target_accept: float = 0.8,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: pm.Model | None = None,
+) -> Any:
+    """Sample a posterior by NUTS, started at its mode and preconditioned there.
+
+    The mode is sought from several starts, and approximate engines are laid out for it. If brief
+    tuning goes badly, or draws diverge, the chains tune in full and start again with smaller
+    steps. Ctrl-C returns the draws so far.
+
+    Parameters
+    ----------
+    draws : int, optional
+        Draws a chain. By default sampling goes on until every R-hat is at most 1.01 and every
+        bulk ESS at least 400, up to 8,000 draws in all.
+    tune : int, optional
+        Draws a chain for the brief tuning; 90 by default.
+    chains : int, optional
+        By default one a core, from 2 to 4.
+    target_accept : float
+        The acceptance rate that the step is tuned for.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed and number of chains give the same draws on the same machine.
+    progressbar : bool
+        Whether to show progress.
+    model : pymc.Model, optional
+        By default the model of the context.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        As from ``pm.sample``. ``sample_stats.attrs`` counts the ``gradients`` and ``modes``.
+
+    Warns
+    -----
+    FitWarning
+        Of a second mode, divergences, a high R-hat or a low effective sample size.
+    """
+    started = time.perf_counter()
+    check_options(draws, tune, chains, target_accept)
+    target = Target(pm.modelcontext(model))
+    chains = chains or int(np.clip(cores(), 2, 4))
+    rngs = np.random.default_rng(random_seed).spawn(chains + 1)
+    local = threading.local()
+
+    def segment(task: tuple[Chain, int]) -> tuple[Chain, list[dict[str, Any]]]:
+        local.runner = getattr(local, "runner", None) or Runner(target)
+        return task[0], local.runner.advance(*task)
+
+    with progress("Finding the mode", 1, progressbar) as advance:
+        with blas_threads(1):
+            modes = search(target, rngs.pop())
+        with workers(segment, chains) as submit:
+            team = Team(target, modes[0], rngs, submit, advance)
+            searching = target.evaluations
+            try:
+                tune = _BRIEF_TUNING if tune is None else tune
+                _course(team, target, draws, tune, target_accept, modes[0].curved)
+            except KeyboardInterrupt:
+                if team.tuning or not any(team.draws):
+                    raise
+                team.draws = [chain for chain in team.draws if chain]
+                kept = min(map(len, team.draws))
+                warn(f"Interrupted: keeping the first {kept} draws of each chain.", FitWarning)
+
+    posterior = report.posterior(target, team.column("x"))
+    stats = report.dataset(target.model, {n: team.column(n) for n in _STATS}, ("chain", "draw"))
+    stats.attrs = {
+        "gradients": searching + team.gradients,
+        "modes": len(modes),
+        "tuning_steps": team.tuned,
+        "sampling_time": time.perf_counter() - started,
+        "inference_library": "pmst",
+    }
+    report.warn_of_modes(target, modes)
+    report.warn_of_mixing(report.Mixing.of(posterior), int(stats["diverging"].sum()))
+    groups = {"posterior": posterior, "sample_stats": stats}
+    return inference_data(groups | report.data_groups(target.model))
+
+
+def check_options(draws: Any, tune: Any, chains: Any, target_accept: float) -> None:
+    """Refuse settings that cannot work, before any time is spent."""
+    for name, value, least in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
+        if value is not None and (not isinstance(value, int | np.integer) or value < least):
+            raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, got {target_accept}.")
+
+
+def _course(
+    team: Team, target: Target, draws: int | None, tune: int, accept: float, curved: bool
+) -> None:
+    team.tune([tune - tune // 3, tune // 3], accept)
+    if tune and (not curved or team.column("n_steps").mean() > _SLOW):
+        team.tune(_FULL_TUNING, accept)
+    stricter = [level for level in (0.93, 0.98) if level > accept and tune]
+    while not _keep_draws(team, target, draws, patient=not stricter):
+        team.tune(_FULL_TUNING[1:2] if len(stricter) > 1 else _FULL_TUNING[2:], stricter.pop(0))
+
+
+def _keep_draws(team: Team, target: Target, draws: int | None, patient: bool) -> bool:
+    """Sample to the end. Unless `patient`, give up and return False on a sign of bad tuning."""
+    team.begin()
+    count = len(team.chains)
+    length = draws or -(-_FEWEST_DRAWS // count)
+    while True:
+        # In stages, so that a divergence wastes little.
+        for stop in (*range(len(team.draws[0]) + 100, length, 100), length):
+            team.run(stop)
+            if not patient and team.column("diverging").any():
+                return False
+        if draws or length * count >= _MOST_DRAWS:
+            return True
+        mixing = report.Mixing.of(report.posterior(target, team.column("x")))
+        if mixing.good:
+            return True
+        if not patient and mixing.ess < 0.05 * length * count:
+            return False
+        length = min(int(1.15 * length) + 1, -(-_MOST_DRAWS // count))

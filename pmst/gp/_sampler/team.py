@@ -1,0 +1,93 @@
+"""Several chains that run side by side, and tune together."""
+
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+import numpy as np
+
+from pmst.gp._sampler.chain import Chain
+from pmst.gp._sampler.metric import Metric
+from pmst.gp._sampler.modes import Mode
+from pmst.gp._sampler.target import Target
+
+Draws = list[list[dict[str, Any]]]
+
+
+class Team:
+    """Chains, their draws since the last change of settings, and the gradients that all took."""
+
+    def __init__(
+        self,
+        target: Target,
+        mode: Mode,
+        rngs: list[np.random.Generator],
+        submit: Callable[[tuple[Chain, int]], Future],
+        advance: Callable[..., None],
+    ) -> None:
+        self._submit, self._advance, self._size = submit, advance, len(mode.x)
+        metric = Metric.linear(mode.x, mode.root)
+        self.chains = [
+            Chain(rng, metric, _start(target, metric, mode, rng), self._size**-0.25) for rng in rngs
+        ]
+        self.draws: Draws = [[] for _ in rngs]
+        self.gradients = self.tuned = 0
+        self.tuning = True
+
+    def run(self, length: int) -> None:
+        """Extend every chain to this many draws."""
+        label = "Tuning" if self.tuning else "Sampling"
+        done = sum(map(len, self.draws))
+        self._advance(0, total=length * len(self.chains), completed=done, description=label)
+        pending: dict[Future, int] = {}
+        while True:
+            for i, draws in enumerate(self.draws):
+                if len(draws) < length and i not in pending.values():
+                    pending[self._submit((self.chains[i], length - len(draws)))] = i
+            if not pending:
+                return
+            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                i = pending.pop(future)
+                self.chains[i], fresh = future.result()
+                self.draws[i] += fresh
+                self.gradients += sum(draw["gradients"] for draw in fresh)
+                self._advance(len(fresh))
+
+    def column(self, name: str) -> np.ndarray:
+        """One statistic (chains, draws, ...), cut to the shortest chain."""
+        length = min(map(len, self.draws))
+        return np.array([[draw[name] for draw in draws[:length]] for draws in self.draws])
+
+    def tune(self, windows: list[int], accept: float) -> None:
+        """Adapt the step in each window, and between windows fit the metric to the draws."""
+        self.tuning = True
+        for length in filter(None, windows):
+            if len(self.draws[0]) >= 10:
+                self._refit()
+            self.draws = [[] for _ in self.chains]
+            for chain in self.chains:
+                chain.accept, chain.age = accept, 0
+            self.run(length)
+            self.tuned += length
+            step = np.exp(np.log(self.column("step_size")[:, length // 3 :]).mean())
+            for chain in self.chains:
+                chain.step, chain.accept = step, None
+
+    def begin(self) -> None:
+        """Drop the draws so far, and keep those to come."""
+        self.draws, self.tuning = [[] for _ in self.chains], False
+
+    def _refit(self) -> None:
+        x, gradients = self.column("x"), self.column("gradient")
+        kept = (array[:, 3:].reshape(-1, self._size) for array in (x, gradients))
+        metric = self.chains[0].metric.refit(*kept)
+        for chain, last in zip(self.chains, x[:, -1], strict=True):
+            chain.metric, chain.z, chain.known = metric, metric.locate(last), {}
+
+
+def _start(target: Target, metric: Metric, mode: Mode, rng: np.random.Generator) -> np.ndarray:
+    """A draw from the normal approximation, pulled in until the posterior agrees with it."""
+    z = rng.standard_normal(len(mode.x))
+    while z.any() and target(metric.place(z))[0] < mode.logp - 2 * len(z) - 2:
+        z = z / 2 if np.abs(z).max() > 1e-3 else 0 * z
+    return z

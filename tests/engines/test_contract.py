@@ -1,0 +1,175 @@
+"""Each engine at its richest setting against brute force, and its gradient at a poor setting."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pmst.engines import Exact, Panel, Vecchia, _joint
+from pmst.engines._contract import Draw, SingularError
+from pmst.engines._holdout import by_kriging, by_point, solved
+from pmst.engines._trend import Trend
+from tests import brute
+
+RICHEST = [Exact(), Panel(lags=100), Vecchia(neighbors=100)]
+POOR = [Exact(), Panel(lags=2, windows=3), Vecchia(neighbors=6)]
+
+
+def name(engine):
+    return engine.name
+
+
+class Case:
+    def __init__(self, kernel="lagrangian", gaps=0.15, by_row=False, stations=4, steps=12, seed=0):
+        rng = np.random.default_rng(seed)
+        self.X = brute.network(stations, steps, gaps, seed)
+        n = len(self.X)
+        self.kernel = brute.KERNELS[kernel]
+        self.draw = Draw(self.kernel, rng.uniform(0.05, 0.3, n) if by_row else np.array(0.1))
+        self.K = brute.matrix(self.kernel, self.X, self.draw.noise)
+        self.y = np.linalg.cholesky(self.K) @ rng.normal(size=n)
+        self.H = np.column_stack([np.ones(n), rng.normal(size=n)])
+        self.R = np.column_stack([self.y, self.H])
+        self.total = self.K + self.H @ self.H.T
+
+    def plan(self, engine):
+        return engine._plan(self.X, self.draw)
+
+
+@pytest.fixture(
+    params=[
+        (kernel, gaps, by_row)
+        for kernel in brute.KERNELS
+        for gaps, by_row in [(0, False), (0.15, False), (0.15, True)]
+    ],
+    ids=str,
+)
+def case(request):
+    return Case(*request.param)
+
+
+@pytest.mark.parametrize("engine", RICHEST, ids=name)
+class TestRichest:
+    def test_density_and_precision_equal_dense_algebra(self, engine, case):
+        plan = case.plan(engine)
+        solution = solved(plan, case.draw, plan.prepare(case.R))
+        density = Trend(solution).log_density(len(case.X))
+        assert density == pytest.approx(brute.log_density(case.total, case.y), abs=1e-8)
+        Q = np.linalg.inv(case.K)
+        np.testing.assert_allclose(solution.precision_times(np.eye(3)), Q @ case.R, atol=1e-8)
+        np.testing.assert_allclose(solution.precision_diagonal(), Q.diagonal(), rtol=1e-8)
+
+    @pytest.mark.parametrize("horizon", [None, 2])
+    def test_kriging_equals_conditioning(self, engine, case, horizon):
+        fresh = [[90, 200, 3], [90, 200, 4.4], [300, 10, 15], [5, 5, -3], [*case.X[0, :2], 6]]
+        targets = np.vstack([case.X[:3], fresh])
+        until = None if horizon is None else targets[:, -1] - horizon
+        kriged, variance = case.plan(engine).kriging(targets, until)(case.draw, case.R)
+        n = len(case.X)
+        K = case.kernel.between(np.vstack([case.X, targets])).copy()
+        K[:n, :n] = case.K
+        for i in range(len(targets)):
+            known = np.flatnonzero(case.X[:, -1] <= (np.inf if until is None else until[i]))
+            mean, cov = brute.conditional(K, case.R, known, [n + i])
+            np.testing.assert_allclose(kriged[i], mean[0], atol=1e-8)
+            assert variance[i] == pytest.approx(cov[0, 0], abs=1e-8)
+
+    @pytest.mark.parametrize("scheme", ["point", "station", "thirds", "afresh"])
+    def test_leaving_out_equals_conditioning_on_the_rest(self, engine, case, scheme):
+        rows, plan = np.arange(len(case.X)), case.plan(engine)
+        labels = {"point": rows, "station": case.X[:, 0]}.get(scheme, rows % 3)
+        folds = [rows[labels == label] for label in np.unique(labels)]
+        if scheme == "point":
+            error, variance = by_point(plan, [case.draw], case.R)
+        elif scheme == "afresh":
+            error, variance = by_kriging(plan, folds, [case.draw], case.R)
+        else:
+            error, variance = plan.leave_out(folds, [case.draw], case.R)
+        for fold in folds:
+            mean, cov = brute.conditional(case.total, case.y, np.setdiff1d(rows, fold), fold)
+            np.testing.assert_allclose(error[0, fold], case.y[fold] - mean, atol=1e-7)
+            np.testing.assert_allclose(variance[0, fold], cov.diagonal(), atol=1e-7)
+
+    def test_simulations_have_the_model_covariance(self, engine):
+        case, rng = Case(by_row=True, stations=3, steps=4), np.random.default_rng(0)
+        plan = case.plan(engine)
+        table = plan.table(case.kernel)
+        draws = np.array([plan.simulate(table, case.draw.noise, rng) for _ in range(1000)])
+        white = np.linalg.solve(np.linalg.cholesky(case.K), draws.T)
+        np.testing.assert_allclose(np.cov(white), np.eye(len(white)), atol=4 * np.sqrt(2 / 1000))
+
+    @given(stations=st.integers(1, 4), steps=st.integers(1, 8), seed=st.integers(0, 99))
+    def test_any_small_network_has_the_dense_density(self, engine, stations, steps, seed):
+        case = Case("product_sum", 0.2 * (steps > 4 and stations > 1), False, stations, steps, seed)
+        plan = case.plan(engine)
+        density = Trend(solved(plan, case.draw, plan.prepare(case.R))).log_density(len(case.X))
+        assert density == pytest.approx(brute.log_density(case.total, case.y), abs=1e-8)
+
+
+@pytest.mark.parametrize("engine", POOR, ids=name)
+@pytest.mark.parametrize(("gaps", "by_row"), [(0, False), (0.15, False), (0.15, True)])
+class TestApproximate:
+    def test_gradients_match_finite_differences(self, engine, gaps, by_row):
+        case, rng = Case(gaps=gaps, by_row=by_row, steps=40), np.random.default_rng(1)
+        plan = case.plan(engine)
+        start = [plan.table(case.kernel), case.draw.noise, case.R]
+
+        def solve(table, noise, columns):
+            return plan.solve(table, np.asarray(noise), plan.prepare(columns))
+
+        solution = solve(*start)
+        mix = Trend(solution).mix
+        residual = np.pad(-solution.precision_times(mix[:, :1]), [(0, 0), (0, 2)])
+        for i, gradient in enumerate([*solution.gradient(mix), residual]):
+            step = 1e-6 * rng.normal(size=start[i].shape) * ([1, 0, 0] if i == 2 else 1)
+            up, down = (
+                Trend(solve(*start[:i], start[i] + s, *start[i + 1 :])).log_density(len(case.X))
+                for s in (step, -step)
+            )
+            assert (gradient * step).sum() == pytest.approx((up - down) / 2, rel=1e-5)
+
+    def test_the_density_integrates_to_one(self, engine, gaps, by_row):
+        case = Case(gaps=gaps, by_row=by_row, steps=25)
+        plan = case.plan(engine)
+        solution = solved(plan, case.draw, plan.prepare(np.eye(len(case.X))))
+        assert np.linalg.slogdet(solution.gram)[1] == pytest.approx(-solution.logdet, abs=1e-8)
+
+    def test_row_order_changes_nothing(self, engine, gaps, by_row):
+        case = Case(gaps=gaps, by_row=by_row, steps=40)
+        grams = []
+        for rows in (np.arange(len(case.X)), np.argsort(case.y)):
+            plan = engine._plan(case.X[rows], case.draw.take(rows))
+            grams.append(solved(plan, case.draw.take(rows), plan.prepare(case.R[rows])).gram)
+        np.testing.assert_allclose(*grams, rtol=1e-9)
+
+    def test_a_forecast_never_sees_later_rows(self, engine, gaps, by_row):
+        case = Case(gaps=gaps, by_row=by_row, steps=40)
+        krige = case.plan(engine).kriging(case.X, case.X[:, -1] - 1)
+        changed = case.R + 100 * (case.X[:, -1:] >= 30)
+        early = case.X[:, -1] <= 30
+        before, after = (krige(case.draw, R)[0][early] for R in (case.R, changed))
+        np.testing.assert_allclose(before, after, atol=1e-10)
+
+
+@pytest.mark.parametrize("engine", [Exact(), Vecchia()], ids=name)
+def test_a_repeated_point_without_noise_is_singular_at_one_of_its_rows(engine):
+    X = brute.network(4, 10)
+    X[7] = X[3]
+    draw = Draw(brute.KERNELS["gneiting"], np.array(0.0))
+    plan = engine._plan(X, draw)
+    with pytest.raises(SingularError) as caught:
+        solved(plan, draw, plan.prepare(np.ones((len(X), 1))))
+    assert caught.value.row in (3, 7)
+
+
+@pytest.mark.parametrize("dense", [1000, 0])
+def test_joint_errors_have_the_conditional_covariance(monkeypatch, dense):
+    monkeypatch.setattr(_joint, "DENSE", dense)
+    case = Case(by_row=True, steps=9)
+    targets = np.vstack([brute.network(3, 3, seed=5), case.X[:1], case.X[:1]])
+    n, m = len(case.X), len(targets)
+    K = case.kernel.between(np.vstack([case.X, targets])).copy()
+    K[:n, :n] = case.K
+    expected = brute.conditional(K, case.y, np.arange(n), np.arange(n, n + m))[1]
+    root = _joint.joint_errors(case.plan(Vecchia()), targets)(case.draw)
+    np.testing.assert_allclose(root.times(root.transposed_times(np.eye(m))), expected, atol=1e-7)
