@@ -11,12 +11,13 @@ from scipy.special import stdtr
 
 from pmst._errors import DataError
 from pmst.trend._gower import Gower, as_frame
+from pmst.trend._settings import Settings
 
 _RULES = ("eigenvalue", "correlation", "t_test", "predictability")
 
 
 @dataclass(eq=False)
-class PrincipalCoordinates:
+class PrincipalCoordinates(Settings):
     """Turn mixed covariates into a few uncorrelated regressors (Melo 2019, section 2).
 
     Numbers and dates count as continuous, booleans as binary (two absences are no match), and
