@@ -1,5 +1,35 @@
 """Bayesian space-time kriging with PyMC."""
 
-from pmst._errors import DataError, DataWarning, FitWarning, ValidityError
+import logging
 
-__all__ = ["DataError", "DataWarning", "FitWarning", "ValidityError"]
+from pmst import cov, datasets, engines, gp, trend
+from pmst._errors import DataError, DataWarning, FitWarning, ValidityError
+from pmst._version import __version__
+from pmst.gp._sampler import sample
+from pmst.workflow._fit import Fit
+from pmst.workflow._fitting import compare, fit, load
+from pmst.workflow._scores import Validation
+
+__all__ = [
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "Validation",
+    "ValidityError",
+    "__version__",
+    "compare",
+    "cov",
+    "datasets",
+    "engines",
+    "fit",
+    "gp",
+    "load",
+    "sample",
+    "trend",
+]
+
+# As in PyMC: speak up unless the program has set logging up for itself.
+if not logging.root.handlers and not (_log := logging.getLogger("pmst")).handlers:
+    _log.setLevel(logging.INFO)
+    _log.addHandler(logging.StreamHandler())

@@ -40,6 +40,10 @@ def _libraries() -> ThreadpoolController:
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
     """Let BLAS use this many threads: small factorisations crawl when it is oversubscribed."""
+    if threading.current_thread() is not threading.main_thread():
+        # The setting is the whole process's, and threads would restore each other's.
+        yield
+        return
     with _libraries().limit(limits=count, user_api="blas"):
         yield
 

@@ -37,15 +37,22 @@ class Joint(NamedTuple):
 
 
 class Field:
-    """Draws of the parameters, and the data: ``columns(i)`` is R at draw i."""
+    """Draws of the parameters, and the data: ``columns(i)`` is R at draw i.
+
+    `trends` holds the trend's posterior at each draw, if it was fitted to other rows.
+    """
 
     def __init__(
-        self, plan: Plan, draws: Sequence[Draw], columns: Callable[[int], np.ndarray]
+        self,
+        plan: Plan,
+        draws: Sequence[Draw],
+        columns: Callable[[int], np.ndarray],
+        trends: list[Trend] | None = None,
     ) -> None:
         self.plan, self.draws, self.columns = plan, draws, columns
-        self.trends: list[Trend] = []
+        self.trends = trends or []
         self.chunk = int(np.clip(_NUMBERS // len(draws), 100, _CHUNK))
-        if columns(0).shape[1] > 1:
+        if columns(0).shape[1] > 1 and not trends:
             # Only `pmst.fit` has a trend, and its columns are the same at every draw.
             data = plan.prepare(columns(0), repeated=True)
             self.trends = list(each(lambda i: Trend(solved(plan, draws[i], data)), self._all))
@@ -89,6 +96,18 @@ class Field:
 
         return one
 
+    def average(
+        self, X: np.ndarray, design: np.ndarray | None, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance (draws × 1) of a weighted sum over the targets."""
+        joint = self.joint(X, design)
+
+        def one(i: int) -> tuple[np.ndarray, np.ndarray]:
+            field = joint(i)
+            return field.mean @ weights[:, None], field.covariance(weights[:, None])[0]
+
+        return stacked(each(one, self._all))
+
     def sample(
         self,
         X: np.ndarray,
@@ -127,7 +146,7 @@ def in_chunks(
 def pointwise_log_likelihood(
     plan: Plan, at: Callable[[int], tuple[Draw, np.ndarray]], count: int, progressbar: bool
 ) -> np.ndarray:
-    """log p(y_i | the other rows), draws × rows. ``at(i)`` gives the draw and its residual."""
+    """Log p(y_i | the other rows), draws × rows. ``at(i)`` gives the draw and its R."""
     _memory.require(
         32.0 * count * len(plan.X),
         f"LOO with {count:,} draws of {len(plan.X):,} rows",
@@ -135,8 +154,8 @@ def pointwise_log_likelihood(
     )
 
     def one(i: int) -> np.ndarray:
-        draw, residual = at(i)
-        return normal_log_density(*by_point(plan, [draw], residual[:, None]))[0]
+        draw, columns = at(i)
+        return normal_log_density(*by_point(plan, [draw], columns))[0]
 
     terms = np.empty((count, len(plan.X)))
     with progress("Log likelihood", count, progressbar) as advance:

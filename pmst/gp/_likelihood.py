@@ -1,5 +1,6 @@
 """The Gaussian likelihood of one set of rows, in numbers."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class Likelihood:
     def __init__(self, engine: str | Engine, pilot: Draw, design: np.ndarray | None = None) -> None:
         self.request, self.pilot, self.design = engine, pilot, design
         self.reason = ""
+        self.describe: Callable[[int], str] = "row {} (counted from 0)".format
         self._plan: Plan | None = None
         self._prepared: tuple[Plan, np.ndarray, Any] | None = None
 
@@ -98,10 +100,12 @@ class Likelihood:
         try:
             solved(plan, draw, plan.prepare(np.zeros((len(X), 1))))
         except SingularError as error:
-            raise singular(X, error) from None
+            raise singular(X, error, self.describe) from None
 
 
-def singular(X: np.ndarray, error: SingularError) -> DataError:
+def singular(
+    X: np.ndarray, error: SingularError, describe: Callable[[int], str] = "row {}".format
+) -> DataError:
     """Say which rows are too alike."""
     where = "some rows tell nothing that the others do not"
     if error.row is not None:
@@ -109,7 +113,7 @@ def singular(X: np.ndarray, error: SingularError) -> DataError:
         distance[error.row] = np.inf
         first, second = sorted([error.row, int(distance.argmin())])
         alike = "share a place and time" if distance.min() == 0 else "are too alike for this kernel"
-        where = f"rows {first} and {second} (counted from 0) {alike}"
+        where = f"{describe(first)} and {describe(second)} {alike}"
     return DataError(
         f"The covariance matrix is singular: {where}. Allow for noise with a sigma above zero, "
         "or average such rows."

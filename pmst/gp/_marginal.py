@@ -12,17 +12,17 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
-from pmst._compat import groups_of, set_group
+from pmst._compat import groups_of
 from pmst._errors import DataError, FitWarning
 from pmst._program import Program
 from pmst.data import Transform
 from pmst.engines import _auto
 from pmst.engines._contract import Engine
 from pmst.engines._vecchia.sets import nearby_rows
-from pmst.gp._distribution import covariance_table, observe
 from pmst.gp._field import Field, in_chunks, pointwise_log_likelihood
 from pmst.gp._likelihood import finite, points
 from pmst.gp._mixture import Mixture, Request
+from pmst.gp._observed import attach, store_log_likelihood
 from pmst.gp._process import Function, Point, Process, posterior_points
 
 
@@ -56,7 +56,15 @@ class Marginal(pm.gp.Marginal):
         return total
 
     def marginal_likelihood(
-        self, name: str, X: Any, y: Any, sigma: Any, jitter: float = 0.0, *, mean: Any = None, **kwargs: Any
+        self,
+        name: str,
+        X: Any,
+        y: Any,
+        sigma: Any,
+        jitter: float = 0.0,
+        *,
+        mean: Any = None,
+        **kwargs: Any,
     ) -> pt.TensorVariable:
         """Add the observed variable to the model, with the field integrated out.
 
@@ -89,6 +97,7 @@ class Marginal(pm.gp.Marginal):
         self.X, self.y = X, y
         is_kernel = isinstance(sigma, pm.gp.cov.BaseCovariance)
         self.sigma = sigma if is_kernel else pm.gp.cov.WhiteNoise(pt.sqrt(noise))
+        process.announce()
         return attach(name, process, **kwargs)
 
     def conditional(
@@ -175,7 +184,7 @@ class Marginal(pm.gp.Marginal):
         xarray.Dataset
             As `pmst.Fit.predict` gives, along the dimension ``point``.
         """
-        request = Request.of(quantiles, exceed)
+        request = Request.of(quantiles, exceed, draws)
         if self._fitted().cov is not self.cov_func:
             raise ValueError(
                 "krige needs noise that is independent between rows. Add the kernel that was "
@@ -212,7 +221,7 @@ class Marginal(pm.gp.Marginal):
         chosen = posterior_points(posterior)
         terms = pointwise_log_likelihood(
             process.plan(),
-            lambda i: (kernels(chosen[i]), residuals(chosen[i])[0]),
+            lambda i: (kernels(chosen[i]), residuals(chosen[i])[0][:, None]),
             len(chosen),
             progressbar,
         )
@@ -243,7 +252,9 @@ class Marginal(pm.gp.Marginal):
 
     def _new_mean(self, Xnew: Any, mean: Any) -> pt.TensorVariable:
         if self._has_mean and mean is None:
-            raise ValueError("The likelihood has a regression mean. Pass its value at Xnew as mean=.")
+            raise ValueError(
+                "The likelihood has a regression mean. Pass its value at Xnew as mean=."
+            )
         return self._mean(Xnew, mean)
 
     def _targets(
@@ -253,7 +264,7 @@ class Marginal(pm.gp.Marginal):
         process, Xnew = self._fitted(), self._points(Xnew, "Xnew")
         X = points(Program([], [Xnew])()[0], "Xnew")
         variance = process.noise.mean() if sigma is None else _noise_variance(sigma)
-        extras = Function(process.model, [self._new_mean(Xnew, mean), variance * bool(noise)])
+        extras = Function(process.model, [self._new_mean(Xnew, mean), variance * float(noise)])
         offsets, noises = (
             np.array([np.broadcast_to(values, len(X)) for values in kind])
             for kind in zip(*map(extras, chosen), strict=True)
@@ -283,7 +294,9 @@ class Marginal(pm.gp.Marginal):
                     "pm.Data. Pass arrays, or use krige, which follows pm.Data."
                 )
             rows = nearby_rows(plan.X, plan.pilot, Program([], [Xnew])()[0])
-        noise = pm.gp.cov.WhiteNoise(pt.sqrt(process.noise[rows] if process.noise.ndim else process.noise))
+        noise = pm.gp.cov.WhiteNoise(
+            pt.sqrt(process.noise[rows] if process.noise.ndim else process.noise)
+        )
         residual = (process.y - process.mean)[rows]
         parts = (process.X[rows], residual, noise, process.cov, pm.gp.mean.Zero())
         centre, cov = self._build_conditional(Xnew, False, diag, *parts, jitter)
@@ -292,32 +305,6 @@ class Marginal(pm.gp.Marginal):
             new = pm.gp.cov.WhiteNoise(pt.sqrt(process.noise.mean())) if alike else whole.sigma
             cov += new(Xnew, diag=diag)
         return centre + self._new_mean(Xnew, mean) - self.mean_func(Xnew), cov
-
-
-def attach(name: str, process: Process, **kwargs: Any) -> pt.TensorVariable:
-    """Add a process's observed variable to its model, where `pmst.sample` can find it."""
-    # New points may need a table of another form, and one column suits them all.
-    flat = not all(isinstance(v, Constant) for v in graph_inputs([process.X]))
-    table = covariance_table(process.likelihood, process.cov, process.X, process.points(), flat)
-    process.announce()
-    parameters = (table, process.noise, process.mean, process.X)
-    observed = observe(name, process.likelihood, process.y, parameters, **kwargs)
-    observed.tag.process = process
-    return observed
-
-
-def store_log_likelihood(idata: Any, model: pm.Model, name: str, terms: np.ndarray) -> None:
-    """Put pointwise terms (draws × rows) in `idata`, beside any other variable's."""
-    groups = groups_of(idata)
-    chain, draw = groups["posterior"]["chain"], groups["posterior"]["draw"]
-    name = model.name_for(name)
-    (dim,) = model.named_vars_to_dims.get(name) or [f"{name}_dim_0"]
-    labels = model.coords.get(dim)
-    rows = np.arange(terms.shape[1]) if labels is None else list(labels)
-    coords = {"chain": chain.to_numpy(), "draw": draw.to_numpy(), dim: rows}
-    array = xr.DataArray(terms.reshape(len(chain), len(draw), -1), coords, list(coords))
-    others = groups.get("log_likelihood", xr.Dataset()).drop_vars(name, errors="ignore")
-    set_group(idata, "log_likelihood", others.assign({name: array}) if others else array.to_dataset(name=name))
 
 
 def _vector(values: Any, name: str) -> pt.TensorVariable:

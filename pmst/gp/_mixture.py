@@ -41,6 +41,23 @@ class Mixture:
         terms = normal_log_density(z - self.means, self._sds**2)
         return logsumexp(terms, axis=0) - np.log(len(terms))
 
+    def crps(self, z: np.ndarray) -> np.ndarray:
+        """The continuous ranked probability score on the data's scale, by quadrature."""
+        sds, transform = self._sds, self.transform
+        floor = transform.threshold(transform.lower)
+        low = np.maximum((self.means - 7 * sds).min(axis=0), floor)
+        high = np.maximum((self.means + 7 * sds).max(axis=0), low)
+        # The integrand jumps at the observation, so each side gets a rule of its own.
+        middle = np.clip(z, low, high)
+        total = np.abs(transform.inverse(z) - transform.inverse(middle))
+        for side, end in ((1, low), (-1, high)):
+            for node, weight in zip(*np.polynomial.legendre.leggauss(28), strict=True):
+                at = middle + (end - middle) * (node + 1) / 2
+                tail = ndtr(side * (at - self.means) / sds).mean(axis=0)
+                width = weight * np.abs(end - middle) / 2 / transform.slope(transform.inverse(at))
+                total += width * tail**2
+        return total
+
     def quantile(self, level: float) -> np.ndarray:
         """One quantile on the data's scale."""
         means, sds = self.means.T.copy(), self._sds.T.copy()
@@ -66,8 +83,12 @@ class Request:
     exceed: np.ndarray | None
 
     @classmethod
-    def of(cls, quantiles: float | Sequence[float] | None, exceed: Any) -> "Request":
+    def of(
+        cls, quantiles: float | Sequence[float] | None, exceed: Any, draws: int = 0
+    ) -> "Request":
         """Check the user's arguments."""
+        if not isinstance(draws, int | np.integer) or draws < 0:
+            raise ValueError(f"draws must be a whole number of at least 0, got {draws!r}.")
         levels = np.atleast_1d(np.asarray(() if quantiles is None else quantiles, float))
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"quantiles must lie between 0 and 1, such as 0.95; got {quantiles}.")
@@ -93,6 +114,13 @@ class Request:
         if self.exceed is not None:
             rows += map(mixture.above, mixture.transform.threshold(self.exceed.ravel()))
         return np.array(rows)
+
+    def of_sample(self, values: np.ndarray) -> np.ndarray:
+        """As `stack`, for one quantity that is known by its draws."""
+        rows = [values.mean(), values.std(ddof=1), *np.quantile(values, self.quantiles)]
+        if self.exceed is not None:
+            rows += [np.mean(values > threshold) for threshold in self.exceed.ravel()]
+        return np.array(rows)[:, None]
 
     def name(self, rows: Any) -> Results:
         """Split what `stack` gave."""

@@ -14,6 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmst._errors import DataError, ValidityError
 from pmst._program import Program
+from pmst.cov._lags import at_lags, is_stationary
 from pmst.engines._contract import Draw, Engine, Plan
 from pmst.gp._kernel import Formula
 from pmst.gp._likelihood import Likelihood, finite, points
@@ -31,10 +32,19 @@ def variables_behind(model: pm.Model, outputs: Sequence[Variable]) -> list[Varia
 
 def initial_values(model: pm.Model, transformed: bool = False) -> list[np.ndarray]:
     """Where sampling starts, for each free variable."""
+    if not model.free_RVs:
+        return []
+    strategies = dict(model.rvs_to_initial_values)
+    for rv in model.free_RVs:
+        # PyMC starts at the mean, which for a wide log-normal lies far out in the tail.
+        if strategies.get(rv) is None and isinstance(rv.owner.op, pm.LogNormal):
+            mu = rv.owner.op.dist_params(rv.owner)[0]
+            if not variables_behind(model, [mu]):
+                strategies[rv] = np.exp(Program([], [pt.broadcast_to(mu, rv.shape)])()[0])
     expressions = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
+        initval_strategies=strategies,
         return_transformed=transformed,
     )
     return Program([], expressions)()
@@ -83,7 +93,13 @@ class Kernels:
 
     def __init__(self, model: pm.Model, cov: Any, noise: Any, columns: int) -> None:
         probe = pt.tensor(dtype="float64", shape=(None, columns))
-        self.formula = Formula(cov, variables_behind(model, [cov(probe)]))
+        # Calling the kernel would add its validity checks to the model a second time.
+        value = (
+            at_lags(cov, [probe[:, j] for j in range(columns)])
+            if is_stationary(cov)
+            else cov(probe)
+        )
+        self.formula = Formula(cov, variables_behind(model, [value]))
         self._noise = Function(model, [noise])
 
     def __call__(self, point: Point) -> Draw:

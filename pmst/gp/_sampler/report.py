@@ -106,7 +106,10 @@ def warn_of_modes(target: Target, modes: list[Mode]) -> None:
     for mode in modes[1:]:
         other = target.point(mode.x)
         names = [rv.name for rv in target.model.free_RVs]
-        change = {n: np.max(abs(other[n] - best[n]) / (abs(other[n]) + abs(best[n]) + 1e-300)) for n in names}
+        change = {
+            n: np.max(abs(other[n] - best[n]) / (abs(other[n]) + abs(best[n]) + 1e-300))
+            for n in names
+        }
         where = ", ".join(
             f"{n} = {np.array2string(other[n], precision=3)} "
             f"(not {np.array2string(best[n], precision=3)})"

@@ -1,0 +1,146 @@
+"""The named families of `pmst.fit`. Each gives its covariance and that covariance's sill."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pmst import cov
+from pmst._errors import DataError, ValidityError
+from pmst.workflow._priors import Parameters
+
+Stretch = Callable[[Any], Any]
+Built = tuple[Any, Any]
+
+
+def _space(p: Parameters) -> Any:
+    ls = p.length("ls_space", "space")
+    return cov.PoweredExponential(p.scales.dimensions, ls, p.power("power_space"))
+
+
+def _time(p: Parameters, decay: float = 1.0) -> Any:
+    return cov.Cauchy(1, p.length("ls_time", "time"), p.power("power_time"), p.add("decay", decay))
+
+
+def _joint(p: Parameters, ls_space: str, ls_time: str) -> tuple[Any, Any]:
+    """A metric kernel and its speed. Its two ranges are less entangled than range and speed."""
+    ls = p.length(ls_space, "space")
+    speed = _report("speed", ls / p.length(ls_time, "time"))
+    return cov.PoweredExponential(p.scales.dimensions + 1, ls, p.power("power")), speed
+
+
+def _gneiting_correlation(p: Parameters) -> Any:
+    # This decay is valid for every beta, so the prior needs no cut.
+    space, time = _space(p), _time(p, max(1.0, p.scales.dimensions / 2))
+    return cov.Gneiting(space, time, p.add("beta", lambda: pm.Uniform.dist(0.0, 1.0)))
+
+
+def _gneiting(p: Parameters, stretch: Stretch) -> Built:
+    return stretch(_gneiting_correlation(p)), None
+
+
+def _separable(p: Parameters, stretch: Stretch) -> Built:
+    return stretch(cov.Separable(_space(p), _time(p))), None
+
+
+def _metric(p: Parameters, stretch: Stretch) -> Built:
+    return stretch(cov.Metric(*_joint(p, "ls_space", "ls_time"))), None
+
+
+def _cressie_huang(p: Parameters, stretch: Stretch) -> Built:
+    lengths = p.length("ls_space", "space"), p.length("ls_time", "time")
+    return stretch(cov.CressieHuang(p.scales.dimensions + 1, *lengths, p.power("power_time"))), None
+
+
+def _lagrangian(p: Parameters, stretch: Stretch) -> Built:
+    space, time = p.scales.space, p.scales.time
+    if space is None or time is None:
+        raise DataError("family='lagrangian' needs several places and times. Use 'separable'.")
+    # One typical range in the shortest time that the data resolve.
+    speed = np.exp(space.mu - time.mu + 2 * time.sigma) / 2
+    field = stretch(_gneiting_correlation(p))
+    velocity = p.add("velocity", lambda: pm.Normal.dist(0.0, speed), p.scales.dimensions)
+    return cov.Lagrangian(field, velocity), None
+
+
+def _product_sum(p: Parameters, stretch: Stretch) -> Built:
+    k = p.coefficients()
+    return stretch(cov.ProductSum(_space(p), _time(p), *k)), sum(k)
+
+
+def _sum_metric(p: Parameters, stretch: Stretch) -> Built:
+    k1, k2, k3 = p.coefficients()
+    space, time = k2 * _space(p), k3 * _time(p)
+    joint, speed = _joint(p, "ls_joint_space", "ls_joint_time")
+    return stretch(cov.SumMetric(space, time, k1 * joint, speed)), k1 + k2 + k3
+
+
+def _integrated(p: Parameters, stretch: Stretch) -> Built:
+    k = p.coefficients()
+    lengths = p.length("ls_space", "space"), p.length("ls_time", "time")
+    powers = p.power("power_space"), p.power("power_time")
+    # A larger shape and longer ranges nearly cancel, so the shape is fixed unless given a prior.
+    joint = cov.GammaMixture(p.scales.dimensions + 1, *lengths, *powers, p.add("shape", 1.0))
+    return stretch(cov.IntegratedProductSum(joint, *k)), sum(k)
+
+
+# A family whose sill is None is a correlation, and is multiplied by `variance`.
+FAMILIES: dict[str, Callable[[Parameters, Stretch], Built]] = {
+    "gneiting": _gneiting,
+    "product_sum": _product_sum,
+    "separable": _separable,
+    "metric": _metric,
+    "sum_metric": _sum_metric,
+    "integrated": _integrated,
+    "cressie_huang": _cressie_huang,
+    "lagrangian": _lagrangian,
+}
+
+
+def build(family: str, p: Parameters, anisotropic: bool) -> Any:
+    """The family's covariance, with a site term where sites repeat."""
+    shared, sill = FAMILIES[family](p, _stretch(p) if anisotropic else lambda kernel: kernel)
+    variance = p.variance() if sill is None else 1.0
+    nugget = p.share("nugget", -2.0) if p.scales.sites_repeat else 0.0
+    if not isinstance(nugget, Variable):
+        if not 0 <= nugget < 1:
+            raise ValidityError(f"nugget is a share of the variance, from 0 to below 1: {nugget}.")
+        if nugget == 0:
+            return variance * shared
+    drift = cov.Cauchy(1, p.length("ls_site", "site"), p.add("power_site", 1.0))
+    site = cov.Separable(cov.Nugget(p.scales.dimensions), drift)
+    if sill is None:
+        return (variance * (1 - nugget)) * shared + (variance * nugget) * site
+    return shared + (sill * nugget / (1 - nugget)) * site
+
+
+def _stretch(p: Parameters) -> Stretch:
+    """Geometric anisotropy that keeps areas, so `ls_space` is the two ranges' geometric mean."""
+    if {"angle", "ratio"} & set(p.given):
+        angle = p.add("angle", lambda: pm.Uniform.dist(-np.pi / 2, np.pi / 2))
+        ratio = p.add("ratio", lambda: pm.Beta.dist(2.0, 2.0))
+        if not isinstance(ratio, Variable) and ratio <= 0:
+            raise ValidityError(f"ratio must be above 0, got {ratio}.")
+        size = (ratio**-0.5 - ratio**0.5) / 2
+        a, b = size * np.cos(2 * angle), size * np.sin(2 * angle)
+    else:
+        # An angle wraps round, and means nothing at a ratio of 1. These two numbers do neither.
+        pair = p.add("stretch", lambda: pm.Normal.dist(0.0, 0.5), 2)
+        a, b = pair[0], pair[1]
+        if isinstance(pair, Variable):
+            _report("angle", pt.arctan2(b, a) / 2)
+            _report("ratio", (pt.sqrt(1 + a**2 + b**2) - pt.sqrt(a**2 + b**2)) ** 2)
+    c = pt.sqrt(1 + a**2 + b**2)
+    rows = [[c - a, -b], [-b, c + a]]
+    if p.scales.dimensions == 3:
+        vertical = p.positive("ratio_vertical", p.scales.height, 1.5)
+        rows = [[*rows[0], 0.0], [*rows[1], 0.0], [0.0, 0.0, np.float64(1) / vertical]]
+    matrix = pt.stack([pt.stack([pt.cast(x, "float64") for x in row]) for row in rows])
+    return lambda kernel: cov.Anisotropic(kernel, matrix=matrix)
+
+
+def _report(name: str, value: Any) -> Any:
+    return pm.Deterministic(name, value) if isinstance(value, Variable) else value

@@ -1,0 +1,148 @@
+"""The PyMC model behind a fit."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pmst._errors import DataError, ValidityError
+from pmst.data import Observations
+from pmst.engines import _auto
+from pmst.engines._contract import Engine
+from pmst.gp._observed import attach
+from pmst.gp._process import Point, Process
+from pmst.workflow import _families
+from pmst.workflow._coefficients import Coefficients
+from pmst.workflow._priors import Parameters, check_prior, unknown
+from pmst.workflow._scales import Scales
+
+OBSERVED = "y"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What the user chose, apart from the data."""
+
+    family: str | Callable[..., Any] = "gneiting"
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    anisotropic: bool = False
+    engine: str | Engine = "auto"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.family, pm.gp.cov.BaseCovariance):
+            raise DataError("family= takes a function that builds the covariance: lambda: cov.")
+        if not callable(self.family) and str(self.family) not in _families.FAMILIES:
+            raise unknown("family", self.family, _families.FAMILIES)
+        if callable(self.family) and self.anisotropic:
+            raise DataError("Use pmst.cov.Anisotropic inside your family, not anisotropic=True.")
+        if self.engine != "auto":
+            _auto.parse(self.engine)
+        if not isinstance(self.priors, Mapping):
+            raise DataError(f"priors= takes a dict from names to priors, got {self.priors!r}.")
+        checked = {name: check_prior(name, prior) for name, prior in self.priors.items()}
+        object.__setattr__(self, "priors", checked)
+
+
+class Model:
+    """A family's parameters in a PyMC model, and on request the likelihood.
+
+    `kept` priors and `coefficients` stand in for the defaults, so that a saved fit keeps its own.
+    """
+
+    def __init__(
+        self,
+        observations: Observations,
+        spec: Spec,
+        kept: Mapping[str, Any] | None = None,
+        coefficients: Coefficients | None = None,
+    ) -> None:
+        self.observations, self.spec = observations, spec
+        _check_geometry(observations, spec)
+        self.coefficients = coefficients or Coefficients.of(observations, spec.priors)
+        self.columns = self.coefficients.columns(observations)
+        scales = Scales.of(observations, self.columns[:, 1:], self.columns[:, 0])
+        self.parameters = p = Parameters(scales, spec.priors, kept or {})
+        with pm.Model(model=None) as self.pymc:
+            if callable(spec.family):
+                self.cov = _call(spec.family, scales.dimensions + 1)
+            else:
+                self.cov = _families.build(spec.family, p, spec.anisotropic)
+            self.sigma = p.positive("sigma", 0.2 * np.sqrt(scales.variance), 1.0)
+        if not isinstance(self.sigma, Variable) and self.sigma < 0:
+            raise ValidityError(f"sigma is a standard deviation, at least 0: got {self.sigma}.")
+        known = [*p.priors, *observations.design_names]
+        for name in spec.priors:
+            if name not in known:
+                raise unknown("prior", name, known)
+            if known.count(name) > 1:
+                raise DataError(f"{name!r} is a parameter and a covariate. Rename the column.")
+        self.process: Process
+
+    def observe(self, pilot: Point | None = None, engine: str | Engine | None = None) -> "Model":
+        """Add the likelihood, with an approximate engine laid out for `pilot`."""
+        rows = self.observations
+        noise = pt.square(pt.as_tensor(self.sigma, dtype="float64"))
+        if rows.noise is not None:
+            noise = noise + rows.noise**2
+        mean = rows.design @ self.coefficients.centre
+        tensors = (pt.constant(rows.X), pt.constant(rows.y), noise, pt.constant(mean))
+        with self.pymc:
+            self.process = Process(
+                self.pymc, self.cov, tensors, engine or self.spec.engine, self.columns[:, 1:], pilot
+            )
+            self.process.likelihood.describe = rows.describe
+            if self.process.invalid:
+                raise self.process.invalid
+            attach(OBSERVED, self.process)
+        return self
+
+    def check_reach(self, X: np.ndarray) -> None:
+        """Refuse targets that need a length scale about which nothing is known."""
+        known = self.observations.X[0]
+        for axis, name in self.parameters.blind.items():
+            columns = slice(None, -1) if axis == "space" else slice(-1, None)
+            if (X[:, columns] != known[columns]).any():
+                one = "place" if axis == "space" else "time"
+                raise DataError(
+                    f"The data have a single {one}, so they say nothing of any other. To predict "
+                    f"there, fit again with a prior for {name!r}."
+                )
+
+
+def _check_geometry(observations: Observations, spec: Spec) -> None:
+    schema = observations.schema
+    if schema.lonlat and schema.n_space == 3 and (spec.anisotropic or spec.family == "lagrangian"):
+        raise DataError(
+            "These data span too much of the globe for one direction to hold throughout, which "
+            "anisotropy and a velocity need. Fit a smaller region, or project them and use space=."
+        )
+    if spec.anisotropic and schema.n_space < 2:
+        raise DataError("anisotropic=True needs at least two columns of space.")
+
+
+def _call(family: Callable[..., Any], columns: int) -> Any:
+    """Build the user's covariance. A function that wants an argument gets the column count."""
+    try:
+        inspect.signature(family).bind()
+    except TypeError:
+        cov = family(columns)
+    else:
+        cov = family()
+    if not isinstance(cov, pm.gp.cov.BaseCovariance):
+        raise DataError(f"The family function must return a covariance, got {cov!r}.")
+    if getattr(cov, "input_dim", columns) != columns:
+        raise DataError(
+            f"The family takes {cov.input_dim} columns, and these data have {columns - 1} of space "
+            "and 1 of time. Give the function one argument to receive that total."
+        )
+    if taken := {"sigma", "trend", OBSERVED} & set(pm.modelcontext(None).named_vars):
+        raise DataError(
+            f"pmst.fit adds {taken.pop()!r} itself. Rename that variable in the family function; "
+            "the noise takes its prior from priors={'sigma': ...}."
+        )
+    return cov

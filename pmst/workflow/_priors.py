@@ -1,0 +1,106 @@
+"""A family's parameters: the user's priors, or else defaults that are scaled to the data."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.util import check_dist_not_registered
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from pmst._errors import DataError
+from pmst._program import Program
+from pmst.workflow._scales import Reach, Scales
+
+
+def check_prior(name: str, prior: Any) -> Any:
+    """Return a number as an array, or an unnamed distribution as it is."""
+    problem = DataError(
+        f"The prior for {name!r} must be a finite number or an unnamed continuous distribution, "
+        f"such as pm.LogNormal.dist(0, 1); got {prior!r}."
+    )
+    try:
+        if not isinstance(prior, Variable):
+            number = np.array(prior, float)
+            if isinstance(prior, str) or not np.isfinite(number).all():
+                raise problem
+            return number
+        check_dist_not_registered(prior)
+    except (TypeError, ValueError):
+        raise problem from None
+    op = prior.owner and prior.owner.op
+    if not isinstance(op, RandomVariable | SymbolicRandomVariable) or "float" not in prior.dtype:
+        raise problem
+    return prior
+
+
+def unknown(kind: str, name: Any, known: Iterable[str]) -> DataError:
+    """An error that offers the nearest known name."""
+    known = list(known)
+    near = difflib.get_close_matches(str(name).lower(), known, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return DataError(f"Unknown {kind} {name!r}.{hint} Choose from {', '.join(known)}.")
+
+
+class Parameters:
+    """Adds parameters to the model of the context, and remembers the prior that each got.
+
+    `blind` maps "space" or "time" to a length scale that neither the data nor the user gave.
+    """
+
+    def __init__(self, scales: Scales, given: Mapping[str, Any], kept: Mapping[str, Any]) -> None:
+        self.scales, self.given, self._kept = scales, given, kept
+        self.priors: dict[str, Any] = {}
+        self.blind: dict[str, str] = {}
+
+    def add(self, name: str, default: Callable[[], Any] | float, size: int | None = None) -> Any:
+        """The variable, or the number that it is fixed at."""
+        prior = self.given.get(name, self._kept.get(name))
+        if prior is None:
+            prior = default() if callable(default) else np.array(default, float)
+        self.priors[name] = prior
+        shape = () if size is None else (size,)
+        random = isinstance(prior, Variable)
+        got = tuple(Program([], [prior.shape])()[0].tolist()) if random else prior.shape
+        if got not in ((), shape):
+            raise DataError(f"The prior for {name!r} must have shape {shape}, got {got}.")
+        if random:
+            # A copy, so that one distribution can serve several names and fits.
+            copy = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+            return pm.modelcontext(None).register_rv(copy, name)
+        return np.broadcast_to(prior, shape).copy() if shape else float(prior)
+
+    def positive(self, name: str, median: float, spread: float) -> Any:
+        """A log-normal parameter."""
+        mu = np.log(np.float64(median))
+        return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)))
+
+    def length(self, name: str, axis: str) -> Any:
+        """A length scale in "space", "time" or the "site" term's time."""
+        reach: Reach | None = getattr(self.scales, axis)
+        if reach is not None:
+            return self.positive(name, np.exp(reach.mu), reach.sigma)
+        if name not in self.given:
+            self.blind.setdefault(axis, name)
+        return self.add(name, 1.0)
+
+    def power(self, name: str) -> Any:
+        """A smoothness, kept from 0, where the field could not be told from noise."""
+        return self.add(name, lambda: pm.TruncatedNormal.dist(1.25, 0.5, lower=0.0, upper=2.0))
+
+    def share(self, name: str, logit: float) -> Any:
+        """A share of the variance."""
+        return self.add(name, lambda: pm.LogitNormal.dist(logit, 1.25))
+
+    def variance(self, name: str = "variance") -> Any:
+        """The whole variance."""
+        return self.positive(name, self.scales.variance, 1.0)
+
+    def coefficients(self) -> tuple[Any, ...]:
+        """The three parts of the variance: k1, k2 and k3."""
+        shares = {"k1": 0.5, "k2": 0.2, "k3": 0.2}
+        return tuple(self.positive(k, s * self.scales.variance, 1.25) for k, s in shares.items())

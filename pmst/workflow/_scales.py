@@ -1,0 +1,58 @@
+"""The sizes in the data that default priors are scaled to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pmst.data import Observations
+
+
+class Reach(NamedTuple):
+    """A log-normal guess at a length scale: the mean and sd of its logarithm."""
+
+    mu: float
+    sigma: float
+
+    @classmethod
+    def between(cls, shortest: float, longest: float) -> "Reach":
+        """Put about 95% of the mass between two lengths, or more widely if they are close."""
+        low, high = np.log([shortest, longest])
+        return cls(float(low + high) / 2, max(1.0, float(high - low) / 4))
+
+
+class Scales(NamedTuple):
+    """None of these depends on the order of the rows or on an origin, and each follows the units.
+
+    `space` is None at a single station, and `time` and `site` at a single time.
+    """
+
+    dimensions: int
+    variance: float
+    space: Reach | None
+    time: Reach | None
+    site: Reach | None
+    height: float
+    sites_repeat: bool
+
+    @classmethod
+    def of(cls, observations: Observations, basis: np.ndarray, residual: np.ndarray) -> "Scales":
+        """`residual` is the response less the trend's prior mean, and `basis` spans the trend."""
+        X = observations.X
+        left = residual - basis @ np.linalg.lstsq(basis, residual)[0]
+        # A trend that fits perfectly must not shrink the priors to nothing.
+        variance = max(left @ left / max(len(X) - basis.shape[1], 1), 1e-12 * np.mean(residual**2))
+        places, times = np.unique(X[:, :-1], axis=0), np.unique(X[:, -1])
+        spreads = places.var(axis=0)
+        space = time = site = None
+        if len(places) > 1:
+            spacing = np.median(KDTree(places).query(places, k=2)[0][:, 1])
+            space = Reach.between(spacing, 6 * np.sqrt(spreads.sum()))
+        if len(times) > 1:
+            step = np.median(np.diff(times))
+            time = Reach.between(step / 2, np.ptp(times))
+            site = Reach.between(2 * step, 2 * np.ptp(times))
+        flat = len(spreads) < 3 or not spreads[2] or not spreads[:2].any()
+        height = 1.0 if flat else np.sqrt(spreads[2] / spreads[:2].mean())
+        repeat = len(places) > 1 and len(np.unique(X, axis=0)) >= 2 * len(places)
+        return cls(X.shape[1] - 1, float(variance), space, time, site, float(height), repeat)
