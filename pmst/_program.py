@@ -4,6 +4,7 @@ pmst's graphs are a few hundred array operations around one factorisation. Compi
 10 to 40 s and saves little, and a compiled function cannot be shared between threads.
 """
 
+import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -22,6 +23,21 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
 Step = Callable[..., Any]
+
+# Most steps are a prior's scalar arithmetic, where an operator costs a twentieth of a ufunc.
+_OPERATORS: dict[type, Step] = {
+    ps.Add: operator.add,
+    ps.Sub: operator.sub,
+    ps.Mul: operator.mul,
+    ps.TrueDiv: operator.truediv,
+    ps.Neg: operator.neg,
+    ps.GT: operator.gt,
+    ps.LT: operator.lt,
+    ps.GE: operator.ge,
+    ps.LE: operator.le,
+    ps.NEQ: operator.ne,
+    ps.AND: operator.and_,
+}
 
 
 class Program:
@@ -47,7 +63,8 @@ class Program:
         slots = {v: i for i, v in enumerate(graph.inputs[: len(inputs)])}
         for v in [v for node in nodes for v in (*node.inputs, *node.outputs)] + graph.outputs:
             slots.setdefault(v, len(slots))
-        self._start = [v.data if isinstance(v, Constant) else known.get(v) for v in slots]
+        fixed = (v.data if isinstance(v, Constant) else known.get(v) for v in slots)
+        self._start = [x[()] if isinstance(x, np.ndarray) and not x.ndim else x for x in fixed]
         self._outputs = [slots[v] for v in graph.outputs]
 
         uses = Counter([v for node in nodes for v in node.inputs] + graph.outputs)
@@ -67,11 +84,14 @@ class Program:
     def __call__(self, *values: Any) -> list[np.ndarray]:
         """Return the outputs' values."""
         cells = self._start.copy()
-        cells[: len(values)] = [np.asarray(v, t) for v, t in zip(values, self._dtypes, strict=True)]
+        cells[: len(values)] = [
+            np.asarray(v, t)[()] for v, t in zip(values, self._dtypes, strict=True)
+        ]
+        read = cells.__getitem__
         # As in compiled code, the branch of a switch that is not taken may overflow.
         with np.errstate(all="ignore"):
             for step, reads, writes, dead in self._steps:
-                result = step(*[cells[i] for i in reads])
+                result = step(*map(read, reads))
                 for i in dead:
                     cells[i] = None
                 if len(writes) == 1:
@@ -104,7 +124,7 @@ def _fold(node: Apply, known: dict[Variable, Any]) -> bool:
     """Evaluate `node` into `known` if its inputs are all known."""
     if not all(isinstance(v, Constant) or v in known for v in node.inputs):
         return False
-    result = _translate(node)(*[known[v] if v in known else v.data for v in node.inputs])
+    result = _translate(node)(*[v.data if isinstance(v, Constant) else known[v] for v in node.inputs])
     known.update(zip(node.outputs, [result] if len(node.outputs) == 1 else result, strict=True))
     return True
 
@@ -133,8 +153,10 @@ def _spare_input(graph: FunctionGraph, node: Apply, dead: list[Variable]) -> int
 
 def _translate(node: Apply, spare: int | None = None) -> Step:
     op = node.op
-    if isinstance(op, Elemwise) and (step := _elementwise(node, spare)):
+    if isinstance(op, Elemwise) and (step := _scalar(node) or _elementwise(node, spare)):
         return step
+    if isinstance(op, pt.basic.ScalarFromTensor | pt.basic.TensorFromScalar):
+        return lambda x: x[()]
     if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda x: x[index]
@@ -142,6 +164,20 @@ def _translate(node: Apply, spare: int | None = None) -> Step:
         dtype = node.outputs[0].dtype
         return lambda x: np.add.reduce(x, axis=op.axis, dtype=dtype)
     return _performed(node)
+
+
+def _scalar(node: Apply) -> Step | None:
+    """Operators on NumPy scalars, where these are sure to give the node's own type."""
+    kind, dtype = type(node.op.scalar_op), node.outputs[0].dtype
+    types = [v.dtype for v in node.inputs]
+    if node.outputs[0].ndim or len(node.outputs) > 1:
+        return None
+    if kind is ps.Switch and dtype == "float64":
+        return lambda test, x, y: np.float64(x if test else y)
+    if kind not in _OPERATORS or (dtype != "bool" and types[:2].count("float64") == 0):
+        return None
+    pair = _OPERATORS[kind]
+    return pair if len(types) <= 2 else lambda *xs: reduce(pair, xs)
 
 
 def _elementwise(node: Apply, spare: int | None) -> Step | None:
@@ -154,7 +190,10 @@ def _elementwise(node: Apply, spare: int | None) -> Step | None:
         return ufunc
     if isinstance(scalar, ps.Add | ps.Mul):
         pair = np.add if isinstance(scalar, ps.Add) else np.multiply
-        return lambda *xs: reduce(pair, sorted((np.asarray(x, dtype) for x in xs), key=np.size))
+        # Smallest first, so that few operations are at the full size.
+        order = np.argsort([v.type.broadcastable.count(False) for v in node.inputs], stable=True)
+        first, *rest = order.tolist()
+        return lambda *xs: reduce(pair, [xs[i] for i in rest], np.asarray(xs[first], dtype))
     if isinstance(scalar, ps.Second):
         return lambda x, y: y if x.shape == y.shape else np.broadcast_arrays(x, y)[1]
     if isinstance(scalar, ps.Switch):

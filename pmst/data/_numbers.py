@@ -1,13 +1,12 @@
 """Read a column of numbers, however they are typed or written."""
 
 import re
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmst import _errors
 from pmst._errors import DataError, DataWarning
 
 _MISSING = {
@@ -58,10 +57,7 @@ def _count(column: pd.Series, bad: np.ndarray, what: str) -> str:
 
 def warn(message: str) -> None:
     """Raise a DataWarning that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("pmst."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    _errors.warn(message, DataWarning)
 
 
 def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:

@@ -25,7 +25,6 @@ _ARGUMENTS: dict[str, Callable[..., dict[str, Any]]] = {
     "HalfStudentT": _same("nu", "sigma"),
     "InverseGamma": _same("alpha", "beta"),
     "Laplace": _same("mu", "b"),
-    "LogitNormal": _same("mu", "sigma"),
     "LogNormal": _same("mu", "sigma"),
     "Normal": _same("mu", "sigma"),
     "StudentT": _same("nu", "mu", "sigma"),
@@ -43,15 +42,11 @@ def encode(prior: Any) -> dict[str, Any] | None:
         return {"value": prior.tolist()}
     op = prior.owner.op
     for name, arguments in _ARGUMENTS.items():
-        if type(op) is getattr(pm, name).rv_type or _is_op_of(op, getattr(pm, name)):
+        if type(op) is getattr(pm, name).rv_type:
             values = arguments(*Program([], op.dist_params(prior.owner))())
             kept = {k: v.astype(float).tolist() for k, v in values.items() if not np.isinf(v).all()}
             return {"distribution": name, "arguments": kept}
     return None
-
-
-def _is_op_of(op: Any, distribution: Any) -> bool:
-    return type(op) is type(distribution.rv_op)
 
 
 def decode(stored: dict[str, Any]) -> Any:

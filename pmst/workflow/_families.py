@@ -104,7 +104,7 @@ def build(family: str, p: Parameters, anisotropic: bool) -> Any:
     """The family's covariance, with a site term where sites repeat."""
     shared, sill = FAMILIES[family](p, _stretch(p) if anisotropic else lambda kernel: kernel)
     variance = p.variance() if sill is None else 1.0
-    nugget = p.share("nugget", -2.0) if p.scales.sites_repeat else 0.0
+    nugget = p.add("nugget", lambda: pm.Beta.dist(2.0, 8.0)) if p.scales.sites_repeat else 0.0
     if not isinstance(nugget, Variable):
         if not 0 <= nugget < 1:
             raise ValidityError(f"nugget is a share of the variance, from 0 to below 1: {nugget}.")

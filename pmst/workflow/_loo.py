@@ -13,6 +13,7 @@ from pmst._errors import DataError, FitWarning, warn
 from pmst.data import Observations
 from pmst.gp._field import pointwise_log_likelihood
 from pmst.gp._observed import store_log_likelihood
+from pmst.gp._sampler.report import unit_free
 from pmst.workflow._model import OBSERVED, Model
 from pmst.workflow._posterior import Posterior
 
@@ -39,15 +40,10 @@ def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:
             "LOO reweights draws of the covariance's parameters, and this fit has too few. "
             "Use cross_validate('point'), which needs no weights."
         )
-    # Ranks, because ArviZ takes a variable of the order of 1e-15 for a constant.
-    ranks = groups["posterior"].map(
-        lambda x: x.copy(data=np.unique(x, return_inverse=True)[1].reshape(x.shape) * 1.0)
-    )
+    idata = inference_data({"posterior": unit_free(groups["posterior"]), "log_likelihood": terms})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*Pareto")
-        result = az.loo(
-            inference_data({"posterior": ranks, "log_likelihood": terms}), pointwise=True
-        )
+        result = az.loo(idata, pointwise=True)
     _warn_of_influence(
         model.observations, xr.DataArray(result.pareto_k).to_numpy(), result.good_k, order
     )

@@ -71,7 +71,10 @@ class Parameters:
         if random:
             # A copy, so that one distribution can serve several names and fits.
             copy = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
-            return pm.modelcontext(None).register_rv(copy, name)
+            # PyMC gives this one no transform, and NUTS would run into its bounds.
+            bounded = type(prior.owner.op).__name__ == "LogitNormal"
+            extra = {"default_transform": pm.distributions.transforms.logodds} if bounded else {}
+            return pm.modelcontext(None).register_rv(copy, name, **extra)
         return np.broadcast_to(prior, shape).copy() if shape else float(prior)
 
     def positive(self, name: str, median: float, spread: float) -> Any:
@@ -91,10 +94,6 @@ class Parameters:
     def power(self, name: str) -> Any:
         """A smoothness, kept from 0, where the field could not be told from noise."""
         return self.add(name, lambda: pm.TruncatedNormal.dist(1.25, 0.5, lower=0.0, upper=2.0))
-
-    def share(self, name: str, logit: float) -> Any:
-        """A share of the variance."""
-        return self.add(name, lambda: pm.LogitNormal.dist(logit, 1.25))
 
     def variance(self, name: str = "variance") -> Any:
         """The whole variance."""

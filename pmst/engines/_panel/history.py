@@ -68,37 +68,43 @@ class History:
     """The summaries of the data, as `PanelSolution` takes them.
 
     Steps that touch no unknown cell enter only through sums of products. If `touched` says which
-    they are, they are rotated into fewer rows that have the same sums.
+    they are, they are rotated into a few rows that hold all of the trend's columns. What is left
+    of the residual column is kept as its sums of products, in `squares`, by group.
     """
 
     def __init__(self, past: Past, columns: np.ndarray, touched: np.ndarray | None) -> None:
         self.complete = touched is None
         self.groups: list[np.ndarray] = []
+        self.squares: dict[int, np.ndarray] = {}
         self.rows = np.zeros(len(past.group), np.int64)
         self.starts = [0]
         for k, values in enumerate(past.summaries(columns)):
             steps = np.arange(past.starts[k], past.starts[k + 1])
-            if touched is not None:
-                keep = touched[steps]
-                steps, values = steps[keep], np.concatenate([values[keep], _fewer(values[~keep])])
+            if touched is not None and (fewer := _fewer(values[~touched[steps]])):
+                keep, self.squares[k] = touched[steps], fewer[1]
+                steps, values = steps[keep], np.concatenate([values[keep], fewer[0]])
             self.rows[steps] = self.starts[-1] + np.arange(len(steps))
             self.groups.append(values)
             self.starts.append(self.starts[-1] + len(values))
 
 
-def _fewer(values: np.ndarray) -> np.ndarray:
-    """Project on the span of all columns. Stations and harmonics add little to that span."""
+def _fewer(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Project on the trend's span, which for stations and harmonics is small, if that pays."""
     steps, columns, width = values.shape
+    if steps * columns <= width:
+        return None
     basis = np.empty((steps, 0))
-    for column in range(columns):
-        if basis.shape[1] > 0.7 * steps or width > 0.7 * steps:
-            return values
+    for column in range(1, columns):
+        if basis.shape[1] > 0.7 * steps:
+            return None
         part = values[:, column]
         rest = part - basis @ (basis.T @ part)
         rest -= basis @ (basis.T @ rest)
-        floor = 1e-11 * np.linalg.norm(part)
+        floor = 1e-9 * np.linalg.norm(part)
         if np.linalg.norm(rest) > floor:
             vectors, sizes, _ = np.linalg.svd(rest, full_matrices=False)
             fresh = vectors[:, sizes > floor]
             basis = np.hstack([basis, np.linalg.qr(fresh - basis @ (basis.T @ fresh))[0]])
-    return (basis.T @ values.reshape(steps, -1)).reshape(-1, columns, width)
+    kept = (basis.T @ values.reshape(steps, -1)).reshape(-1, columns, width)
+    rest = values[:, 0] - basis @ kept[:, 0]
+    return kept, rest.T @ rest

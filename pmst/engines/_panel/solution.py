@@ -111,6 +111,9 @@ class PanelSolution(Solution):
             self.logdet += self._latent.logdet + (self._noise.logdet if self._noise else 0)
             self.gram = (self._latent.mean * precision) @ self._latent.mean.T
         self.gram = self.gram + np.tensordot(self._errors, self._errors, ([0, 2], [0, 2]))
+        whites = self._filters.by_group
+        self._moments = {k: squares @ whites[k].T for k, squares in history.squares.items()}
+        self.gram[0, 0] += sum(np.vdot(whites[k].T, moment) for k, moment in self._moments.items())
 
     @cached_property
     def _recent(self) -> np.ndarray:
@@ -132,6 +135,7 @@ class PanelSolution(Solution):
         for k, errors in enumerate(self._by_group(mixed)):
             white, width = self._filters.by_group[k], (k + 1) * size
             moment = self._history.groups[k].reshape(-1, width).T @ errors.reshape(-1, size)
+            moment += (mix[0] @ mix[0]) * self._moments.get(k, 0.0)
             if self._latent:
                 extra = products[k].reshape(-1, size)[:width]
                 moment[: len(extra)] += extra

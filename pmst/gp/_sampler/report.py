@@ -46,6 +46,12 @@ def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     return {name: dataset(model, arrays) for name, arrays in groups.items() if arrays}
 
 
+def unit_free(draws: xr.Dataset) -> xr.Dataset:
+    """Each variable in its own sds, since ArviZ takes one below 1e-15 for a constant."""
+    spread = draws.std(["chain", "draw"])
+    return draws / spread.where(spread > 0, 1)
+
+
 class Mixing(NamedTuple):
     """The worst R-hat and bulk ESS, and the variables that have them."""
 
@@ -59,6 +65,7 @@ class Mixing(NamedTuple):
         """A single chain is judged by its two halves."""
         if draws.sizes["draw"] < 8:
             return cls(1.0, "", 0.0, "every variable")
+        draws = unit_free(draws)
         halves, half = draws, draws.sizes["draw"] // 2
         if draws.sizes["chain"] == 1:
             parts = [draws.drop_vars("draw").isel(draw=slice(i, i + half)) for i in (0, half)]

@@ -17,8 +17,8 @@ from pmst.gp._sampler.modes import search
 from pmst.gp._sampler.target import Target
 from pmst.gp._sampler.team import Team
 
-_BRIEF_TUNING, _FULL_TUNING = 90, [50, 100, 200, 100]
-_FEWEST_DRAWS, _MOST_DRAWS = 700, 8000
+_BRIEF_TUNING, _FULL_TUNING = 75, [50, 100, 200, 100]
+_FEWEST_DRAWS, _MOST_DRAWS = 500, 8000
 # In good coordinates a draw takes 3 to 7 steps.
 _SLOW = 20
 _STATS = (
@@ -55,7 +55,7 @@ def sample(
         Draws a chain. By default sampling goes on until every R-hat is at most 1.01 and every
         bulk ESS at least 400, up to 8,000 draws in all.
     tune : int, optional
-        Draws a chain for the brief tuning; 90 by default.
+        Draws a chain for the brief tuning; 75 by default.
     chains : int, optional
         By default one a core, from 2 to 4.
     target_accept : float
@@ -157,4 +157,4 @@ def _keep_draws(team: Team, target: Target, draws: int | None, patient: bool) ->
             return True
         if not patient and mixing.ess < 0.05 * length * count:
             return False
-        length = min(int(1.15 * length) + 1, -(-_MOST_DRAWS // count))
+        length = min(int(1.1 * length) + 1, -(-_MOST_DRAWS // count))
