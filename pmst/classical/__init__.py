@@ -3,5 +3,6 @@
 from pmst.classical._kriging import krige
 from pmst.classical._rbf import RBF
 from pmst.classical._variogram import Variogram, variogram
+from pmst.classical._wls import LeastSquaresFit, fit_wls
 
-__all__ = ["RBF", "Variogram", "krige", "variogram"]
+__all__ = ["RBF", "LeastSquaresFit", "Variogram", "fit_wls", "krige", "variogram"]

@@ -1,11 +1,13 @@
 """Choose η and ρ by their leave-one-out error."""
 
 from collections.abc import Callable
+from functools import cache
 from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from pmst._errors import DataError, ValidityError
 from pmst.classical._basis import Basis, check_eta
@@ -14,7 +16,6 @@ from pmst.classical._system import Span, monomials
 # In decades: of a length over the points' spread, and of ρ over the basis's own size.
 _ETA_STARTS, _ETA_LIMITS = (-1.5, -0.5, 0.5), (-3.5, 2.5)
 _RHO_STARTS, _RHO_LIMITS = (-4.0, -2.0), (-10.0, 3.0)
-_STEPS = (1.0, 0.5, 0.25)
 
 
 class _Axis(NamedTuple):
@@ -49,19 +50,14 @@ def tune(
     starts = list(product(*(axis.starts for axis in axes)))
     if len(starts) == 1:
         return values(starts[0])
-    tried = {at: error(*values(at)) for at in starts}
-    best = min(tried, key=tried.__getitem__)
-    for step in _STEPS:
-        while True:
-            for at in _around(best, axes, step):
-                if at not in tried:
-                    tried[at] = error(*values(at))
-                    if tried[at] < tried[best] * (1 - 1e-4):
-                        best = at
-                        break
-            else:
-                break
-    return values(best)
+    # On a log scale the tolerance is relative, and a singular system is merely very bad.
+    cost = cache(lambda at: float(np.log(np.clip(error(*values(at)), 1e-300, 1e300))))
+    groups: dict[tuple[float, ...], list[tuple[float, ...]]] = {}
+    for at in starts:
+        listed = tuple(x for x, axis in zip(at, axes, strict=True) if not axis.limits)
+        groups.setdefault(listed, []).append(at)
+    ends = [_descend(cost, min(group, key=cost), axes) for group in groups.values()]
+    return values(min(ends, key=cost))
 
 
 def _axis(name: str, given: Any, starts: tuple[float, ...], limits: tuple[float, float]) -> _Axis:
@@ -73,15 +69,28 @@ def _axis(name: str, given: Any, starts: tuple[float, ...], limits: tuple[float,
     return _Axis(tuple(map(float, values)))
 
 
-def _around(at: tuple[float, ...], axes: tuple[_Axis, ...], step: float) -> list[Any]:
-    """The neighbours on a grid. A flatter basis wants less ρ, so the valley runs diagonally."""
-    moves = [
-        [x for x in (here + step, here, here - step) if axis.limits[0] <= x <= axis.limits[1]]
-        if axis.limits
-        else [here]
-        for here, axis in zip(at, axes, strict=True)
-    ]
-    return list(product(*moves))
+def _descend(
+    cost: Callable[[tuple[float, ...]], float], start: tuple[float, ...], axes: tuple[_Axis, ...]
+) -> tuple[float, ...]:
+    """Nelder and Mead's search, which can follow the narrow valley in which η and ρ trade off."""
+    free = [j for j, axis in enumerate(axes) if axis.limits]
+    if not free:
+        return start
+
+    def moved(x: np.ndarray) -> tuple[float, ...]:
+        at = np.array(start)
+        at[free] = x
+        return tuple(at.tolist())
+
+    simplex = np.array(start)[free] + np.eye(len(free) + 1, len(free), -1) * 0.7
+    found = optimize.minimize(
+        lambda x: cost(moved(x)),
+        simplex[0],
+        method="Nelder-Mead",
+        bounds=[axes[j].limits for j in free],
+        options={"initial_simplex": simplex, "xatol": 0.2, "fatol": 1e-3, "maxfev": 60},
+    )
+    return moved(found.x)
 
 
 def _eta(basis: Basis, points: np.ndarray, decades: float) -> float:

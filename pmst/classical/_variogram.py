@@ -43,7 +43,7 @@ class Variogram:
             )
 
     def __repr__(self) -> str:
-        table = self.dataset["gamma"].to_pandas().T.dropna(how="all")
+        table = self.dataset["gamma"].to_series().unstack("time_lag").dropna(how="all")
         return (
             f"Sample variogram of {self._observations.schema.formula!r}, from "
             f"{int(self.dataset['pairs'].sum()):,} pairs\n"

@@ -110,7 +110,7 @@ def test_without_noise_kriging_honours_the_data(neighbors):
 def test_units_do_not_matter(unit):
     plain = krige(Exp(3, 1), X, Y, XNEW, degree=2)
     found = krige(unit**2 * Exp(3, 1e3), X * 1e3 + 5e6, Y * unit, XNEW * 1e3 + 5e6, degree=2)
-    assert_allclose(found.to_array() / unit, plain.to_array(), rtol=1e-8)
+    assert_allclose(found.to_dataarray() / unit, plain.to_dataarray(), rtol=1e-8)
 
 
 def test_a_kernel_that_is_not_stationary_works_from_all_rows():

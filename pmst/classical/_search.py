@@ -1,0 +1,97 @@
+"""Minimise a sum of squares over the free variables of a PyMC model."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pymc as pm
+from scipy import optimize, stats
+
+from pmst._errors import DataError
+from pmst._program import Program
+from pmst.gp._process import Point, initial_values
+
+_STARTS, _SPREAD = 8, 3.0
+# Least squares has no prior to stop a parameter that the sample leaves open. This box does, and
+# leaves a factor of 3,000 each way to a positive one.
+_REACH = 8.0
+# The weights that make some residuals come first. The last leaves the others a millionth.
+_PRECEDENCE = (10.0, 100.0, 1000.0)
+_WALL = 1e12
+
+
+class Search:
+    """A model's variables as one vector, which is 0 at the priors' centres and free of units."""
+
+    def __init__(self, model: pm.Model) -> None:
+        if model.discrete_value_vars:
+            raise DataError("Least squares needs continuous parameters. Fix the discrete ones.")
+        centres = initial_values(model, transformed=True)
+        inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        reported = [*model.free_RVs, *model.deterministics]
+        self._names, self._shapes = [v.name for v in reported], [x.shape for x in centres]
+        self._report = Program(inputs, model.replace_rvs_by_values(reported))
+        self._centre = np.concatenate([np.empty(0), *(x.ravel() for x in centres)])
+        self.size, self._widths = len(self._centre), np.ones(len(self._centre))
+        self._ends = np.cumsum([0, *(x.size for x in centres)])
+        # Logarithms and logits have no unit. Any other variable takes its prior's width.
+        for rv, start, stop in zip(model.free_RVs, self._ends, self._ends[1:], strict=False):
+            if model.rvs_to_transforms[rv] is None:
+                prior = Program(inputs, [model.logp([rv])])
+                for j in range(start, stop):
+                    self._widths[j] = self._width(prior, np.eye(self.size)[j])
+
+    def _values(self, shift: np.ndarray) -> list[np.ndarray]:
+        x, parts = self._centre + shift, zip(self._ends, self._ends[1:], self._shapes, strict=False)
+        return [x[start:stop].reshape(shape) for start, stop, shape in parts]
+
+    def _width(self, prior: Program, direction: np.ndarray) -> float:
+        """How far the log prior takes to fall by a half: the sd, for a normal."""
+        top = prior(*self._values(0 * direction))[0]
+
+        def fall(power: float) -> float:
+            ends = [prior(*self._values(sign * 2.0**power * direction))[0] for sign in (-1, 1)]
+            return float(min(top - max(ends) - 0.5, 1.0))
+
+        return 2 ** optimize.brentq(fall, -60, 60, xtol=1e-6) if fall(60) > 0 > fall(-60) else 1.0
+
+    def point(self, z: np.ndarray) -> Point:
+        """The variables and deterministics, by name."""
+        return dict(zip(self._names, self._report(*self._values(self._widths * z)), strict=True))
+
+    def starts(self) -> np.ndarray:
+        """The centre, and well-spread points around it, the same on every call."""
+        if not self.size:
+            return np.zeros((1, 0))
+        spread = stats.qmc.LatinHypercube(self.size, rng=0).random(_STARTS - 1)
+        return np.vstack([np.zeros(self.size), _SPREAD * (2 * spread - 1)])
+
+    def minimise(
+        self, residuals: Callable[[Point], np.ndarray], first: np.ndarray | None = None
+    ) -> Point:
+        """The best point. The residuals marked `first` are minimised before all others."""
+
+        def descend(z: np.ndarray, weight: float, steps: int, tolerance: float) -> tuple:
+            scale = 1.0 if first is None else np.where(first, weight, 1.0)
+
+            def weighted(z: np.ndarray) -> np.ndarray:
+                # Outside a family's valid region they are NaN, from which no step can back away.
+                return np.fmax(np.fmin(scale * residuals(self.point(z)), _WALL), -_WALL)
+
+            found = optimize.least_squares(
+                weighted, z, bounds=(-_REACH, _REACH), ftol=tolerance, gtol=1e-12, max_nfev=steps
+            )
+            return found.cost, found.x
+
+        starts = [z for z in self.starts() if np.isfinite(residuals(self.point(z))).all()]
+        if not starts:
+            raise DataError(
+                "The family has no finite, positive semivariance at the sample's lags, at any "
+                "starting point. Centre its priors on valid values, in the data's units."
+            )
+        if not self.size:
+            return self.point(starts[0])
+        ends = [descend(z, _PRECEDENCE[0], 30, 1e-4) for z in starts]
+        best = min(ends, key=lambda end: end[0])[1]
+        for weight in (1.0,) if first is None else _PRECEDENCE:
+            best = descend(best, weight, 100, 1e-8 / weight)[1]
+        return self.point(best)
