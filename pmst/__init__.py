@@ -2,7 +2,7 @@
 
 import logging
 
-from pmst import cov, datasets, engines, gp, trend
+from pmst import classical, cov, datasets, engines, gp, plot, trend
 from pmst._errors import DataError, DataWarning, FitWarning, ValidityError
 from pmst._version import __version__
 from pmst.gp._sampler import sample
@@ -18,6 +18,7 @@ __all__ = [
     "Validation",
     "ValidityError",
     "__version__",
+    "classical",
     "compare",
     "cov",
     "datasets",
@@ -25,6 +26,7 @@ __all__ = [
     "fit",
     "gp",
     "load",
+    "plot",
     "sample",
     "trend",
 ]

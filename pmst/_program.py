@@ -124,7 +124,9 @@ def _fold(node: Apply, known: dict[Variable, Any]) -> bool:
     """Evaluate `node` into `known` if its inputs are all known."""
     if not all(isinstance(v, Constant) or v in known for v in node.inputs):
         return False
-    result = _translate(node)(*[v.data if isinstance(v, Constant) else known[v] for v in node.inputs])
+    result = _translate(node)(
+        *[v.data if isinstance(v, Constant) else known[v] for v in node.inputs]
+    )
     known.update(zip(node.outputs, [result] if len(node.outputs) == 1 else result, strict=True))
     return True
 

@@ -116,7 +116,7 @@ class Field:
         rng: np.random.Generator,
         finish: Callable[[int, np.ndarray, np.random.Generator], np.ndarray],
     ) -> np.ndarray:
-        """Joint draws spread evenly over the posterior. ``finish(i, fields, rng)`` ends each lot."""
+        """Joint draws, spread over the posterior. ``finish(i, fields, rng)`` ends each lot."""
         joint = self.joint(X, design)
         numbers, counts = np.unique(np.arange(count) * len(self.draws) // count, return_counts=True)
         rngs = rng.spawn(len(numbers))

@@ -137,17 +137,18 @@ class Fit:
         """
         request, cells = Request.of(quantiles, exceed, draws), self._rows.schema.targets(targets)
         posterior = self._posterior(posterior_draws)
+        attrs = _predict.map_attrs(self._rows)
         if chunks is not None:
             if draws:
                 raise ValueError("Joint draws tie all targets together: ask without chunks=.")
-            return _lazy.predict(posterior, cells, request, noise, chunks)
+            return _lazy.predict(posterior, cells, request, noise, chunks).assign_attrs(attrs)
         _predict.require_room(cells, request.size + 3 * draws)
         joint = {}
         if draws:
             rng = np.random.default_rng(random_seed)
             joint["draws"] = (("draw",), _predict.joint_draws(posterior, cells, draws, noise, rng))
         rows = _predict.summarise(posterior, cells, request, noise, range(cells.size), progressbar)
-        return cells.wrap(request.name(rows) | joint, request.coords)
+        return cells.wrap(request.name(rows) | joint, request.coords).assign_attrs(attrs)
 
     def average(
         self,

@@ -39,6 +39,8 @@ def constant(model: Model, values: Mapping[str, Any], chains: int, draws: int) -
         **dict(zip([v.name for v in derived], Function(model.pymc, derived)(values), strict=True)),
     }
     arrays = {n: np.tile(v, (chains, draws, *[1] * np.ndim(v))) for n, v in values.items()}
+    # ArviZ drops a group that is empty.
+    arrays = arrays or {"sigma": np.full((chains, draws), model.sigma)}
     posterior = report.dataset(model.pymc, arrays, ("chain", "draw"))
     posterior = posterior.assign_coords(chain=np.arange(chains), draw=np.arange(draws))
     return inference_data({"posterior": posterior} | report.data_groups(model.pymc))

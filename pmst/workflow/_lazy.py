@@ -25,7 +25,9 @@ _revived: dict[str, Posterior] = {}
 class _Job:
     """What every task needs. It travels as a saved fit does, since models do not pickle well."""
 
-    def __init__(self, posterior: Posterior, targets: Targets, request: Request, noise: bool):
+    def __init__(
+        self, posterior: Posterior, targets: Targets, request: Request, noise: bool
+    ) -> None:
         self.token, self.count, self.arguments = (
             uuid.uuid4().hex,
             posterior.count,

@@ -8,7 +8,7 @@ import xarray as xr
 from pmst import _memory
 from pmst._errors import DataError
 from pmst._progress import progress
-from pmst.data import Block, Targets
+from pmst.data import Block, Observations, Targets
 from pmst.data._cf import result_attrs
 from pmst.gp._mixture import Mixture, Request, Results
 from pmst.workflow._posterior import Posterior
@@ -17,6 +17,8 @@ from pmst.workflow._posterior import Posterior
 _BLOCK = 250_000
 # A transformed average has no closed form, and is simulated this many times.
 _SIMULATIONS = 4000
+# More places than this would hide a map, and outgrow an attribute.
+_MARKED = 2000
 
 
 def summarise(
@@ -41,6 +43,18 @@ def summarise(
                 results[:, where[rows]] = request.stack(posterior.mixture(block, rows, noise))
                 advance(len(rows))
     return results
+
+
+def map_attrs(rows: Observations) -> dict[str, Any]:
+    """What a map needs to know of the data, in a form that netCDF and Zarr both keep."""
+    schema = rows.schema
+    names = dict(zip(("x_column", "y_column"), schema.space_names, strict=False))
+    attrs: dict[str, Any] = names | {"time_column": schema.time_name}
+    places = np.unique(rows.table[list(names.values())].to_numpy(float), axis=0)
+    if len(names) == 2 and len(places) <= _MARKED:
+        x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]
+        attrs |= {"station_x": x.tolist(), "station_y": places[:, 1].tolist()}
+    return attrs
 
 
 def require_room(targets: Targets, rows: int) -> None:

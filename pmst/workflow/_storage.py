@@ -39,6 +39,7 @@ def model_groups(model: Model) -> Groups:
         "requested_engine": _encode_engine(spec.engine),
         "reason": process.likelihood.reason,
         "pilot": {v.name: np.asarray(process.pilot[v.name]).tolist() for v in model.pymc.free_RVs},
+        "fingerprint": _fingerprint(model),
     }
     centre, root = model.coefficients
     arrays = {"centre": (("term",), centre), "root": (("term", "direction"), root)}
@@ -46,6 +47,14 @@ def model_groups(model: Model) -> Groups:
         DATA: model.observations.to_dataset(),
         MODEL: xr.Dataset(arrays, attrs={"settings": json.dumps(settings)}),
     }
+
+
+def _fingerprint(model: Model) -> list[float]:
+    """Sums of covariances at the pilot, which show whether a family is still the same."""
+    X = np.unique(model.observations.X, axis=0)
+    rows = np.r_[np.arange(min(len(X), 10)), np.arange(10) * len(X) // 10]
+    kernel = model.process.kernels()(model.process.pilot).kernel
+    return np.abs(kernel.between(X[rows])).sum(axis=0).tolist()
 
 
 def _encode_engine(engine: str | Engine) -> Any:
@@ -97,6 +106,11 @@ def restore_model(
             f"{sorted(names)}. Pass the function that the fit was made with."
         )
     model.observe(pilot, _decode_engine(settings["engine"]))
+    if not np.allclose(_fingerprint(model), settings["fingerprint"], rtol=1e-5, atol=0):
+        raise DataError(
+            "This family gives other covariances than the saved fit had. "
+            "Pass the function that the fit was made with."
+        )
     model.process.likelihood.reason = settings["reason"]
     return model
 

@@ -6,6 +6,7 @@ and the same gaps share one factorisation.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +73,7 @@ class PanelKriging:
         parts = [[(j, j + 1)] for j in range(low, low + count)]
         ladder = np.geomspace(1, 1 + max(before, after), self.rings + 1).round().astype(int)
         edges = np.unique(ladder) - 1
-        for near, far in zip(edges[:-1], edges[1:], strict=True):
+        for near, far in pairwise(edges):
             sides = [(low - min(far, before), low - near)]
             sides.append((low + count + near, low + count + min(far, after)))
             parts.append([side for side in sides if side[0] < side[1]])
@@ -98,7 +99,7 @@ class PanelKriging:
     def _factorised(
         self, groups: list[Group], draw: Draw, table: np.ndarray, columns: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each group: the means used, their factor, and their values (means, steps, columns)."""
+        """By group: the means used, their factor, and their values (means, steps, columns)."""
         layout, means = self.layout, Means(self.layout, columns)
         noises = running(layout.spread(draw.noise)) if draw.noise.ndim else None
         shape = None
@@ -130,7 +131,7 @@ class PanelKriging:
             yield used, factor, values.reshape(-1, *values.shape[2:])[used]
 
     def _cross(self, draw: Draw, shape: Shape, where: np.ndarray, symmetric: bool) -> np.ndarray:
-        """The covariance (targets, means × stations); `where` ends with the offset from the step."""
+        """The covariance (targets, means × stations); `where` ends with the step's offset."""
         sites, offsets = self.layout.sites, where[:, -1]
         lags, weights = self.layout.step * self.nodes.lags, shape.towards.sum(axis=0)
         if offsets.any() or not symmetric:

@@ -1,0 +1,159 @@
+"""The fitted covariance, alone or beside the sample variogram."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from pmst._errors import DataError
+from pmst.classical import LeastSquaresFit, Variogram
+from pmst.plot._style import GREY, gaussian_unit, labelled, panels, shades
+from pmst.workflow._fit import Fit
+
+_DRAWS = 200
+
+
+def covariance(
+    fit: Fit,
+    along: Literal["space", "time"] = "space",
+    *,
+    at: Sequence[float] | None = None,
+    direction: Sequence[float] | None = None,
+    ax: Any = None,
+) -> Figure:
+    """Draw the covariance's posterior median and 90% band, without measurement error.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `pmst.fit`.
+    along : {"space", "time"}
+        Whether the horizontal axis is distance or time lag.
+    at : sequence of float, optional
+        The time lags (or distances) to draw a curve for.
+    direction : sequence of float, optional
+        A vector in space, from the earlier point to the later. The first axis by default.
+    ax : Axes, optional
+    """
+    if along not in ("space", "time"):
+        raise ValueError(f"along must be 'space' or 'time', got {along!r}.")
+    rows, schema = fit._rows, fit._rows.schema
+    reach = 0.7 * np.linalg.norm(np.ptp(rows.X[:, :-1], axis=0))
+    names = [("distance", schema.space_unit), ("time lag", schema.time_unit)]
+    if along == "space":
+        # Distance 0 gets a point of its own, since the site term makes a jump there.
+        lags = np.r_[0, np.linspace(1e-6, 1, 120) * reach]
+        at = _time_lags(fit) if at is None else at
+        values = _values(fit, lags, np.asarray(at, float)[:, None], direction)
+    else:
+        lags = np.r_[0, np.linspace(1e-6, 3, 120) * _time_lags(fit)[-1]]
+        at = (
+            sorted({float(f"{reach * share:.1g}") for share in (0, 0.2, 0.6)}) if at is None else at
+        )
+        values = _values(fit, np.asarray(at, float)[:, None], lags, direction)
+        names.reverse()
+    figure, (axis,) = panels(ax, 1)
+    for value, curves, colour in zip(at, values.swapaxes(0, 1), shades(len(at)), strict=True):
+        low, middle, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
+        axis.fill_between(lags[1:], low[1:], high[1:], color=colour, alpha=0.25, lw=0)
+        axis.plot(lags[1:], middle[1:], color=colour, label=f"{value:.3g}")
+        axis.plot(0, middle[0], "o", color=colour, markersize=4)
+    axis.set_xlabel(labelled(*names[0]))
+    axis.set_ylabel(labelled("covariance", gaussian_unit(schema, squared=True)))
+    axis.legend(title=labelled(*names[1]), frameon=False)
+    return figure
+
+
+def variogram(
+    sample: Variogram,
+    wls: LeastSquaresFit | None = None,
+    fit: Fit | None = None,
+    *,
+    direction: Sequence[float] | None = None,
+    ax: Any = None,
+) -> Figure:
+    """Draw the sample variogram, the least-squares curve and the posterior's 90% band.
+
+    Parameters
+    ----------
+    sample : Variogram
+        From `pmst.classical.variogram`.
+    wls : LeastSquaresFit, optional
+        From `pmst.classical.fit_wls`.
+    fit : Fit, optional
+        From `pmst.fit`, with the same response, transform and units.
+    direction : sequence of float, optional
+        As in `covariance`. It applies to the models: the sample pools all directions.
+    ax : Axes, optional
+    """
+    if isinstance(wls, Fit):
+        raise TypeError("The second argument is a least-squares fit. Pass this one as fit=.")
+    cells, schema = sample.dataset, sample._observations.schema
+    for other in filter(None, [wls and wls.sample._observations, fit and fit._rows]):
+        if _scale(other.schema) != _scale(schema):
+            raise DataError(
+                f"The sample is of {_scale(schema)}, and the model of {_scale(other.schema)}. "
+                "Give both the same response, transform and place columns."
+            )
+    figure, (axis,) = panels(ax, 1, size=(7, 4.2))
+    h = np.linspace(1e-6, 1.03, 120) * float(cells["mean_distance"].max())
+    lags = cells["time_lag"].to_numpy()
+    if fit is not None:
+        sill = _values(fit, 0.0, 0.0, None) + _noise(fit)
+        bands = np.quantile(
+            sill[:, None, None] - _values(fit, h, lags[:, None], direction), [0.05, 0.95], axis=0
+        )
+    keys = []
+    for i, (lag, colour) in enumerate(zip(lags, shades(len(lags)), strict=True)):
+        row = cells.isel(time_lag=i)
+        keys += axis.plot(
+            row["mean_distance"], row["gamma"], "o", color=colour, ms=4, label=f"{lag:.3g}"
+        )
+        if wls is not None:
+            axis.plot(h, wls.variogram(h, lag, direction), "--", color=colour)
+        if fit is not None:
+            axis.fill_between(h, *bands[:, i], color=colour, alpha=0.25, lw=0)
+    keys += [Line2D([], [], color=GREY, linestyle="--", label="least squares")] * (wls is not None)
+    keys += [Patch(color=GREY, alpha=0.3, label="posterior, 90%")] * (fit is not None)
+    title = labelled("time lag", schema.time_unit)
+    axis.legend(handles=keys, title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    axis.set_xlabel(labelled("distance", schema.space_unit))
+    axis.set_ylabel(labelled("semivariance", gaussian_unit(schema, squared=True)))
+    axis.set_ylim(bottom=0)
+    return figure
+
+
+def _scale(schema: Any) -> str:
+    return f"{schema.response!r} (transform {schema.transform.name}) over {schema.space_names}"
+
+
+def _values(fit: Fit, h: Any, u: Any, direction: Any) -> np.ndarray:
+    """The covariance at each draw (first axis), at distances and time lags that broadcast."""
+    draws, size = fit._posterior(_DRAWS).draws, fit._rows.schema.n_space
+    if not draws[0].kernel.stationary:
+        raise DataError("This covariance is not stationary, so it is no function of the lag.")
+    unit = np.eye(size)[0] if direction is None else np.asarray(direction, float)
+    if unit.shape != (size,) or not unit.any():
+        raise ValueError(f"direction must be a non-zero vector of length {size}, got {direction}.")
+    h, u = np.broadcast_arrays(np.asarray(h, float), np.asarray(u, float))
+    lags = [*(h.ravel() * part for part in unit / np.linalg.norm(unit)), u.ravel()]
+    return np.array([draw.kernel.at(lags).reshape(h.shape) for draw in draws])
+
+
+def _noise(fit: Fit) -> np.ndarray:
+    return np.array([draw.noise.mean() for draw in fit._posterior(_DRAWS).draws])
+
+
+def _time_lags(fit: Fit) -> np.ndarray:
+    """Zero, and whole numbers of steps at which the correlation has fallen by degrees."""
+    times = np.unique(fit._rows.X[:, -1])
+    if len(times) == 1:
+        return np.zeros(1)
+    step = np.median(np.diff(times))
+    lags = np.r_[0, step * np.unique(np.geomspace(1, max(1, np.ptp(times) / step), 60).round())]
+    curve = np.median(_values(fit, 0.0, lags, None), axis=0)
+    left = (curve - curve.min()) / (np.ptp(curve) or 1)
+    return lags[np.unique([0, *(np.argmax(left <= share) for share in (0.7, 0.35, 0.15))])]

@@ -1,0 +1,132 @@
+"""Maps of a prediction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from pmst._errors import DataError
+from pmst.plot._style import labelled, panels
+
+_COLOURS = {"sd": "cividis", "exceedance": "magma"}
+_MOST_PANELS = 48
+
+
+def maps(
+    prediction: xr.Dataset,
+    variables: str | Sequence[str] | None = None,
+    *,
+    stations: bool = True,
+    ax: Any = None,
+) -> Figure:
+    """Map a prediction at each of its times, with one colour scale for each variable.
+
+    Parameters
+    ----------
+    prediction : xarray.Dataset
+        From `pmst.Fit.predict`, on a grid or at scattered points. Select from it as you like.
+    variables : str or list of str, optional
+        By default ``mean``, ``sd``, and ``exceedance`` if it is there.
+    stations : bool
+        Whether to mark the observed places, where there are at most 2,000.
+    ax : Axes or array of Axes, optional
+        One for each panel: a row for each time, and a column for each variable.
+    """
+    names = [str(prediction.attrs.get(f"{axis}_column")) for axis in ("x", "y", "time")]
+    if not set(names[:2]) <= set(prediction.coords):
+        raise DataError(
+            "maps takes a result of Fit.predict that has two columns of space. For a line of "
+            "stations, use series, or xarray's own plots."
+        )
+    if variables is None:
+        variables = [name for name in ("mean", "sd", "exceedance") if name in prediction]
+    variables = [variables] if isinstance(variables, str) else list(variables)
+    if missing := set(variables) - set(prediction):
+        raise DataError(f"There is no {missing.pop()!r}. Choose from {list(prediction)}.")
+    layers = [layer for name in variables for layer in _layers(prediction[name])]
+    times = np.unique(prediction[names[2]])
+    if (count := len(times) * len(layers)) > _MOST_PANELS:
+        raise DataError(f"That would be {count:,} maps. Select a few times first, with .sel.")
+    aspect = _aspect(prediction[names[1]])
+    shape = np.ptp(prediction[names[1]].data) * aspect / (np.ptp(prediction[names[0]].data) or 1)
+    width = 4.2 if shape > 0.6 else 7.0
+    size = (width, np.clip(0.72 * width * shape + 0.7, 2.4, 5.5))
+    columns = len(layers) if len(layers) > 1 else 4
+    figure, axes = panels(ax, count, columns if shape > 0.6 or len(times) > 1 else 1, size)
+    for j, layer in enumerate(layers):
+        own = axes[j :: len(layers)]
+        limits = (0, 1) if layer.name == "exceedance" else (layer.min(), layer.max())
+        norm = Normalize(*map(float, limits))
+        for axis, time in zip(own, times, strict=True):
+            image = _draw(axis, _at(layer, names[2], time), names, norm)
+            axis.set_title(f"{_title(layer)}, {_when(names[2], time)}", fontsize="medium")
+            axis.set_aspect(aspect)
+            if stations and "station_x" in prediction.attrs:
+                _mark(axis, prediction.attrs["station_x"], prediction.attrs["station_y"])
+        label = labelled(layer.attrs.get("long_name", layer.name), layer.attrs.get("units"))
+        figure.colorbar(image, ax=own, label=label, shrink=0.8 if len(own) < 5 else 0.5)
+    return figure
+
+
+def _layers(array: xr.DataArray) -> list[xr.DataArray]:
+    array = array.compute()
+    for dim in {"threshold", "quantile", "draw"} & set(array.dims):
+        return [array.isel({dim: i}) for i in range(array.sizes[dim])]
+    return [array]
+
+
+def _title(layer: xr.DataArray) -> str:
+    if layer.name == "exceedance":
+        return f"P(above {float(layer['threshold']):g})"
+    return (
+        f"quantile {float(layer['quantile']):g}" if layer.name == "quantiles" else str(layer.name)
+    )
+
+
+def _when(name: str, time: Any) -> str:
+    if isinstance(time, np.datetime64):
+        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    return f"{name} {time:g}"
+
+
+def _at(layer: xr.DataArray, name: str, time: Any) -> xr.DataArray:
+    if layer[name].ndim == 1:
+        layer = layer.isel({layer[name].dims[0]: np.flatnonzero(layer[name] == time)})
+    return layer.where(layer[name] == time)
+
+
+def _aspect(y: xr.DataArray) -> float:
+    """A degree of longitude is shorter than one of latitude."""
+    if y.attrs.get("units") != "degrees_north":
+        return 1.0
+    return float(1 / max(np.cos(np.radians((y.min() + y.max()) / 2)), 0.2))
+
+
+def _draw(axis: Any, layer: xr.DataArray, names: list[str], norm: Normalize) -> Any:
+    x, y = layer[names[0]], layer[names[1]]
+    plane = list(dict.fromkeys((*y.dims, *x.dims)))
+    if extra := [dim for dim, size in layer.sizes.items() if dim not in plane and size > 1]:
+        raise DataError(f"A map has two dimensions. Select one value of {extra[0]!r} first.")
+    layer = layer.squeeze([dim for dim in layer.dims if dim not in plane])
+    arrays = [
+        a.transpose(*plane).to_numpy()
+        for a in xr.broadcast(layer[names[0]], layer[names[1]], layer)
+    ]
+    style = {"cmap": _COLOURS.get(str(layer.name), "viridis"), "norm": norm}
+    axis.set_xlabel(labelled(x.name, x.attrs.get("units")))
+    axis.set_ylabel(labelled(y.name, y.attrs.get("units")))
+    if len(plane) == 2:
+        return axis.pcolormesh(*arrays, shading="nearest", rasterized=True, **style)
+    size = np.clip(30_000 / layer.size, 1, 60)
+    return axis.scatter(*arrays[:2], c=arrays[2], s=size, marker="s", linewidths=0, **style)
+
+
+def _mark(axis: Any, x: Any, y: Any) -> None:
+    limits = axis.axis()
+    size = np.clip(600 / np.size(x), 4, 22)
+    axis.scatter(x, y, s=size, color="white", edgecolors="black", linewidths=0.6)
+    axis.axis(limits)

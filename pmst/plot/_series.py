@@ -1,0 +1,49 @@
+"""A prediction through time at one place."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pmst._errors import DataError
+from pmst.data._cf import time_variable
+from pmst.plot._style import BLUE, labelled, panels
+from pmst.workflow._fit import Fit
+
+
+def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Figure:
+    """Draw the mean and the 90% band at one place, with what was observed there.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `pmst.fit`.
+    targets : DataFrame
+        The place, at each time to show: a station's rows, say, with gaps and future days added.
+    noise : bool
+        As in `pmst.Fit.predict`.
+    ax : Axes, optional
+    """
+    rows, schema = fit._rows, fit._rows.schema
+    cells = schema.targets(targets)
+    places = np.unique(cells.X[:, :-1], axis=0)
+    if len(places) != 1 or len(cells.dims) != 1:
+        raise DataError(f"series takes a table of one place, got {len(places)}. Select its rows.")
+    result = fit.predict(targets, (0.05, 0.95), noise=noise, progressbar=False)
+    result = result.sortby(schema.time_name)
+    figure, (axis,) = panels(ax, 1, size=(8, 3.4))
+    time = result[schema.time_name]
+    axis.fill_between(time, *result["quantiles"], color=BLUE, alpha=0.25, lw=0, label="90% band")
+    axis.plot(time, result["mean"], color=BLUE, label="mean")
+    here = np.isclose(rows.X[:, :-1], places, rtol=1e-9, atol=0).all(axis=1)
+    here &= (rows.X[:, -1] >= cells.X[:, -1].min()) & (rows.X[:, -1] <= cells.X[:, -1].max())
+    if here.any():
+        times = time_variable(schema, rows.table[schema.time_name][here], "row")
+        axis.plot(times, rows.values[here], "k.", markersize=5, label="observed")
+    axis.set_xlabel(labelled(schema.time_name, None if schema.clock.dates else schema.time_unit))
+    axis.set_ylabel(labelled(schema.response, schema.units))
+    where = (f"{name} = {float(result[name][0]):.6g}" for name in schema.space_names)
+    axis.set_title(", ".join(where), fontsize="medium")
+    axis.tick_params("x", labelsize="small", labelrotation=20 * schema.clock.dates)
+    axis.legend(frameon=False, ncols=3)
+    return figure

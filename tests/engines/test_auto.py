@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+import pmst
+from pmst.engines import Exact, Panel, Vecchia, _auto
+from pmst.engines._contract import Draw
+from pmst.engines._holdout import solved
+from tests import brute
+
+SCATTERED = np.random.default_rng(0).random((2000, 3))
+DRAW = Draw(brute.KERNELS["product_sum"], np.array(0.1))
+
+
+@pytest.mark.parametrize(
+    ("X", "kind", "reason"),
+    [
+        (brute.network(10, 30), Exact, "300 points"),
+        (brute.network(10, 300, gaps=0.1), Panel, "10 stations"),
+        (brute.network(10, 300, gaps=0.5), Vecchia, "gaps"),
+        (brute.network(300, 10), Vecchia, "300 stations"),
+        (SCATTERED, Vecchia, "regular clock"),
+    ],
+)
+def test_auto_suits_the_layout_and_says_why(X, kind, reason):
+    engine, why = _auto.choose("auto", X, True, False)
+    assert isinstance(engine, kind)
+    assert reason in why
+
+
+def test_a_request_beyond_memory_is_refused_with_the_alternative():
+    with pytest.raises(pmst.DataError, match="engine='vecchia'"):
+        Exact()._plan(brute.network(100, 5000), DRAW)
+
+
+def test_the_panel_engine_refuses_scattered_points():
+    with pytest.raises(pmst.DataError, match="vecchia"):
+        Panel()._plan(SCATTERED, DRAW)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.01])
+def test_a_long_record_reduced_to_sums_gives_the_same_density_and_gradient(gaps):
+    X = brute.network(3, 600, gaps)
+    y = np.random.default_rng(0).normal(size=len(X))
+    columns = np.column_stack([y, np.ones(len(X)), X[:, 0] / 100, np.sin(X[:, 2] / 9)])
+    plan, mix = Panel(2, 4)._plan(X, DRAW), np.tril(np.arange(16.0).reshape(4, 4) + 1)
+    reduced = plan.prepare(columns, repeated=True)
+    assert reduced.starts[-1] < 300
+    whole, short = (solved(plan, DRAW, data) for data in (plan.prepare(columns), reduced))
+    np.testing.assert_allclose(short.gram, whole.gram, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(short.gradient(mix)[0], whole.gradient(mix)[0], rtol=1e-7, atol=1e-5)

@@ -1,0 +1,84 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import pmst
+from tests.workflow import known
+
+DATA = known.table(6, 12)
+DATA.attrs["units"] = {"v": "m/s", "x": "km", "y": "km"}
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return known.fit_at(DATA)
+
+
+@pytest.fixture(autouse=True)
+def close():
+    yield
+    plt.close("all")
+
+
+def test_maps_show_each_variable_at_each_time_with_the_stations(fit):
+    maps = fit.predict(fit.grid(50, [1, 2]).assign(w=0.0), exceed=3)
+    axes = pmst.plot.maps(maps).axes
+    assert [axis.get_title() for axis in axes[3:6]] == ["mean, t 2", "sd, t 2", "P(above 3), t 2"]
+    mesh, stations = axes[4].collections
+    np.testing.assert_array_equal(mesh.get_array(), maps["sd"].sel(t=2))
+    np.testing.assert_array_equal(stations.get_offsets(), np.unique(DATA[["x", "y"]], axis=0))
+    assert axes[0].get_xlabel() == "x (km)"
+    assert axes[6].get_ylabel().endswith("(m/s)")
+
+
+def test_maps_take_scattered_points_selections_and_axes(fit):
+    figure, axis = plt.subplots()
+    points = fit.predict(DATA[DATA["t"] == 3])
+    assert pmst.plot.maps(points, "mean", ax=axis) is figure
+    np.testing.assert_array_equal(axis.collections[0].get_array(), points["mean"])
+    one = fit.predict(fit.grid(50, [1, 2]).assign(w=0.0)).sel(t=2)
+    assert pmst.plot.maps(one, "quantiles").axes[2].get_title() == "quantile 0.95, t 2"
+    with pytest.raises(ValueError, match="2 panels"):
+        pmst.plot.maps(one, ax=axis)
+
+
+def test_a_series_shows_the_prediction_and_the_observations(fit):
+    rows = DATA[DATA["x"] == DATA["x"].max()]
+    mean, observed = pmst.plot.series(fit, rows).axes[0].lines
+    expected = known.mixture(DATA, rows.sort_values("t"))[0].mean(0)
+    np.testing.assert_allclose(mean.get_ydata(), expected)
+    np.testing.assert_array_equal(observed.get_ydata(), rows["v"])
+    with pytest.raises(pmst.DataError, match="one place"):
+        pmst.plot.series(fit, DATA)
+
+
+@pytest.mark.parametrize("along", ["space", "time"])
+def test_the_covariance_curve_is_the_posterior_median(fit, along):
+    lags, values = pmst.plot.covariance(fit, along, at=[2.0]).axes[0].lines[0].get_data()
+    h, u = (lags[40], 2) if along == "space" else (2, lags[40])
+    pair = DATA[:2].assign(x=[0, h], y=0, t=[0, u])
+    assert values[40] == pytest.approx(
+        np.median([known.field(p, pair)[0, 1] for p in known.POINTS])
+    )
+
+
+def test_prior_and_posterior_are_drawn_for_each_parameter(fit):
+    labels = [axis.get_xlabel() for axis in pmst.plot.prior_posterior(fit).axes]
+    assert [label.split()[0] for label in labels] == known.NAMES
+    assert {"ls_space (km)", "sigma (m/s)"} < set(labels)
+
+
+def test_the_coverage_curve_passes_through_the_score(fit):
+    result = fit.cross_validate("station")
+    curve = pmst.plot.calibration(result).axes[1].lines[1].get_ydata()
+    assert curve[90] == pytest.approx(100 * result.scores["coverage90"])
+
+
+def test_the_variogram_shows_sample_curve_and_band(fit):
+    sample = pmst.classical.variogram(DATA, "v ~ w", **known.COLUMNS, time_lags=[0, 1, 2])
+    wls = pmst.classical.fit_wls(sample, "separable")
+    (axis,) = pmst.plot.variogram(sample, wls, fit).axes
+    assert (len(axis.lines), len(axis.collections)) == (6, 3)
+    np.testing.assert_array_equal(axis.lines[2].get_ydata(), sample.dataset["gamma"][1])
+    with pytest.raises(pmst.DataError, match="same response, transform"):
+        pmst.plot.variogram(sample, fit=known.fit_at(DATA, transform="log"))
