@@ -44,7 +44,9 @@ def blas_threads(count: int) -> Iterator[None]:
         # The setting is the whole process's, and threads would restore each other's.
         yield
         return
-    with _libraries().limit(limits=count, user_api="blas"):
+    # Never more than now: the user may have set a limit.
+    now = [library.num_threads for library in _libraries().lib_controllers if library.user_api == "blas"]
+    with _libraries().limit(limits=min([count, *now]), user_api="blas"):
         yield
 
 

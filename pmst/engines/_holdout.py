@@ -1,16 +1,20 @@
 """Predict rows without their fold, for any engine."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from pmst._parallel import each
-from pmst.engines._contract import Draw, Plan, Solution
+from pmst.engines._contract import Draw, Kriging, Plan, Solution
 from pmst.engines._trend import Trend
 
 Errors = tuple[np.ndarray, np.ndarray]
+
+# A fold that holds more than this share of what is known of some coefficient cannot be
+# subtracted: the approximation's error would be a large part of what is left.
+_LEVERAGE = 0.5
 
 
 def stacked(results: Iterable[Errors]) -> Errors:
@@ -61,27 +65,19 @@ def by_precision(
 
 
 def by_kriging(
-    plan: Plan,
-    folds: Sequence[np.ndarray],
-    draws: Sequence[Draw],
-    columns: np.ndarray,
-    kriged: Callable[[int, np.ndarray], Errors] | None = None,
+    plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
 ) -> Errors:
-    """Lay the engine out afresh without each fold.
-
-    ``kriged(draw, rows)`` gives the fold's simple kriging, where an engine has a shortcut to it.
-    """
+    """Lay the engine out afresh without each fold."""
 
     def one(rows: np.ndarray) -> Errors:
         rest, kept = plan.without(rows)
         known = columns[kept]
         data = rest.prepare(known, repeated=True)
-        kriging = None if kriged else rest.kriging(plan.X[rows])
+        kriging = rest.kriging(plan.X[rows])
         results = []
-        for index, draw in enumerate(draws):
+        for draw in draws:
             trend = Trend(solved(rest, draw.take(kept), data))
-            simple = kriging(draw.take(kept), known) if kriging else kriged(index, rows)  # type: ignore[misc]
-            mean, variance = trend.predict(*simple, columns[rows, 1:])
+            mean, variance = trend.predict(*kriging(draw.take(kept), known), columns[rows, 1:])
             results.append((columns[rows, 0] - mean, variance + draw.take(rows).noise))
         return stacked(results)
 
@@ -89,3 +85,43 @@ def by_kriging(
     for rows, result in zip(folds, each(one, folds), strict=True):
         error[:, rows], variance[:, rows] = result
     return error, variance
+
+
+def by_downdating(
+    plan: Plan,
+    folds: Sequence[np.ndarray],
+    draws: Sequence[Draw],
+    columns: np.ndarray,
+    krige: Kriging,
+) -> Errors:
+    """For an engine whose `krige` gives every row's simple kriging from outside its fold.
+
+    The trend must forget the fold too. With E the fold's kriging errors, the fold adds E'(QR) to
+    R'QR, so one factorisation serves all folds.
+    """
+    data = plan.prepare(columns)
+
+    def one(index: int) -> Errors:
+        draw, solution = draws[index], solved(plan, draws[index], data)
+        kriged, spread = krige(draw, columns)
+        weighted, root = solution.precision_times(np.eye(columns.shape[1])), Trend(solution).root
+        error, variance = np.full((2, len(columns)), np.nan)
+        for rows in folds:
+            own = (columns[rows] - kriged[rows]).T @ weighted[rows]
+            own = (own + own.T) / 2
+            if np.abs(np.linalg.eigvalsh(root.T @ own[1:, 1:] @ root)).max(initial=0) < _LEVERAGE:
+                trend = Trend(_Rest(solution.gram - own))
+                mean, var = trend.predict(kriged[rows], spread[rows], columns[rows, 1:])
+                error[rows], variance[rows] = columns[rows, 0] - mean, var + draw.take(rows).noise
+        return error, variance
+
+    error, variance = stacked(each(one, range(len(draws))))
+    if heavy := [rows for rows in folds if np.isnan(error[:, rows]).any()]:
+        rows = np.concatenate(heavy)
+        error[:, rows], variance[:, rows] = np.array(by_kriging(plan, heavy, draws, columns))[..., rows]
+    return error, variance
+
+
+class _Rest(NamedTuple):
+    gram: np.ndarray
+    logdet: float = 0.0

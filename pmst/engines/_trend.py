@@ -3,16 +3,28 @@
 The trend's columns come scaled so that their coefficients have standard normal priors.
 """
 
+from typing import Protocol
+
 import numpy as np
 from scipy import linalg
 
-from pmst.engines._contract import Solution
+
+class Sums(Protocol):
+    """The part of a `Solution` that the trend needs."""
+
+    @property
+    def gram(self) -> np.ndarray:
+        """R'QR."""
+
+    @property
+    def logdet(self) -> float:
+        """The log determinant of K."""
 
 
 class Trend:
     """The coefficients' posterior, ``mean + root @ normal``, given one `Solution`."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Sums) -> None:
         gram = solution.gram
         size = len(gram) - 1
         factor = np.linalg.cholesky(np.eye(size) + gram[1:, 1:])

@@ -53,7 +53,7 @@ def _unit(fit: Fit, name: str) -> str | None:
     schema = fit._rows.schema
     if callable(fit._model.spec.family) and name != "sigma":
         return None
-    if name in ("sigma", "variance", "k1", "k2", "k3"):
+    if name in ("sigma", "variance", "offset_variance", "k1", "k2", "k3"):
         return gaussian_unit(schema, squared=name != "sigma")
     if name.startswith("velocity") and schema.space_unit and schema.time_unit:
         return f"{schema.space_unit} / {schema.time_unit}"

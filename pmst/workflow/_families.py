@@ -60,10 +60,12 @@ def _lagrangian(p: Parameters, stretch: Stretch) -> Built:
     if space is None or time is None:
         raise DataError("family='lagrangian' needs several places and times. Use 'separable'.")
     # One typical range in the shortest time that the data resolve.
-    speed = np.exp(space.mu - time.mu + 2 * time.sigma) / 2
+    speed = np.exp(space.mu - time.mu + 2 * time.sigma)
     field = stretch(_gneiting_correlation(p))
     velocity = p.add("velocity", lambda: pm.Normal.dist(0.0, speed), p.scales.dimensions)
-    return cov.Lagrangian(field, velocity), None
+    # Weather is part local and part carried along. A field that moves whole fits far worse.
+    moving = p.add("moving", lambda: pm.Beta.dist(2.0, 2.0))
+    return (1 - moving) * field + moving * cov.Lagrangian(field, velocity), None
 
 
 def _product_sum(p: Parameters, stretch: Stretch) -> Built:
@@ -104,17 +106,22 @@ def build(family: str, p: Parameters, anisotropic: bool) -> Any:
     """The family's covariance, with a site term where sites repeat."""
     shared, sill = FAMILIES[family](p, _stretch(p) if anisotropic else lambda kernel: kernel)
     variance = p.variance() if sill is None else 1.0
-    nugget = p.add("nugget", lambda: pm.Beta.dist(2.0, 8.0)) if p.scales.sites_repeat else 0.0
+    if not p.scales.sites_repeat:
+        return variance * shared
+    nugget = p.add("nugget", lambda: pm.Beta.dist(2.0, 8.0))
     if not isinstance(nugget, Variable):
         if not 0 <= nugget < 1:
             raise ValidityError(f"nugget is a share of the variance, from 0 to below 1: {nugget}.")
         if nugget == 0:
             return variance * shared
-    drift = cov.Cauchy(1, p.length("ls_site", "site"), p.add("power_site", 1.0))
-    site = cov.Separable(cov.Nugget(p.scales.dimensions), drift)
     if sill is None:
-        return (variance * (1 - nugget)) * shared + (variance * nugget) * site
-    return shared + (sill * nugget / (1 - nugget)) * site
+        shared, own = (variance * (1 - nugget)) * shared, variance * nugget
+    else:
+        own = sill * nugget / (1 - nugget)
+    drift = own * cov.Cauchy(1, p.length("ls_site", "site"), p.add("power_site", 1.0))
+    # With one time scale, a site's lasting bias and its drift would fight over it: two modes.
+    offset = p.positive("offset_variance", 0.05 * p.scales.variance, 1.25)
+    return shared + cov.Separable(cov.Nugget(p.scales.dimensions), drift + offset)
 
 
 def _stretch(p: Parameters) -> Stretch:

@@ -18,6 +18,7 @@ from tests.workflow import known
 
 DATA = known.table()
 FIXED = known.POINTS[0]
+SITE = ("nugget", "ls_site", "offset_variance")
 
 
 def model_of(data=DATA, *spec, space=("x", "y"), formula="v ~ w"):
@@ -159,7 +160,7 @@ def test_odd_samplings_are_fitted_and_predicted_as_brute_force_says(quirk):
     data = QUIRKS[quirk]
     free = {v.name for v in model_of(data).pymc.free_RVs}
     p = FIXED | ({} if "nugget" in free else {"nugget": 0})
-    priors = {k: v for k, v in p.items() if "nugget" in free or k not in ("nugget", "ls_site")}
+    priors = {k: v for k, v in p.items() if "nugget" in free or k not in SITE}
     result = fit(data, priors=priors | known.TREND).predict(DATA[:3])
     np.testing.assert_allclose(result["mean"], known.predict(p, data, DATA[:3])[0])
 
@@ -168,7 +169,7 @@ def test_odd_samplings_are_fitted_and_predicted_as_brute_force_says(quirk):
 def test_a_scale_that_the_data_cannot_show_is_never_made_up(quirk, name):
     data = QUIRKS[quirk]
     result = fit(
-        data, priors={k: v for k, v in FIXED.items() if k not in (name, "nugget", "ls_site")}
+        data, priors={k: v for k, v in FIXED.items() if k not in (name, *SITE)}
     )
     assert result.predict(data[:2])["sd"].min() > 0
     with pytest.raises(pmst.DataError, match=f"prior for '{name}'"):

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pmst import _memory
-from pmst._parallel import each
 from pmst.engines._contract import Draw, Engine, Kriging, Plan
-from pmst.engines._holdout import Errors, by_kriging, stacked
+from pmst.engines._holdout import Errors, by_downdating, by_kriging
 from pmst.engines._panel.history import History, Past
 from pmst.engines._panel.kriging import PanelKriging
 from pmst.engines._panel.latent import Cells
@@ -126,8 +125,4 @@ class PanelPlan(Plan):
         sizes = np.bincount(site)
         if any(np.ptp(site[rows]) or len(rows) != sizes[site[rows[0]]] for rows in folds):
             return by_kriging(self, folds, draws, columns)
-        krige = self._kriging.from_other_stations()
-        kriged, variance = stacked(each(lambda i: krige(draws[i], columns), range(len(draws))))
-        return by_kriging(
-            self, folds, draws, columns, lambda i, rows: (kriged[i, rows], variance[i, rows])
-        )
+        return by_downdating(self, folds, draws, columns, self._kriging.from_other_stations())
