@@ -4,21 +4,13 @@ The floor is NumPy's time to square and sum the differences of the same pairs, o
 is already laid out by day and station, without reading, checking or binning anything.
 """
 
-import time
-from collections.abc import Callable
-
 import numpy as np
+from measure import timed, typical
 
 from pmst.classical import variogram
 from pmst.datasets import german_pm10
 
 LAGS = range(7)
-
-
-def seconds(job: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    job()
-    return time.perf_counter() - started
 
 
 def main() -> None:
@@ -37,8 +29,8 @@ def main() -> None:
             for lag in LAGS
         ]
 
-    first = seconds(ours)
-    best, least = (min(seconds(job) for _ in range(5)) for job in (ours, floor))
+    first = timed(ours)[1]
+    best, least = typical(ours), typical(floor)
     print(
         f"PM10 variogram, {len(table):,} rows at lags 0 to 6 days: {best:.3f} s, "
         f"{best / least:.1f} times the floor of {least:.3f} s (first call {first:.2f} s)"

@@ -60,7 +60,9 @@ def replicate(family: str, seed: int) -> tuple[dict, dict]:
     options = {"chains": 1, "draws": 3 * RANKED, "random_seed": rng, "progressbar": False}
     fit = pmst.fit(seen, "v", **COLUMNS, family=family, priors=priors, **options)
     draws = fit.idata.posterior.isel(draw=slice(None, None, 3))
-    ranks = {n: int((draws["trend" if n == "Intercept" else n] < v).sum()) for n, v in truth.items()}
+    ranks = {
+        n: int((draws["trend" if n == "Intercept" else n] < v).sum()) for n, v in truth.items()
+    }
     wls = pmst.classical.fit_wls(pmst.classical.variogram(seen, "v", **COLUMNS), family)
     scores = {"divergences": int(fit.idata.sample_stats["diverging"].sum())}
     for label, model in {"posterior": fit, "least squares": wls}.items():

@@ -37,7 +37,9 @@ def recover(family: str, rng: np.random.Generator) -> dict:
     fit = pmst.fit(table, "v", **COLUMNS, family=family, random_seed=rng, progressbar=False)
     posterior, stats = fit.idata.posterior, fit.idata.sample_stats
     misses = {
-        name: float(abs((draws.mean(("chain", "draw")) - value) / draws.std(("chain", "draw"))).max())
+        name: float(
+            abs((draws.mean(("chain", "draw")) - value) / draws.std(("chain", "draw"))).max()
+        )
         for name, value in truth.items()
         for draws in [posterior[name]]
     }

@@ -27,7 +27,9 @@ def main() -> None:
         winners = []
         for _ in range(REPLICATES):
             table = simulate(truth, 12, 25, rng)
-            fits = {name: pmst.fit(table, "v", **COLUMNS, family=name, **options) for name in TRUTHS}
+            fits = {
+                name: pmst.fit(table, "v", **COLUMNS, family=name, **options) for name in TRUTHS
+            }
             winners.append(pmst.compare(fits, progressbar=False).index[0])
         print(f"Simulated from {family}: LOO picked it in {winners.count(family)} of {REPLICATES}")
 

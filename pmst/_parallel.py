@@ -45,7 +45,11 @@ def blas_threads(count: int) -> Iterator[None]:
         yield
         return
     # Never more than now: the user may have set a limit.
-    now = [library.num_threads for library in _libraries().lib_controllers if library.user_api == "blas"]
+    now = [
+        library.num_threads
+        for library in _libraries().lib_controllers
+        if library.user_api == "blas"
+    ]
     with _libraries().limit(limits=min([count, *now]), user_api="blas"):
         yield
 

@@ -3,8 +3,12 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import scipy.linalg  # noqa: F401  It has a BLAS of its own, which must be loaded to be limited.
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
+# Test workers share the cores already.
+threadpool_limits(1)
 matplotlib.use("Agg")
 settings.register_profile("pmst", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("pmst")

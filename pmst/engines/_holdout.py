@@ -118,7 +118,9 @@ def by_downdating(
     error, variance = stacked(each(one, range(len(draws))))
     if heavy := [rows for rows in folds if np.isnan(error[:, rows]).any()]:
         rows = np.concatenate(heavy)
-        error[:, rows], variance[:, rows] = np.array(by_kriging(plan, heavy, draws, columns))[..., rows]
+        error[:, rows], variance[:, rows] = np.array(by_kriging(plan, heavy, draws, columns))[
+            ..., rows
+        ]
     return error, variance
 
 

@@ -168,9 +168,7 @@ def test_odd_samplings_are_fitted_and_predicted_as_brute_force_says(quirk):
 @pytest.mark.parametrize(("quirk", "name"), [("one station", "ls_space"), ("one time", "ls_time")])
 def test_a_scale_that_the_data_cannot_show_is_never_made_up(quirk, name):
     data = QUIRKS[quirk]
-    result = fit(
-        data, priors={k: v for k, v in FIXED.items() if k not in (name, *SITE)}
-    )
+    result = fit(data, priors={k: v for k, v in FIXED.items() if k not in (name, *SITE)})
     assert result.predict(data[:2])["sd"].min() > 0
     with pytest.raises(pmst.DataError, match=f"prior for '{name}'"):
         result.predict(data[:2].assign(x=1.0, t=0.5))

@@ -1,0 +1,60 @@
+"""Checks, the manual, and the long runs. `nox` alone runs the quick checks."""
+
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "tests"]
+ROOT = Path(__file__).parent
+BENCHMARKS = ["gradient", "variogram", "scaling", "full_size", "accuracy"]
+STUDIES = ["calibration", "selection", "irish_forecast", "german_pm10", "croatia", "jason3"]
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests."""
+    session.install(".[test]")
+    session.run("pytest", "-n", "auto", *session.posargs)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Check style, types and layers."""
+    session.install(".[lint]")
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+    session.run("mypy")
+    session.run("lint-imports", "--no-cache")
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual, with warnings as errors."""
+    session.install(".[docs]")
+    session.run("sphinx-build", "-W", "--keep-going", "-q", "docs", "build/docs")
+
+
+@nox.session
+def bench(session: nox.Session) -> None:
+    """Run the benchmarks that are named after ``--``, or all."""
+    _scripts(session, "benchmarks", session.posargs or BENCHMARKS)
+
+
+@nox.session
+def studies(session: nox.Session) -> None:
+    """Run the examples that are named after ``--``, or all the studies."""
+    _scripts(session, "examples", session.posargs or STUDIES)
+
+
+@nox.session
+def recovery(session: nox.Session) -> None:
+    """Recover each named family's parameters from simulated data."""
+    _scripts(session, "examples", ["recovery"])
+
+
+def _scripts(session: nox.Session, folder: str, names: list[str]) -> None:
+    session.install(".[data]", "gpboost", "psutil")
+    (output := ROOT / "build" / "figures").mkdir(parents=True, exist_ok=True)
+    with session.chdir(output):
+        for name in names:
+            session.run("python", str(ROOT / folder / f"{name}.py"))
