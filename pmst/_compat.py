@@ -1,9 +1,11 @@
 """The differences between PyMC 5 and 6, and between their PyTensor and ArviZ."""
 
+import inspect
 import warnings
 from typing import Any, TypeVar
 
 import arviz as az
+import pandas as pd
 import xarray as xr
 from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
@@ -33,6 +35,12 @@ def python_op(cls: OpType) -> OpType:
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """Return ArviZ's own container for these groups."""
     return xr.DataTree.from_dict(groups) if _USES_DATATREE else az.InferenceData(**groups)
+
+
+def ranking(results: dict[str, Any]) -> pd.DataFrame:
+    """Return `az.compare`'s table in full: ArviZ 1 would round -92.5 to -90."""
+    rounds = "round_to" in inspect.signature(az.compare).parameters
+    return az.compare(results, **({"round_to": "none"} if rounds else {}))
 
 
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:

@@ -199,7 +199,7 @@ def _elementwise(node: Apply, spare: int | None) -> Step | None:
     if isinstance(scalar, ps.Second):
         return lambda x, y: y if x.shape == y.shape else np.broadcast_arrays(x, y)[1]
     if isinstance(scalar, ps.Switch):
-        return lambda test, x, y: np.where(test, x, y).astype(dtype, copy=False)
+        return lambda test, x, y: np.asarray(np.where(test, x, y), dtype)
     if isinstance(scalar, ps.Cast | ps.Identity):
         return lambda x: np.asarray(x, dtype)
     if isinstance(scalar, ps.Clip):

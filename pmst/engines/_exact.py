@@ -96,7 +96,7 @@ class ExactPlan(Plan):
     def factor(self, table: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The lower Cholesky factor of K, with zeros above."""
         matrix = np.zeros((len(self.X), len(self.X)))
-        _gather(np.require(table, float, "CW").ravel(), self.index, matrix)
+        _gather(np.require(table, float, ["C", "W"]).ravel(), self.index, matrix)
         matrix.flat[:: len(matrix) + 1] += noise
         return cholesky(matrix.T)
 

@@ -57,7 +57,8 @@ class LogDensity(_LikelihoodOp):
         return Apply(self, list(inputs), [pt.dscalar(), *(v.type() for v in inputs[:3])])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        results = self.likelihood.evaluate(*map(np.asarray, inputs), fixed=self.fixed)  # type: ignore[misc]
+        table, noise, residual, X = map(np.asarray, inputs)
+        results = self.likelihood.evaluate(table, noise, residual, X, self.fixed)
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
 

@@ -264,6 +264,8 @@ class Marginal(pm.gp.Marginal):
         process, Xnew = self._fitted(), self._points(Xnew, "Xnew")
         X = points(Program([], [Xnew])()[0], "Xnew")
         variance = process.noise.mean() if sigma is None else _noise_variance(sigma)
+        if variance is None:
+            raise ValueError("krige takes sigma as a number, or one for each new point.")
         extras = Function(process.model, [self._new_mean(Xnew, mean), variance * float(noise)])
         offsets, noises = (
             np.array([np.broadcast_to(values, len(X)) for values in kind])

@@ -51,7 +51,7 @@ class Mixture:
         middle = np.clip(z, low, high)
         total = np.abs(transform.inverse(z) - transform.inverse(middle))
         for side, end in ((1, low), (-1, high)):
-            for node, weight in zip(*np.polynomial.legendre.leggauss(28), strict=True):
+            for node, weight in zip(*np.polynomial.legendre.leggauss(40), strict=True):
                 at = middle + (end - middle) * (node + 1) / 2
                 tail = ndtr(side * (at - self.means) / sds).mean(axis=0)
                 width = weight * np.abs(end - middle) / 2 / transform.slope(transform.inverse(at))

@@ -43,20 +43,20 @@ def covariance(
     rows, schema = fit._rows, fit._rows.schema
     reach = 0.7 * np.linalg.norm(np.ptp(rows.X[:, :-1], axis=0))
     names = [("distance", schema.space_unit), ("time lag", schema.time_unit)]
+    # Lag 0 gets a point of its own, since the site term makes a jump there.
+    shares, steps = np.r_[0, np.linspace(1e-6, 1, 120)], _time_lags(fit)
     if along == "space":
-        # Distance 0 gets a point of its own, since the site term makes a jump there.
-        lags = np.r_[0, np.linspace(1e-6, 1, 120) * reach]
-        at = _time_lags(fit) if at is None else at
-        values = _values(fit, lags, np.asarray(at, float)[:, None], direction)
+        lags, levels = shares * reach, np.asarray(steps if at is None else at, float)
+        values = _values(fit, lags, levels[:, None], direction)
     else:
-        lags = np.r_[0, np.linspace(1e-6, 3, 120) * _time_lags(fit)[-1]]
-        at = (
-            sorted({float(f"{reach * share:.1g}") for share in (0, 0.2, 0.6)}) if at is None else at
-        )
-        values = _values(fit, np.asarray(at, float)[:, None], lags, direction)
+        distances = np.unique([float(f"{reach * share:.1g}") for share in (0, 0.2, 0.6)])
+        lags, levels = shares * 2 * steps[-1], np.asarray(distances if at is None else at, float)
+        values = _values(fit, levels[:, None], lags, direction)
         names.reverse()
     figure, (axis,) = panels(ax, 1)
-    for value, curves, colour in zip(at, values.swapaxes(0, 1), shades(len(at)), strict=True):
+    for value, curves, colour in zip(
+        levels, values.swapaxes(0, 1), shades(len(levels)), strict=True
+    ):
         low, middle, high = np.quantile(curves, [0.05, 0.5, 0.95], axis=0)
         axis.fill_between(lags[1:], low[1:], high[1:], color=colour, alpha=0.25, lw=0)
         axis.plot(lags[1:], middle[1:], color=colour, label=f"{value:.3g}")
@@ -92,7 +92,7 @@ def variogram(
     if isinstance(wls, Fit):
         raise TypeError("The second argument is a least-squares fit. Pass this one as fit=.")
     cells, schema = sample.dataset, sample._observations.schema
-    for other in filter(None, [wls and wls.sample._observations, fit and fit._rows]):
+    for other in ([wls.sample._observations] if wls else []) + ([fit._rows] if fit else []):
         if _scale(other.schema) != _scale(schema):
             raise DataError(
                 f"The sample is of {_scale(schema)}, and the model of {_scale(other.schema)}. "

@@ -59,8 +59,8 @@ def maps(
     figure, axes = panels(ax, count, columns if shape > 0.6 or len(times) > 1 else 1, size)
     for j, layer in enumerate(layers):
         own = axes[j :: len(layers)]
-        limits = (0, 1) if layer.name == "exceedance" else (layer.min(), layer.max())
-        norm = Normalize(*map(float, limits))
+        low, high = (0, 1) if layer.name == "exceedance" else (layer.min(), layer.max())
+        norm = Normalize(float(low), float(high))
         for axis, time in zip(own, times, strict=True):
             image = _draw(axis, _at(layer, names[2], time), names, norm)
             axis.set_title(f"{_title(layer)}, {_when(names[2], time)}", fontsize="medium")
@@ -103,7 +103,7 @@ def _aspect(y: xr.DataArray) -> float:
     """A degree of longitude is shorter than one of latitude."""
     if y.attrs.get("units") != "degrees_north":
         return 1.0
-    return float(1 / max(np.cos(np.radians((y.min() + y.max()) / 2)), 0.2))
+    return 1 / max(float(np.cos(np.radians((y.min() + y.max()) / 2))), 0.2)
 
 
 def _draw(axis: Any, layer: xr.DataArray, names: list[str], norm: Normalize) -> Any:

@@ -19,7 +19,7 @@ _ARGUMENTS: dict[str, Callable[..., dict[str, Any]]] = {
     "Beta": _same("alpha", "beta"),
     "Cauchy": _same("alpha", "beta"),
     "Exponential": _same("scale"),
-    "Gamma": lambda alpha, scale: {"alpha": alpha, "beta": 1 / scale},
+    "Gamma": lambda *values: {"alpha": values[0], "beta": 1 / values[1]},
     "HalfCauchy": lambda *values: {"beta": values[-1]},
     "HalfNormal": lambda *values: {"sigma": values[-1]},
     "HalfStudentT": _same("nu", "sigma"),

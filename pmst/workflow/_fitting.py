@@ -5,11 +5,10 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 
-from pmst._compat import inference_data
+from pmst._compat import inference_data, ranking
 from pmst.data import Observations, read_observations
 from pmst.engines._contract import Engine
 from pmst.gp._sampler.run import check_options
@@ -159,4 +158,4 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFram
     orders = {
         n: matching_order(fits[first]._rows, one._rows, (first, n)) for n, one in fits.items()
     }
-    return az.compare({name: one._loo(orders[name], progressbar) for name, one in fits.items()})
+    return ranking({name: one._loo(orders[name], progressbar) for name, one in fits.items()})

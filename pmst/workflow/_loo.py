@@ -72,7 +72,7 @@ def matching_order(first: Observations, other: Observations, names: tuple[Any, A
     shared = [name for name in first.schema.space_names if name in other.schema.space_names]
     keys = [_keys(rows, shared) for rows in (first, other)]
     if keys[0].shape == keys[1].shape:
-        if np.array_equal(*keys):
+        if np.array_equal(keys[0], keys[1]):
             return None
         mine, theirs = (np.lexsort(key.T) for key in keys)
         if np.array_equal(keys[0][mine], keys[1][theirs]):

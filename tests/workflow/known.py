@@ -14,7 +14,8 @@ from tests import brute
 
 RICHEST = [Exact(), Panel(lags=30), Vecchia(neighbors=80)]
 COLUMNS = {"space": ["x", "y"], "time": "t"}
-NAMES = "ls_space power_space ls_time power_time beta variance nugget ls_site offset_variance sigma".split()  # noqa: SIM905
+NAMES = ["ls_space", "power_space", "ls_time", "power_time", "beta", "variance"]
+NAMES += ["nugget", "ls_site", "offset_variance", "sigma"]
 POINTS = [
     dict(zip(NAMES, values, strict=True))
     for values in [

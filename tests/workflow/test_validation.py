@@ -175,5 +175,8 @@ def test_compare_refuses_different_rows(other):
 def test_a_high_pareto_k_is_reported_with_its_place_and_time():
     data = DATA.copy()
     data.loc[104, "v"] = 30
-    with pytest.warns(pmst.FitWarning, match=rf"row 104 \(x=.*t={data.loc[104, 't']:g}\), k ="):
-        cloud(data, 0.3).loo(progressbar=False)
+    with pytest.warns(pmst.FitWarning, match="Pareto k") as caught:
+        k = np.asarray(cloud(data, 0.3).loo(progressbar=False).pareto_k)
+    row = data.iloc[k.argmax()]
+    where = f"row {row.name} (x={row['x']:.12g}, y={row['y']:.12g}, t={row['t']:g})"
+    assert f"Worst: {where}, k = {k.max():.2f}" in str(caught[0].message)

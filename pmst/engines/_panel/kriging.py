@@ -229,8 +229,8 @@ class PanelKriging:
                 inverse = np.zeros((count * stations, len(used)))
                 inverse[used] = np.tril(lapack.dtrtri(factor, lower=True)[0]).T
                 weighted = inverse @ whiten(factor, values.reshape(len(used), -1))
-                inverse = inverse.reshape(count, stations, -1).transpose(1, 0, 2)
-                blocks = inverse @ inverse.transpose(0, 2, 1)
+                by_station = inverse.reshape(count, stations, -1).transpose(1, 0, 2)
+                blocks = by_station @ by_station.transpose(0, 2, 1)
                 blocks += np.eye(count) * (blocks == 0)
                 present = -group.shape.windows[0, 0]
                 row = np.linalg.inv(blocks)[:, present]
