@@ -18,7 +18,9 @@ def main() -> None:
     train, test = wind[wind["date"] < "1971"], wind[wind["date"] >= "1971"]
 
     sample = pmst.classical.variogram(train, FORMULA, **COLUMNS, time_lags=range(4))
-    models = {"least squares": pmst.classical.fit_wls(sample, "gneiting", weights="gneiting")}
+    # The trend holds each station's mean already, so the sample shows no lasting offsets.
+    options = {"weights": "gneiting", "fixed": {"offset_variance": 0}}
+    models = {"least squares": pmst.classical.fit_wls(sample, "gneiting", **options)}
     print(models["least squares"])
     for family in ("separable", "gneiting", "lagrangian"):
         models[family] = pmst.fit(train, FORMULA, **COLUMNS, family=family, random_seed=1)

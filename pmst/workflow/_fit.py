@@ -65,6 +65,11 @@ class Fit:
             f" {self.engine!r}, because {self._model.process.likelihood.reason}>"
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # For joblib and the like. A model holds closures, so it travels as a saved fit does.
+        spec, groups = self._model.spec, _storage.model_groups(self._model)
+        return _revive, (groups, spec.family, _storage.unsaved(spec), self.idata, self._options)
+
     def _posterior(self, count: int | None) -> Posterior:
         """Some draws. They are kept for the next call, unless `idata` has changed."""
         dataset, kept = groups_of(self.idata)["posterior"], self._kept
@@ -276,3 +281,7 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file for `pmst.load` or ArviZ. A failure leaves any old file whole."""
         _storage.write(path, groups_of(self.idata) | _storage.model_groups(self._model))
+
+
+def _revive(groups: Any, family: Any, priors: Any, idata: Any, options: Any) -> Fit:
+    return Fit(_storage.restore_model(groups, family, priors), idata, options)

@@ -34,7 +34,10 @@ class _Job:
             (targets, request, noise),
         )
         self.groups = _storage.model_groups(posterior.model) | {"posterior": posterior.dataset}
-        self.spec = posterior.model.spec
+        self.family, self.priors = (
+            posterior.model.spec.family,
+            _storage.unsaved(posterior.model.spec),
+        )
         self.posterior: Posterior | None = posterior
 
     def __getstate__(self) -> dict[str, Any]:
@@ -47,7 +50,7 @@ class _Job:
         with _lock:
             posterior = self.posterior or _revived.get(self.token)
             if posterior is None:
-                model = _storage.restore_model(self.groups, self.spec.family, self.spec.priors)
+                model = _storage.restore_model(self.groups, self.family, self.priors)
                 _revived.clear()
                 posterior = Posterior(model, self.groups["posterior"], self.count)
                 _revived[self.token] = posterior

@@ -53,9 +53,11 @@ def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:
 def _warn_of_influence(
     observations: Observations, k: np.ndarray, limit: float, order: np.ndarray | None
 ) -> None:
+    # ArviZ gives NaN where the weights are too wild to fit a tail to.
+    k = np.where(np.isnan(k), np.inf, k)
     if not (high := np.flatnonzero(k > limit)).size:
         return
-    worst = high[np.argsort(-k[high])][:5]
+    worst = high[np.argsort(-k[high], stable=True)][:5]
     rows = worst if order is None else order[worst]
     named = [
         f"{observations.describe(r)}, k = {v:.2f}" for r, v in zip(rows, k[worst], strict=True)

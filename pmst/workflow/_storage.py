@@ -49,6 +49,11 @@ def model_groups(model: Model) -> Groups:
     }
 
 
+def unsaved(spec: Spec) -> dict[str, Any]:
+    """The priors that `model_groups` cannot hold."""
+    return {name: p for name, p in spec.priors.items() if _distributions.encode(p) is None}
+
+
 def _fingerprint(model: Model) -> list[float]:
     """Sums of covariances at the pilot, which show whether a family is still the same."""
     X = np.unique(model.observations.X, axis=0)

@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -53,6 +54,11 @@ def test_arviz_and_a_new_process_open_the_file(saved):
     printed = subprocess.run(arguments, capture_output=True, check=True).stdout
     np.testing.assert_allclose(json.loads(printed), known.mixture(DATA, TARGETS)[0].mean(0))
     assert az.from_netcdf(saved)["posterior"]["beta"].shape == (1, 3)
+
+
+def test_a_fit_can_be_sent_to_another_worker():
+    fit = known.fit_at(DATA)
+    xr.testing.assert_equal(pickle.loads(pickle.dumps(fit)).predict(TARGETS), fit.predict(TARGETS))
 
 
 def test_a_version_1_file_still_predicts_as_brute_force_does():

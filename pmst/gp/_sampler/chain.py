@@ -29,7 +29,10 @@ _STATS = {
 
 @dataclass
 class Chain:
-    """All that a chain needs to go on, in any worker. `accept` is set while it tunes its step."""
+    """All that a chain needs to go on, in any worker. `accept` is set while it tunes its step.
+
+    A `short` chain stops each trajectory at three steps.
+    """
 
     rng: np.random.Generator
     metric: Metric
@@ -37,6 +40,7 @@ class Chain:
     step: float
     accept: float | None = None
     age: int = 0
+    short: bool = False
     known: dict[bytes, Any] = field(default_factory=dict)
 
 
@@ -86,6 +90,7 @@ class Runner:
         """Take up to `count` draws, changing `chain`. Each is its place and its statistics."""
         self._density.chain = chain
         self._nuts.rng = self._nuts.potential.rng = chain.rng
+        self._nuts.max_treedepth = 2 if chain.short else 10
         draws: list[dict[str, Any]] = []
         deadline = time.monotonic() + _SEGMENT
         while len(draws) < count and (not draws or time.monotonic() < deadline):
@@ -93,6 +98,7 @@ class Runner:
             point, (stats,) = self._nuts.step({"z": chain.z})
             draw = {name: stats[key] for name, key in _STATS.items()}
             draw |= {"step_size": chain.step, "gradients": len(chain.known) - before}
+            draw["reached_max_treedepth"] &= not chain.short
             chain.z = point["z"]
             chain.known = {chain.z.tobytes(): (here := chain.known[chain.z.tobytes()])}
             draws.append(draw | dict(zip(("x", "lp", "gradient"), here[1:], strict=True)))

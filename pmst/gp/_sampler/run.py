@@ -155,6 +155,9 @@ def _keep_draws(team: Team, target: Target, draws: int | None, patient: bool) ->
         mixing = report.Mixing.of(report.posterior(target, team.column("x")))
         if mixing.good:
             return True
-        if not patient and mixing.ess < 0.05 * length * count:
+        if mixing.ess < 0.25 * length * count and team.chains[0].short:
+            for chain in team.chains:
+                chain.short = False
+        elif not patient and mixing.ess < 0.05 * length * count:
             return False
         length = min(int(1.1 * length) + 1, -(-_MOST_DRAWS // count))

@@ -13,6 +13,10 @@ from pmst.gp._sampler.target import Target
 
 Draws = list[list[dict[str, Any]]]
 
+# Three steps this long cross a nearly normal posterior. Going on to the U-turn costs twice as
+# much, and lands opposite the start, which leaves the tails slow to mix.
+_LONG_STEP = 0.6
+
 
 class Team:
     """Chains, their draws since the last change of settings, and the gradients that all took."""
@@ -66,12 +70,13 @@ class Team:
                 self._refit()
             self.draws = [[] for _ in self.chains]
             for chain in self.chains:
-                chain.accept, chain.age = accept, 0
+                chain.accept, chain.age, chain.short = accept, 0, False
             self.run(length)
             self.tuned += length
             step = np.exp(np.log(self.column("step_size")[:, length // 3 :]).mean())
+            short = step > _LONG_STEP and self.column("n_steps").mean() < 7.5
             for chain in self.chains:
-                chain.step, chain.accept = step, None
+                chain.step, chain.accept, chain.short = step, None, bool(short)
 
     def begin(self) -> None:
         """Drop the draws so far, and keep those to come."""
