@@ -158,6 +158,10 @@ class Lagrangian(WeightedSum):
         ndim = np.ndim(self.velocity)
         v = [entry(self.velocity, (i, j)[-ndim:]) if ndim else self.velocity for j in range(len(h))]
         moved = [total(lag, product(-each, u)) for lag, each in zip(h, v, strict=True)]
+        # On the path itself only rounding is left, which a rough kernel would take for a distance.
+        moved = [
+            pt.switch(abs(m) < 1e-12 * abs(lag), 0, m) for m, lag in zip(moved, h, strict=True)
+        ]
         return evaluate(self.cov, [*moved, u][: self.cov.input_dim], scale)
 
 

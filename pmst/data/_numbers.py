@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmst import _errors
+from pmst._errors import warn as warn_at_caller
 from pmst._errors import DataError, DataWarning
 
 _MISSING = {
@@ -57,7 +57,7 @@ def _count(column: pd.Series, bad: np.ndarray, what: str) -> str:
 
 def warn(message: str) -> None:
     """Raise a DataWarning that points at the user's own line."""
-    _errors.warn(message, DataWarning)
+    warn_at_caller(message, DataWarning)
 
 
 def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:

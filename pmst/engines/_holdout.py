@@ -28,17 +28,18 @@ def solved(plan: Plan, draw: Draw, data: Any) -> Solution:
     return plan.solve(plan.table(draw.kernel), draw.noise, data)
 
 
-def by_point(plan: Plan, draws: Sequence[Draw], columns: np.ndarray) -> Errors:
+def each_left_out(plan: Plan, draw: Draw, data: Any) -> Errors:
     """Row i left out has variance 1 / Q_ii and error (Qr)_i / Q_ii."""
+    solution = solved(plan, draw, data)
+    weighted = solution.precision_times(Trend(solution).mix)
+    variance = 1 / (solution.precision_diagonal() - np.square(weighted[:, 1:]).sum(axis=1))
+    return weighted[:, 0] * variance, variance
+
+
+def by_point(plan: Plan, draws: Sequence[Draw], columns: np.ndarray) -> Errors:
+    """`each_left_out` at every draw."""
     data = plan.prepare(columns)
-
-    def one(index: int) -> Errors:
-        solution = solved(plan, draws[index], data)
-        weighted = solution.precision_times(Trend(solution).mix)
-        variance = 1 / (solution.precision_diagonal() - np.square(weighted[:, 1:]).sum(axis=1))
-        return weighted[:, 0] * variance, variance
-
-    return stacked(each(one, range(len(draws))))
+    return stacked(each(lambda i: each_left_out(plan, draws[i], data), range(len(draws))))
 
 
 def by_precision(

@@ -49,6 +49,9 @@ class LagTable(_LikelihoodOp):
 class LogDensity(_LikelihoodOp):
     """The log density, and its gradients in the table, the noise and the residual."""
 
+    # Equal Ops are merged, so `logp` and `dlogp` share one factorisation.
+    __props__ = ("likelihood", "fixed")
+
     def __init__(self, likelihood: Likelihood, fixed: bool) -> None:
         super().__init__(likelihood)
         self.fixed = fixed

@@ -9,7 +9,7 @@ from pmst import _memory
 from pmst._parallel import each
 from pmst._progress import progress
 from pmst.engines._contract import Draw, Plan
-from pmst.engines._holdout import by_point, solved, stacked
+from pmst.engines._holdout import each_left_out, solved, stacked
 from pmst.engines._joint import Root, joint_errors
 from pmst.engines._trend import Trend
 from pmst.gp._mixture import normal_log_density
@@ -153,9 +153,13 @@ def pointwise_log_likelihood(
         "Thin the posterior, or use cross_validate('point').",
     )
 
+    first = at(0)[1]
+    prepared = plan.prepare(first)
+
     def one(i: int) -> np.ndarray:
         draw, columns = at(i)
-        return normal_log_density(*by_point(plan, [draw], columns))[0]
+        data = prepared if np.array_equal(columns, first) else plan.prepare(columns)
+        return normal_log_density(*each_left_out(plan, draw, data))
 
     terms = np.empty((count, len(plan.X)))
     with progress("Log likelihood", count, progressbar) as advance:

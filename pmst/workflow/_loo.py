@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmst._compat import groups_of, inference_data
+from pmst._compat import groups_of, inference_data, refill_loo
 from pmst._errors import DataError, FitWarning, warn
 from pmst.data import Observations
 from pmst.gp._field import pointwise_log_likelihood
 from pmst.gp._observed import store_log_likelihood
 from pmst.gp._sampler.report import unit_free
+from pmst.workflow import _psis
 from pmst.workflow._model import OBSERVED, Model
 from pmst.workflow._posterior import Posterior
+
+# Beyond this many rows the weights are smoothed here, and not one by one in ArviZ.
+_MANY = 5000
 
 
 def add_log_likelihood(model: Model, idata: Any, progressbar: bool) -> None:
@@ -40,10 +44,21 @@ def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:
             "LOO reweights draws of the covariance's parameters, and this fit has too few. "
             "Use cross_validate('point'), which needs no weights."
         )
-    idata = inference_data({"posterior": unit_free(groups["posterior"]), "log_likelihood": terms})
+    array, posterior = terms[OBSERVED], unit_free(groups["posterior"])
+    dim, large = array.dims[-1], array.shape[-1] > _MANY
+    some = terms.isel({dim: slice(2)}) if large else terms
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*Pareto")
-        result = az.loo(idata, pointwise=True)
+        result = az.loo(inference_data({"posterior": posterior, "log_likelihood": some}), True)
+    if large:
+        flat = array.to_numpy().reshape(-1, array.shape[-1])
+        ess = az.ess(posterior, method="mean").values()
+        efficiency = np.nanmean(np.concatenate([np.ravel(x) for x in ess])) / len(flat)
+        left_out, k, in_sample = _psis.pointwise(flat, efficiency)
+        labels = {dim: array[dim]}
+        result = refill_loo(
+            result, xr.DataArray(left_out, labels), xr.DataArray(k, labels), in_sample.sum()
+        )
     _warn_of_influence(
         model.observations, xr.DataArray(result.pareto_k).to_numpy(), result.good_k, order
     )

@@ -46,32 +46,21 @@ def summary(dataset: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def approximation(whole: Posterior) -> pd.Series:
-    """How far a richer engine moves each posterior mean, in posterior sds.
-
-    To first order, a change of Δ in the log likelihood moves the mean of f by Cov(f, Δ). Δ is
-    measured at a few draws, and carried to the rest by regression on the parameters.
-    """
-    model, dataset, plan = whole.model, whole.dataset, whole.plan
+def approximation(posterior: Posterior) -> pd.Series:
+    """How far a richer engine moves each posterior mean, in posterior sds."""
+    model, dataset, plan = posterior.model, posterior.dataset, posterior.plan
     table = pd.DataFrame({label: draws.ravel() for label, draws in scalars(dataset).items()})
-    shift = pd.Series(0.0, table.columns, name="shift")
-    richer = plan.engine._richer()
-    shift.attrs = {"engine": repr(plan.engine), "richer": repr(richer)}
-    if richer == plan.engine:
-        return shift
-    free = scalars(dataset[[v.name for v in model.pymc.free_RVs]])
-    scores = special.ndtri((stats.rankdata(table[list(free)], axis=0) - 0.5) / len(table))
-    few = Posterior(model, dataset, 10 + 4 * len(free))
-    before, after = few.trends(), few.trends(richer._plan(plan.X, plan.pilot))
-    change = [b.log_density(0) - a.log_density(0) for a, b in zip(before, after, strict=True)]
-    design = np.column_stack([np.ones(len(table)), scores])
-    fitted = (
-        design @ np.linalg.lstsq(design[np.arange(len(few)) * len(table) // len(few)], change)[0]
-    )
-    shift += (table - table.mean()).T @ (fitted - fitted.mean()) / len(table)
-    if "trend" in dataset:
-        moved = np.mean([b.mean - a.mean for a, b in zip(before, after, strict=True)], axis=0)
-        shift[list(scalars(dataset[["trend"]]))] += model.coefficients.root @ moved
+    shift, richer = pd.Series(0.0, table.columns), plan.engine._richer()
+    if richer != plan.engine:
+        free = list(scalars(dataset[[v.name for v in model.pymc.free_RVs]]))
+        few = Posterior(model, dataset, 20 + len(free) * (len(free) + 3) // 2)
+        before, after = few.trends(), few.trends(richer._plan(plan.X, plan.pilot))
+        pairs = list(zip(before, after, strict=True))
+        if free:
+            shift += _moved(table, free, [b.log_density(0) - a.log_density(0) for a, b in pairs])
+        if "trend" in dataset:
+            direct = model.coefficients.root @ np.mean([b.mean - a.mean for a, b in pairs], axis=0)
+            shift[list(scalars(dataset[["trend"]]))] += direct
     result = (shift / table.std(ddof=0)).where(table.max() > table.min(), 0.0).rename("shift")
     result.attrs = {"engine": repr(plan.engine), "richer": repr(richer)}
     if (worst := result.abs().max()) > _MATTERS:
@@ -81,3 +70,21 @@ def approximation(whole: Posterior) -> pd.Series:
             FitWarning,
         )
     return result
+
+
+def _moved(table: pd.DataFrame, free: list[str], change: list[float]) -> np.ndarray:
+    """How each column's mean moves, given the log likelihood's change at evenly spaced draws.
+
+    In normal scores the posterior is nearly normal, and the change nearly quadratic, so the new
+    mean has a closed form. Importance sampling would break down just where the shift is large.
+    """
+    scores = special.ndtri((stats.rankdata(table[free], axis=0) - 0.5) / len(table))
+    z = scores[np.arange(len(change)) * len(table) // len(change)]
+    squares = (z[:, :, None] * z[:, None]).reshape(len(z), -1) / 2
+    fitted = np.linalg.lstsq(np.column_stack([np.ones(len(z)), z, squares]), change, 1e-9)[0]
+    slope, curvature = fitted[1 : 1 + len(free)], fitted[1 + len(free) :].reshape(len(free), -1)
+    root = np.linalg.cholesky(scores.T @ scores / len(table) + 1e-9 * np.eye(len(free)))
+    values, vectors = np.linalg.eigh(np.eye(len(free)) - root.T @ curvature @ root)
+    # A direction that turns flat has no new mean. The floor keeps its shift large but finite.
+    centre = root @ vectors @ (vectors.T @ root.T @ slope / np.maximum(values, 0.2))
+    return centre @ np.linalg.lstsq(scores, table - table.mean())[0]

@@ -9,6 +9,7 @@ from scipy import stats
 import pmst
 from pmst._compat import groups_of, inference_data
 from pmst.engines import Panel, Vecchia
+from pmst.engines._exact import ExactPlan
 from pmst.gp._sampler.target import Target
 from tests import brute
 
@@ -112,6 +113,15 @@ def test_new_values_of_pm_data_are_never_ignored(engine):
         assert logp(point) == pytest.approx(expected)
         mean = gp.predict(NEW, POINTS[0], diag=True)[0]
         np.testing.assert_allclose(mean, kriged(POINTS[0], rows, values)[0])
+
+
+def test_value_and_gradient_take_one_factorisation(monkeypatch):
+    model, calls, solve = build()[0], [], ExactPlan.solve
+    outputs = [model.logp(), model.dlogp()]
+    function = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
+    monkeypatch.setattr(ExactPlan, "solve", lambda *a: calls.append(1) or solve(*a))
+    function({"ls_log__": 5.0, "sigma_log__": 0.0, "level": 0.0})
+    assert len(calls) == 1
 
 
 def test_a_failed_factorisation_is_a_rejected_step():

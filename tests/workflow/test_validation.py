@@ -153,6 +153,18 @@ def elpd(table):
     return table.filter(regex="^elpd(_loo)?$").iloc[:, 0]
 
 
+@pytest.mark.filterwarnings("ignore::pmst.FitWarning")
+def test_loo_for_many_rows_equals_arvizs(monkeypatch):
+    fits = {"plain": cloud(DATA), "log": cloud(DATA, transform="log")}
+    theirs, table = fits["plain"].loo(progressbar=False), pmst.compare(fits, progressbar=False)
+    monkeypatch.setattr("pmst.workflow._loo._MANY", 5)
+    ours = fits["plain"].loo()
+    assert type(ours) is type(theirs)
+    assert f"{len(DATA)} observations" in str(ours)
+    np.testing.assert_allclose(ours.pareto_k, theirs.pareto_k, atol=1e-6)
+    pd.testing.assert_frame_equal(pmst.compare(fits), table, atol=1e-6)
+
+
 def test_compare_spans_transforms_and_row_orders():
     fits = {"plain": cloud(DATA, 0.01), "log": cloud(DATA, 0.01, transform="log")}
     table = pmst.compare(fits, progressbar=False)

@@ -1,11 +1,14 @@
 """Each step's data beside the summary of its past."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
+import numba
 import numpy as np
 
 from pmst.engines._panel.layout import Layout
 from pmst.engines._panel.windows import Means, later, spread_back
+
+_CACHED = 60_000
 
 
 class Past:
@@ -41,27 +44,56 @@ class Past:
                 out[:, :, j] = values.transpose(0, 2, 1)
             yield out.reshape(count, columns.shape[1], -1)
 
-    def transposed(self, by_group: list[np.ndarray], stand_ins: bool = True) -> np.ndarray:
-        """The transpose of `summaries`, as a grid. Gaps pass nothing on without `stand_ins`."""
+    def transposed(
+        self, values: Callable[[int, slice], np.ndarray], columns: int, stand_ins: bool = True
+    ) -> np.ndarray:
+        """The transpose of `summaries`, as a grid. Gaps pass nothing on without `stand_ins`.
+
+        ``values(k, part)`` gives some of group k's steps. A few at a time stay in the cache.
+        """
         steps, stations = self.layout.shape
-        gaps = self.layout.gaps_before
-        grid = np.zeros((steps, stations, by_group[0].shape[1]))
-        sums, offsets = np.zeros((2, steps + 1, *grid.shape[1:]))
-        for k, values in enumerate(by_group):
-            start, stop = self.starts[k : k + 2]
-            values = np.broadcast_to(values, (stop - start, *values.shape[1:]))
-            for j, (low, high) in enumerate(self.windows[: k + 1]):
-                part = values[:, :, j * stations : (j + 1) * stations].transpose(0, 2, 1)
-                older, newer = slice(start + low, stop + low), slice(start + high, stop + high)
-                if j <= self.lags:
-                    grid[older] += part
+        gaps = np.asarray(self.layout.gaps_before, float)
+        gaps = gaps if stand_ins and gaps[-1].any() else gaps[:0]
+        totals = np.zeros((3, steps + 1, columns, stations))
+        for k, count in enumerate(self.counts):
+            size = max(1, _CACHED // (columns * (k + 1) * stations))
+            for first in range(0, count, size):
+                length = min(size, count - first)
+                part = values(k, slice(first, first + length))
+                part = np.broadcast_to(part, (length, *part.shape[1:]))
+                part = np.require(part, float, ["C", "W"]).reshape(length, columns, k + 1, stations)
+                _add(part, self.starts[k] + first, self.windows, self.lags, gaps, totals)
+        grid, sums, offsets = totals.transpose(0, 1, 3, 2)
+        return grid[:-1] + (spread_back(self.layout, sums, offsets) if stand_ins else later(sums))
+
+
+@numba.njit(cache=True, nogil=True)
+def _add(
+    values: np.ndarray,
+    start: int,
+    windows: np.ndarray,
+    lags: int,
+    gaps: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """Add to the single cells, the ends of the running sums, and the gaps' stand-ins."""
+    steps, columns, count, stations = values.shape
+    for t in range(steps):
+        for j in range(count):
+            older, newer = start + t + windows[j, 0], start + t + windows[j, 1]
+            share = 1 / (newer - older)
+            for c in range(columns):
+                if j <= lags:
+                    for s in range(stations):
+                        totals[0, older, c, s] += values[t, c, j, s]
                     continue
-                part = part / (high - low)
-                sums[newer] += part
-                sums[older] -= part
-                if stand_ins and gaps[-1].any():
-                    offsets[start:stop] += (gaps[newer] - gaps[older])[..., None] * part
-        return grid + (spread_back(self.layout, sums, offsets) if stand_ins else later(sums))
+                for s in range(stations):
+                    totals[1, newer, c, s] += share * values[t, c, j, s]
+                    totals[1, older, c, s] -= share * values[t, c, j, s]
+                if len(gaps):
+                    for s in range(stations):
+                        missing = gaps[newer, s] - gaps[older, s]
+                        totals[2, start + t, c, s] += missing * share * values[t, c, j, s]
 
 
 class History:

@@ -154,17 +154,20 @@ class PanelSolution(Solution):
     def precision_times(self, mix: np.ndarray) -> np.ndarray:
         assert self._history.complete
         past, errors = self._design.past, self._by_group(mix.T @ self._errors)
-        by_group = [
-            (part.reshape(-1, self._size) @ white).reshape(*part.shape[:2], -1)
-            for part, white in zip(errors, self._filters.by_group, strict=True)
-        ]
-        return past.transposed(by_group).reshape(-1, mix.shape[1])[past.layout.cell]
+
+        def values(k: int, steps: slice) -> np.ndarray:
+            part = errors[k][steps]
+            return (part.reshape(-1, self._size) @ self._filters.by_group[k]).reshape(
+                *part.shape[:2], -1
+            )
+
+        return past.transposed(values, mix.shape[1]).reshape(-1, mix.shape[1])[past.layout.cell]
 
     def precision_diagonal(self) -> np.ndarray:
         past = self._design.past
         lengths = np.repeat(past.lengths, self._size)
         norms = [np.square(w).sum(axis=0) / lengths[: w.shape[1]] for w in self._filters.by_group]
-        diagonal = past.transposed([norm[None, None] for norm in norms], stand_ins=False)[..., 0]
+        diagonal = past.transposed(lambda k, _: norms[k][None, None], 1, stand_ins=False)[..., 0]
         if self._latent:
             diagonal -= self._latent.precision_lost()
         return diagonal.ravel()[past.layout.cell]
