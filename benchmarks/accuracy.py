@@ -15,7 +15,7 @@ from pmst.engines._trend import Trend
 
 
 def exact_posterior(panel: pmst.Fit) -> pd.DataFrame:
-    posterior, columns = panel._posterior(400), panel._model.columns
+    posterior, columns = panel._posterior(200), panel._model.columns
     plans = posterior.plan, Exact()._plan(posterior.plan.X, posterior.plan.pilot)
 
     def log_ratio(i: int) -> float:

@@ -1,4 +1,9 @@
-"""Leave whole stations out of the German PM10 of 2005, and map the chance of passing 50 µg/m³."""
+"""Leave whole stations out of the German PM10 of 2005, and map the chance of passing 50 µg/m³.
+
+Usage: german_pm10.py [model ...]
+"""
+
+import sys
 
 import pandas as pd
 
@@ -6,9 +11,9 @@ import pmst
 
 SEASONAL = "pm10 ~ altitude * harmonics(date, 1)"
 MODELS = {
-    "no covariates": {"formula": "pm10", "space": ["x", "y"]},
-    "altitude, square root": {"formula": SEASONAL, "space": ["x", "y"], "transform": "sqrt"},
-    "altitude as a coordinate too": {
+    "plain": {"formula": "pm10", "space": ["x", "y"]},
+    "covariate": {"formula": SEASONAL, "space": ["x", "y"], "transform": "sqrt"},
+    "coordinate": {
         "formula": SEASONAL,
         "space": ["x", "y", "altitude"],
         "transform": "sqrt",
@@ -17,13 +22,13 @@ MODELS = {
 }
 
 
-def main() -> None:
+def main(names: list[str]) -> None:
     data, scores = pmst.datasets.german_pm10(), {}
-    for name, options in MODELS.items():
-        fit = pmst.fit(data, **options, time="date", family="product_sum", random_seed=1)
+    for name in names:
+        fit = pmst.fit(data, **MODELS[name], time="date", family="product_sum", random_seed=1)
         scores[name] = fit.cross_validate("station").scores
         print(name, fit.summary().to_string(), scores[name].to_string(), sep="\n", flush=True)
-        if name == "altitude, square root":
+        if name == "covariate":
             worst = data.groupby("date")["pm10"].mean().idxmax()
             # The data come with no terrain model, so the map is for one altitude.
             grid = fit.grid(resolution=10, times=[worst]).assign(altitude=200.0)
@@ -34,4 +39,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or list(MODELS))
