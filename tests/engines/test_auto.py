@@ -48,3 +48,15 @@ def test_a_long_record_reduced_to_sums_gives_the_same_density_and_gradient(gaps)
     whole, short = (solved(plan, DRAW, data) for data in (plan.prepare(columns), reduced))
     np.testing.assert_allclose(short.gram, whole.gram, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(short.gradient(mix)[0], whole.gradient(mix)[0], rtol=1e-7, atol=1e-5)
+
+
+@pytest.mark.parametrize("columns", [3, 12])
+def test_vecchia_gives_the_exact_gradient_with_few_and_many_trend_columns(columns):
+    X, rng = brute.network(4, 10, 0.1), np.random.default_rng(0)
+    data, mix = rng.normal(size=(len(X), columns)), rng.normal(size=(columns, columns))
+    slopes = []
+    for engine in (Exact(), Vecchia(len(X))):
+        plan = engine._plan(X, DRAW)
+        table, noise = solved(plan, DRAW, plan.prepare(data)).gradient(mix)
+        slopes.append([np.vdot(table, plan.table(DRAW.kernel)), noise])
+    np.testing.assert_allclose(*slopes, rtol=1e-8)

@@ -80,13 +80,15 @@ def regress(
     table: np.ndarray,
     noise: np.ndarray,
     columns: np.ndarray,
+    blend: np.ndarray,
     weights: np.ndarray,
     pulled: np.ndarray,
 ) -> int:
     """Factorise each set, and return the point at which one is singular, or -1.
 
     `weights` gets the last row of the inverse Cholesky factor. `pulled` gets each column's values
-    at the neighbours, times the inverse of the neighbours' covariance.
+    at the neighbours, times the inverse of the neighbours' covariance. If `blend` has rows, it
+    first merges the columns into one, with its own shares for each set.
     """
     rows, width = sets.shape
     factor = np.ones((index.shape[1], _LANES))
@@ -124,7 +126,13 @@ def regress(
         for c in range(pulled.shape[1]):
             for i in range(width - 1):
                 for v in range(used):
-                    total[v] = columns[sets[start + v, i], c]
+                    point = sets[start + v, i]
+                    if len(blend):
+                        total[v] = 0.0
+                        for k in range(blend.shape[1]):
+                            total[v] += columns[point, k] * blend[start + v, k]
+                    else:
+                        total[v] = columns[point, c]
                 _reduce(total, factor, i * (i + 1) // 2, x, 0, i)
                 for v in range(len(total)):
                     x[i, v] = total[v] * inverse[i, v]
@@ -139,8 +147,7 @@ def pull_back(
     index: np.ndarray,
     weights: np.ndarray,
     pulled: np.ndarray,
-    errors: np.ndarray,
-    mixed: np.ndarray,
+    squares: np.ndarray,
     table: np.ndarray,
     noise: np.ndarray,
 ) -> None:
@@ -149,14 +156,10 @@ def pull_back(
     y = np.empty(width)
     for row in range(rows):
         u, cells = weights[row], index[row]
-        square = 0.0
-        for c in range(errors.shape[1]):
-            square += errors[row, c] * mixed[row, c]
         for i in range(width):
-            y[i] = 0.5 * (square - 1) * u[i]
-        for c in range(errors.shape[1]):
-            for i in range(width - 1):
-                y[i] += pulled[row, c, i] * mixed[row, c]
+            y[i] = 0.5 * (squares[row] - 1) * u[i]
+        for i in range(width - 1):
+            y[i] += pulled[row, i]
         k = 0
         for i in range(width):
             for j in range(i):

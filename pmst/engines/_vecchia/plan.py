@@ -19,6 +19,8 @@ from pmst.engines._vecchia.sets import GRAIN, Sets, in_time_order, neighbour_kri
 
 # Larger folds are kriged, since their block of the precision is inverted as a dense matrix.
 _DENSE_FOLD = 1000
+# With more columns, the gradient is cheaper if it factorises again and solves for their blend.
+_FEW_COLUMNS = 6
 # Maps show a change of neighbours as speckle, so they get more than the likelihood does.
 KRIGING_NEIGHBOURS = 50
 
@@ -107,7 +109,9 @@ class VecchiaSolution(Solution):
         self, plan: VecchiaPlan, table: np.ndarray, noise: np.ndarray, columns: np.ndarray
     ) -> None:
         self._plan, self._shape, self._by_row = plan, table.shape, noise.ndim > 0
-        self.matrix, self._weights, self._pulled = plan.sets.regress(table, noise, columns)
+        self._given = table, noise, columns
+        early = columns if columns.shape[1] <= _FEW_COLUMNS else None
+        self.matrix, self._weights, self._pulled = plan.sets.regress(table, noise, early)
         self._errors = self.matrix @ columns
         self.logdet = -2 * np.log(self._weights[:, -1]).sum()
         self.gram = self._errors.T @ self._errors
@@ -115,7 +119,12 @@ class VecchiaSolution(Solution):
     def gradient(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sets = self._plan.sets
         mixed = self._errors @ (mix @ mix.T)
-        by_set = (sets.members, sets.index, self._weights, self._pulled, self._errors, mixed)
+        if self._pulled.shape[1] == mixed.shape[1]:
+            pulled = np.einsum("rcw,rc->rw", self._pulled, mixed)
+        else:
+            pulled = sets.regress(*self._given, mixed)[2][:, 0]
+        squares = np.einsum("rc,rc->r", self._errors, mixed)
+        by_set = (sets.members, sets.index, self._weights, pulled, squares)
 
         def run(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
             sums = np.zeros(np.prod(self._shape) + 1), np.zeros(sets.size + 1)
