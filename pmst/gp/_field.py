@@ -118,7 +118,9 @@ class Field:
     ) -> np.ndarray:
         """Joint draws, spread over the posterior. ``finish(i, fields, rng)`` ends each lot."""
         joint = self.joint(X, design)
-        numbers, counts = np.unique(np.arange(count) * len(self.draws) // count, return_counts=True)
+        # From a random start, or a few joint draws would always have the same parameters.
+        spaced = (np.arange(count) * len(self.draws) + rng.integers(len(self.draws))) // count
+        numbers, counts = np.unique(spaced, return_counts=True)
         rngs = rng.spawn(len(numbers))
 
         def one(k: int) -> np.ndarray:

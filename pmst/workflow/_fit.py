@@ -205,7 +205,9 @@ class Fit:
         return self._loo(None, progressbar)
 
     def _loo(self, order: np.ndarray | None, progressbar: bool) -> Any:
-        if OBSERVED not in groups_of(self.idata).get("log_likelihood", ()):
+        terms = groups_of(self.idata).get("log_likelihood", xr.Dataset()).get(OBSERVED)
+        # `pm.compute_log_likelihood` leaves one joint term a draw, and not one a row.
+        if terms is None or terms.shape[2:] != (len(self._rows),):
             self.compute_log_likelihood(progressbar=progressbar)
         return _loo.loo(self._model, self.idata, order)
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmst._parallel import each
-from pmst.data import Block
+from pmst.data import Block, Observations, Transform
 from pmst.engines._contract import Draw, Plan
 from pmst.engines._holdout import solved
 from pmst.engines._trend import Trend
@@ -78,6 +78,19 @@ class Posterior:
         Targets that give none get the mean variance of the fitted rows.
         """
         if sd is not None:
-            return np.square(sd * self.transform.slope(self.transform.inverse(level)))
-        fitted = self.model.observations.noise
-        return np.full(len(level), 0.0 if fitted is None else np.mean(fitted**2))
+            return _error_variance(self.transform, sd, self.transform.inverse(level))
+        return np.full(len(level), predicted_errors(self.model.observations).mean())
+
+
+def predicted_errors(rows: Observations) -> np.ndarray:
+    """The variance that each row's known error adds to a prediction, on the Gaussian scale."""
+    if rows.noise is None:
+        return np.zeros(len(rows))
+    sd = rows.table[rows.schema.noise_name].to_numpy()
+    return _error_variance(rows.schema.transform, sd, rows.values)
+
+
+def _error_variance(transform: Transform, sd: np.ndarray, values: np.ndarray) -> np.ndarray:
+    # Within one sd of a transform's bound the slope grows without limit. That only mutes a row in
+    # the likelihood, but transformed back it would swamp a prediction.
+    return np.square(sd * transform.slope(np.maximum(values, transform.lower + sd)))

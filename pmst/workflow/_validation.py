@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmst._errors import DataError
+from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
 from pmst.data import Observations
 from pmst.engines import _auto
 from pmst.engines._holdout import by_point
 from pmst.gp._field import Field, in_chunks
-from pmst.workflow._posterior import Posterior
+from pmst.workflow._posterior import Posterior, predicted_errors
 from pmst.workflow._scores import Validation, collect, score_rows
 
 Refit = Callable[[Observations], Posterior]
@@ -49,6 +49,8 @@ def cross_validate(
         errors, variances = by_point(plan, draws, columns)
     else:
         errors, variances = plan.leave_out(folds, draws, columns)
+    # The engine's variances hold the known errors as the likelihood takes them.
+    variances = np.maximum(variances - _known(rows), 0) + predicted_errors(rows)
     return collect(rows, score_rows(rows, rows.y - errors, variances), scheme, False)
 
 
@@ -56,18 +58,30 @@ def validate(
     posterior: Posterior, new: Observations, horizon: Any, progressbar: bool
 ) -> Validation:
     """Score a table that the fit has not seen."""
+    fitted = posterior.model.observations
     if horizon is None:
+        # Another value at a fitted place and time is a replicate, which is a fair test.
+        if count := _shared(*(np.column_stack([rows.X, rows.values]) for rows in (fitted, new))):
+            warn(
+                f"{count:,} of these rows have the place, time and value of a fitted row, so the "
+                "scores may flatter the fit. Pass only new rows, or use cross_validate.",
+                DataWarning,
+            )
         scored = _score(posterior, posterior.field, new, None, progressbar)
         return collect(new, scored, "from a withheld table", True)
-    fitted, lag = posterior.model.observations, _lag(new, horizon)
-    if len(np.unique(both := np.vstack([fitted.X, new.X]), axis=0)) < sum(
-        len(np.unique(X, axis=0)) for X in np.split(both, [len(fitted)])
-    ):
+    lag = _lag(new, horizon)
+    if _shared(fitted.X, new.X):
         raise DataError(
             "Some of these rows were fitted, and would count twice. Pass only new ones."
         )
     scored = _score(posterior, _given(posterior, [fitted, new]), new, lag, progressbar)
     return collect(new, scored, f"from a withheld table, each forecast {horizon} ahead", True)
+
+
+def _shared(first: np.ndarray, second: np.ndarray) -> int:
+    """The number of distinct rows that are in both matrices."""
+    both = np.vstack([np.unique(first, axis=0), np.unique(second, axis=0)])
+    return len(both) - len(np.unique(both, axis=0))
 
 
 def _labels(rows: Observations, by: Any) -> tuple[np.ndarray, str]:
@@ -165,4 +179,4 @@ def _score(
         return np.array(field.marginals(rows.X[some], design[some], until))
 
     means, variances = in_chunks(krige, np.argsort(time, stable=True), field.chunk, progressbar)
-    return score_rows(rows, means + offset, variances + posterior.sigma**2 + _known(rows))
+    return score_rows(rows, means + offset, variances + posterior.sigma**2 + predicted_errors(rows))

@@ -157,3 +157,28 @@ def test_a_map_beyond_memory_points_to_chunks(fit):
 def test_bad_options_are_refused(fit, options, message):
     with pytest.raises(ValueError, match=message):
         fit.predict(TARGETS, **options)
+
+
+@pytest.mark.parametrize(("transform", "variance"), [("log", 1), ("sqrt", 0.3 / 4)])
+def test_a_value_within_its_error_of_zero_does_not_swamp_predictions(transform, variance):
+    data = DATA.assign(error=0.3, v=DATA["v"].where(DATA.index != 100, 1e-4))
+    fit = known.fit_at(data, transform=transform, noise="error")
+    # No error counts for more than that of a value one sd above zero.
+    level = np.maximum(data["v"], 0.3)
+    error = 0.3**2 / (level**2 if transform == "log" else 4 * level)
+    assert error.max() == pytest.approx(variance)
+    exact = fit.predict(TARGETS.assign(error=0.0))["mean"]
+    expected = exact * np.exp(error.mean() / 2) if transform == "log" else exact + error.mean()
+    np.testing.assert_allclose(fit.predict(TARGETS)["mean"], expected, rtol=1e-3)
+
+    rest = known.fit_at(data[1:], transform=transform, noise="error")
+    exact = rest.predict(data[:1].assign(error=0.0))["mean"].item()
+    expected = exact * np.exp(variance / 2) if transform == "log" else exact + variance
+    for result in (rest.validate(data[:1]), fit.cross_validate("point")):
+        assert result.predictions["mean"][100] == pytest.approx(expected, rel=1e-3)
+
+
+def test_single_joint_draws_range_over_the_posterior():
+    fit = known.fit_at(DATA, points=[known.POINTS[0] | {"sigma": s} for s in (0.1, 1e6)])
+    draws = [fit.predict(TARGETS[:1], draws=1, random_seed=s)["draws"].item() for s in range(30)]
+    assert 0 < np.sum(np.abs(draws) > 100) < 30

@@ -5,7 +5,7 @@ import scoringrules
 from scipy import stats
 
 import pmst
-from pmst._compat import groups_of
+from pmst._compat import groups_of, set_group
 from tests import brute
 from tests.workflow import known
 
@@ -193,3 +193,18 @@ def test_a_high_pareto_k_is_reported_with_its_place_and_time():
     row = data.iloc[k.argmax()]
     where = f"row {row.name} (x={row['x']:.12g}, y={row['y']:.12g}, t={row['t']:g})"
     assert f"Worst: {where}, k = {k.max():.2f}" in str(caught[0].message)
+
+
+def test_validating_fitted_rows_is_warned_of_and_replicates_are_not():
+    fit = known.fit_at(DATA)
+    with pytest.warns(pmst.DataWarning, match="5 of these rows"):
+        fit.validate(DATA[:5])
+    fit.validate(DATA[:5].assign(v=3.0))
+
+
+@pytest.mark.filterwarnings("ignore::pmst.FitWarning")
+def test_loo_replaces_the_joint_log_likelihood_that_pymc_stores():
+    fit = cloud(DATA)
+    joint = groups_of(fit.idata)["posterior"][["sigma"]].rename(sigma="y")
+    set_group(fit.idata, "log_likelihood", joint)
+    assert fit.loo(progressbar=False).n_data_points == len(DATA)
