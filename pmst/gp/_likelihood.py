@@ -100,12 +100,10 @@ class Likelihood:
         try:
             solved(plan, draw, plan.prepare(np.zeros((len(X), 1))))
         except SingularError as error:
-            raise singular(X, error, self.describe) from None
+            raise _singular(X, error, self.describe) from None
 
 
-def singular(
-    X: np.ndarray, error: SingularError, describe: Callable[[int], str] = "row {}".format
-) -> DataError:
+def _singular(X: np.ndarray, error: SingularError, describe: Callable[[int], str]) -> DataError:
     """Say which rows are too alike."""
     where = "some rows tell nothing that the others do not"
     if error.row is not None:

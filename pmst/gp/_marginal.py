@@ -248,7 +248,7 @@ class Marginal(pm.gp.Marginal):
 
     def _mean(self, X: Any, mean: Any) -> pt.TensorVariable:
         total = pt.zeros(X.shape[:1], "float64") + self.mean_func(X)
-        return total if mean is None else total + _vector(mean, "mean")
+        return total if mean is None else total + _matching(_vector(mean, "mean"), X, "mean")
 
     def _new_mean(self, Xnew: Any, mean: Any) -> pt.TensorVariable:
         if self._has_mean and mean is None:
@@ -266,6 +266,8 @@ class Marginal(pm.gp.Marginal):
         variance = process.noise.mean() if sigma is None else _noise_variance(sigma)
         if variance is None:
             raise ValueError("krige takes sigma as a number, or one for each new point.")
+        if sigma is not None:
+            _matching(variance, pt.constant(X), "sigma")
         extras = Function(process.model, [self._new_mean(Xnew, mean), variance * float(noise)])
         offsets, noises = (
             np.array([np.broadcast_to(values, len(X)) for values in kind])
@@ -315,6 +317,14 @@ def _vector(values: Any, name: str) -> pt.TensorVariable:
     if values.ndim > 2 or (values.ndim == 2 and values.type.shape[1] not in (1, None)):
         raise DataError(f"{name} must have one value a row, got shape {values.type.shape}.")
     return pt.cast(values.ravel() if values.ndim == 2 else values, "float64")
+
+
+def _matching(values: pt.TensorVariable, X: Any, name: str) -> pt.TensorVariable:
+    """Refuse a vector that is known not to have one value a point."""
+    rows, size = X.type.shape[0], values.type.shape[0] if values.ndim else 1
+    if rows and size not in (None, 1, rows):
+        raise DataError(f"{name} has {size} values for {rows} points. Give one for each of these.")
+    return values
 
 
 def _noise_variance(sigma: Any) -> pt.TensorVariable | None:

@@ -74,6 +74,8 @@ def calibration(validation: Validation, *, ax: Any = None) -> Figure:
         From `pmst.Fit.cross_validate` or `pmst.Fit.validate`.
     ax : two Axes, optional
     """
+    if isinstance(validation, Fit):
+        raise TypeError("calibration takes scored predictions, such as fit.cross_validate(...).")
     pit = validation.predictions["pit"].to_numpy()
     figure, (left, right) = panels(ax, 2, size=(4.2, 3.6))
     bins = int(np.clip(len(pit) // 40, 5, 20))

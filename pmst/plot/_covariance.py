@@ -46,11 +46,11 @@ def covariance(
     # Lag 0 gets a point of its own, since the site term makes a jump there.
     shares, steps = np.r_[0, np.linspace(1e-6, 1, 120)], _time_lags(fit)
     if along == "space":
-        lags, levels = shares * reach, np.asarray(steps if at is None else at, float)
+        lags, levels = shares * reach, np.ravel(steps if at is None else at)
         values = _values(fit, lags, levels[:, None], direction)
     else:
         distances = np.unique([float(f"{reach * share:.1g}") for share in (0, 0.2, 0.6)])
-        lags, levels = shares * 2 * steps[-1], np.asarray(distances if at is None else at, float)
+        lags, levels = shares * 2 * steps[-1], np.ravel(distances if at is None else at)
         values = _values(fit, levels[:, None], lags, direction)
         names.reverse()
     figure, (axis,) = panels(ax, 1)

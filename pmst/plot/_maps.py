@@ -36,6 +36,8 @@ def maps(
     ax : Axes or array of Axes, optional
         One for each panel: a row for each time, and a column for each variable.
     """
+    if not isinstance(prediction, xr.Dataset):
+        raise TypeError("maps takes a whole result of Fit.predict, as in maps(result, 'mean').")
     names = [str(prediction.attrs.get(f"{axis}_column")) for axis in ("x", "y", "time")]
     if not set(names[:2]) <= set(prediction.coords):
         raise DataError(
@@ -48,7 +50,8 @@ def maps(
     if missing := set(variables) - set(prediction):
         raise DataError(f"There is no {missing.pop()!r}. Choose from {list(prediction)}.")
     layers = [layer for name in variables for layer in _layers(prediction[name])]
-    times = np.unique(prediction[names[2]])
+    # A mean over time, say, has no time.
+    times = np.unique(prediction[names[2]]) if names[2] in prediction.coords else [None]
     if (count := len(times) * len(layers)) > _MOST_PANELS:
         raise DataError(f"That would be {count:,} maps. Select a few times first, with .sel.")
     aspect = _aspect(prediction[names[1]])
@@ -63,7 +66,7 @@ def maps(
         norm = Normalize(float(low), float(high))
         for axis, time in zip(own, times, strict=True):
             image = _draw(axis, _at(layer, names[2], time), names, norm)
-            axis.set_title(f"{_title(layer)}, {_when(names[2], time)}", fontsize="medium")
+            axis.set_title(_title(layer) + _when(names[2], time), fontsize="medium")
             axis.set_aspect(aspect)
             if stations and "station_x" in prediction.attrs:
                 _mark(axis, prediction.attrs["station_x"], prediction.attrs["station_y"])
@@ -89,11 +92,13 @@ def _title(layer: xr.DataArray) -> str:
 
 def _when(name: str, time: Any) -> str:
     if isinstance(time, np.datetime64):
-        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
-    return f"{name} {time:g}"
+        return f", {pd.Timestamp(time)}".removesuffix(" 00:00:00")
+    return "" if time is None else f", {name} {time:.10g}"
 
 
 def _at(layer: xr.DataArray, name: str, time: Any) -> xr.DataArray:
+    if time is None:
+        return layer
     if layer[name].ndim == 1:
         layer = layer.isel({layer[name].dims[0]: np.flatnonzero(layer[name] == time)})
     return layer.where(layer[name] == time)

@@ -30,9 +30,9 @@ def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Fig
     if len(places) != 1 or len(cells.dims) != 1:
         raise DataError(f"series takes a table of one place, got {len(places)}. Select its rows.")
     result = fit.predict(targets, (0.05, 0.95), noise=noise, progressbar=False)
-    result = result.sortby(schema.time_name)
+    result = result.sortby(result.attrs["time_column"])
     figure, (axis,) = panels(ax, 1, size=(8, 3.4))
-    time = result[schema.time_name]
+    time = result[result.attrs["time_column"]]
     axis.fill_between(time, *result["quantiles"], color=BLUE, alpha=0.25, lw=0, label="90% band")
     axis.plot(time, result["mean"], color=BLUE, label="mean")
     here = np.isclose(rows.X[:, :-1], places, rtol=1e-9, atol=0).all(axis=1)
@@ -42,7 +42,7 @@ def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Fig
         axis.plot(times, rows.values[here], "k.", markersize=5, label="observed")
     axis.set_xlabel(labelled(schema.time_name, None if schema.clock.dates else schema.time_unit))
     axis.set_ylabel(labelled(schema.response, schema.units))
-    where = (f"{name} = {float(result[name][0]):.6g}" for name in schema.space_names)
+    where = (f"{name} = {float(cells.coords[name][0]):.6g}" for name in schema.space_names)
     axis.set_title(", ".join(where), fontsize="medium")
     axis.tick_params("x", labelsize="small", labelrotation=20 * schema.clock.dates)
     axis.legend(frameon=False, ncols=3)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from pmst.data import Schema
 
 # From Okabe and Ito's palette, which is safe for colour-blind readers.
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+BLUE, GREY = "#0072B2", "#777777"
 
 
 def panels(

@@ -107,6 +107,11 @@ def build(family: str, p: Parameters, anisotropic: bool) -> Any:
     shared, sill = FAMILIES[family](p, _stretch(p) if anisotropic else lambda kernel: kernel)
     variance = p.variance() if sill is None else 1.0
     if not p.scales.sites_repeat:
+        if "nugget" in p.given and p.add("nugget", 0.0) != 0:
+            raise DataError(
+                "'nugget' belongs to the site term, which needs several places that are each "
+                "observed at several times. Leave it out: 'sigma' takes all the noise here."
+            )
         return variance * shared
     nugget = p.add("nugget", lambda: pm.Beta.dist(2.0, 8.0))
     if not isinstance(nugget, Variable):

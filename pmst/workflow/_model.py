@@ -36,6 +36,11 @@ class Spec:
     def __post_init__(self) -> None:
         if isinstance(self.family, pm.gp.cov.BaseCovariance):
             raise DataError("family= takes a function that builds the covariance: lambda: cov.")
+        if isinstance(self.family, type) and issubclass(self.family, pm.gp.cov.BaseCovariance):
+            raise DataError(
+                "family= takes a name such as 'gneiting', or a function that builds the "
+                f"covariance with its priors; got the class {self.family.__name__}."
+            )
         if not callable(self.family) and str(self.family) not in _families.FAMILIES:
             raise unknown("family", self.family, _families.FAMILIES)
         if callable(self.family) and self.anisotropic:

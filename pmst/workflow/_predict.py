@@ -49,7 +49,9 @@ def map_attrs(rows: Observations) -> dict[str, Any]:
     """What a map needs to know of the data, in a form that netCDF and Zarr both keep."""
     schema = rows.schema
     names = dict(zip(("x_column", "y_column"), schema.space_names, strict=False))
-    attrs: dict[str, Any] = names | {"time_column": schema.time_name}
+    # Results spell a slash as `Targets.wrap` does.
+    columns = names | {"time_column": schema.time_name}
+    attrs: dict[str, Any] = {key: name.replace("/", "_") for key, name in columns.items()}
     places = np.unique(rows.table[list(names.values())].to_numpy(float), axis=0)
     if len(names) == 2 and len(places) <= _MARKED:
         x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]

@@ -95,9 +95,9 @@ class Parameters:
         """A smoothness, kept from 0, where the field could not be told from noise."""
         return self.add(name, lambda: pm.TruncatedNormal.dist(1.25, 0.5, lower=0.0, upper=2.0))
 
-    def variance(self, name: str = "variance") -> Any:
+    def variance(self) -> Any:
         """The whole variance."""
-        return self.positive(name, self.scales.variance, 1.0)
+        return self.positive("variance", self.scales.variance, 1.0)
 
     def coefficients(self) -> tuple[Any, ...]:
         """The three parts of the variance: k1, k2 and k3."""

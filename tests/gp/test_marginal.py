@@ -189,3 +189,17 @@ def test_find_map_and_predictive_sampling_work():
 
     for name in POINTS[0]:
         assert all(density(best | {name: best[name] * f}) < density(best) for f in (0.9, 1.1))
+
+
+def test_a_mean_or_sigma_for_other_points_is_refused():
+    X = np.arange(10.0).reshape(5, 2)
+    idata = inference_data({"posterior": xr.Dataset({"ls": (("chain", "draw"), [[1.0]])})})
+    with pm.Model():
+        gp = pmst.gp.Marginal(cov_func=pm.gp.cov.Matern12(2, ls=pm.LogNormal("ls")))
+        with pytest.raises(pmst.DataError, match="mean has 3 values for 5 points"):
+            gp.marginal_likelihood("y", X, X[:, 0], sigma=0.1, mean=np.ones(3))
+        gp.marginal_likelihood("y", X, X[:, 0], sigma=0.1, mean=X[:, 1])
+    with pytest.raises(pmst.DataError, match="mean has 5 values for 2 points"):
+        gp.krige(idata, X[:2], mean=X[:, 1])
+    with pytest.raises(pmst.DataError, match="sigma has 5 values for 2 points"):
+        gp.krige(idata, X[:2], mean=0, sigma=np.ones(5))

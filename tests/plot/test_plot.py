@@ -82,3 +82,30 @@ def test_the_variogram_shows_sample_curve_and_band(fit):
     np.testing.assert_array_equal(axis.lines[2].get_ydata(), sample.dataset["gamma"][1])
     with pytest.raises(pmst.DataError, match="same response, transform"):
         pmst.plot.variogram(sample, fit=known.fit_at(DATA, transform="log"))
+
+
+def test_maps_take_a_mean_over_time_and_spell_long_times_out(fit):
+    maps = fit.predict(fit.grid(50, [1, 2]).assign(w=0.0))
+    mean = maps.mean("t", keep_attrs=True)
+    axis = pmst.plot.maps(mean, "mean").axes[0]
+    assert axis.get_title() == "mean"
+    np.testing.assert_array_equal(axis.collections[0].get_array(), mean["mean"])
+    later = maps.assign_coords(t=[20240101, 20240102])
+    assert pmst.plot.maps(later, "mean").axes[1].get_title() == "mean, t 20240102"
+
+
+def test_column_names_may_hold_a_slash():
+    data = DATA.rename(columns={"x": "x/km", "t": "t/s"})
+    fit = pmst.fit(data, "v", space=["x/km", "y"], time="t/s", priors=known.POINTS[0], draws=2)
+    assert pmst.plot.maps(fit.predict(fit.grid(50, 1))).axes[0].get_title() == "mean, t_s 1"
+    assert pmst.plot.series(fit, data[data["y"] == data["y"].max()]).axes[0].get_xlabel() == "t/s"
+
+
+def test_one_number_serves_for_one_covariance_curve(fit):
+    assert pmst.plot.covariance(fit, at=2).axes[0].lines[0].get_label() == "2"
+
+
+@pytest.mark.parametrize("plot", [pmst.plot.maps, pmst.plot.calibration])
+def test_a_fit_in_place_of_its_result_is_refused(fit, plot):
+    with pytest.raises(TypeError, match="takes"):
+        plot(fit)

@@ -214,3 +214,16 @@ def test_pm10_from_degrees_equals_pm10_from_utm(real_data):
     error = 3 * np.sqrt(2 / 400) * first["sd"].to_numpy() / 3
     for name in ("mean", "sd"):
         assert (abs(first[name].data - second[name].data) < 0.01 * data["pm10"].std() + error).all()
+
+
+def test_without_a_site_term_the_nugget_can_only_be_zero():
+    once = DATA.drop_duplicates("x")
+    assert "nugget" not in model_of(once, "gneiting", {"nugget": 0}).pymc.named_vars
+    for prior in (0.1, pm.Beta.dist(2, 2)):
+        with pytest.raises(pmst.DataError, match="belongs to the site term"):
+            model_of(once, "gneiting", {"nugget": prior})
+
+
+def test_a_covariance_class_is_not_a_family():
+    with pytest.raises(pmst.DataError, match="the class Gneiting"):
+        fit(family=pmst.cov.Gneiting)
