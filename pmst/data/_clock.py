@@ -1,5 +1,6 @@
 """Turn times into one coordinate: days for dates, the user's unit for numbers."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,6 +15,13 @@ from pmst.trend._durations import MONTH, YEAR, duration_in_days, is_number
 
 _DAY = 86_400
 _STEP_DAYS = {"D": 1.0, "M": MONTH, "Y": YEAR}
+_PACKED = {
+    "%Y%m": r"(1[89]|20)\d\d(0[1-9]|1[0-2])",
+    "%Y%m%d": COMPACT_DATE.pattern,
+    # Not the years before 1900, which would match seconds since 1970.
+    "%Y%m%d%H": rf"(?=19|20){COMPACT_DATE.pattern}([01]\d|2[0-4])",
+    "%Y%m%d%H%M": rf"(?=19|20){COMPACT_DATE.pattern}([01]\d|2[0-4])[0-5]\d",
+}
 
 
 def zone_name(zone: Any) -> str | None:
@@ -116,12 +124,13 @@ class Clock:
         values = require(times.values)
         if values.dtype.kind != "M":
             sample = values.drop_duplicates()
-            if len(sample) > 1 and all(COMPACT_DATE.fullmatch(f"{v:.12g}") for v in sample):
-                warn(
-                    f"column {name!r} looks like dates written as numbers ({sample.iloc[0]:.0f}), "
-                    "so lags across a month's end would be wrong. If so, convert it with "
-                    "pd.to_datetime(column, format='%Y%m%d')."
-                )
+            for form, pattern in _PACKED.items():
+                if len(sample) > 1 and all(re.fullmatch(pattern, f"{v:.12g}") for v in sample):
+                    warn(
+                        f"column {name!r} looks like dates written as numbers "
+                        f"({sample.iloc[0]:.0f}), so lags across the end of a day, month or year "
+                        f"would be wrong. If so, use pd.to_datetime(column, format={form!r})."
+                    )
             return cls(name, False, "days" if times.durations else unit, (float(values.min()), 0.0))
         local = times.wall is not None and times.wall.dt.time.nunique() == 1
         if local and times.wall is not None:

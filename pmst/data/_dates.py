@@ -16,6 +16,7 @@ _YEAR_FIRST = re.compile(r"(\d{4})[-/. ] ?(\d{1,2})[-/. ] ?(\d{1,2})(?!\d),?(.*)
 _MONTH = re.compile(r"\d{4}[-/]\d{1,2}|\d{1,2}[-/]\d{4}|\d{4}-?Q[1-4]|\d{8}(T.*)?")
 _NAMED_MONTH = re.compile(r"(?i)(?=.*\b\d{4}\b).*(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec).*")
 COMPACT_DATE = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+_DATE = re.compile(r"\d+([-/.])\d+\1\d+")
 _CURE = "Convert the column with pd.to_datetime(column, format=...)."
 
 
@@ -100,6 +101,8 @@ def _from_text(
 
 def _stamp(text: str, day_first: bool) -> pd.Timestamp | None:
     """Parse one date, in a way that leaves pandas nothing to guess."""
+    if len(_DATE.findall(text)) > 1:
+        return None
     if match := _YEAR_LAST.fullmatch(text):
         day, month = (match[1], match[2]) if day_first else (match[2], match[1])
         text = f"{match[3]}-{month}-{day}{match[4]}"
@@ -115,6 +118,9 @@ def _stamp(text: str, day_first: bool) -> pd.Timestamp | None:
         # Some versions of pandas only warn when they drop a zone that they do not know.
         warnings.simplefilter("error", FutureWarning)
         try:
-            return pd.Timestamp(text)
+            stamp = pd.Timestamp(text)
         except (ValueError, OverflowError, FutureWarning):
             return None
+    # dateutil takes the 2021 of "1-7 Mar 2021" for a time, and the end of "14:00-15:00" for a zone.
+    offset = abs(stamp.utcoffset() or datetime.timedelta())
+    return stamp if f"{stamp.year:04d}" in text and offset <= datetime.timedelta(hours=14) else None

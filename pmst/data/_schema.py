@@ -12,12 +12,27 @@ from pmst.data._clock import Clock
 from pmst.data._covariates import read_covariate, require
 from pmst.data._numbers import read_numbers, refuse, warn_of_codes
 from pmst.data._observations import Observations
-from pmst.data._source import Source, as_source, crs_of, geometry_of, matches, points, select
+from pmst.data._source import (
+    Source,
+    as_source,
+    crs_of,
+    geometry_of,
+    matches,
+    points,
+    select,
+    unit_of,
+)
 from pmst.data._space import Space
 from pmst.data._targets import Targets, read_targets
 from pmst.data._transforms import Transform
 from pmst.trend._design import Design
 from pmst.trend._expression import Scope
+
+_LENGTHS = {
+    prefix + spelling: short
+    for prefix, short in {"": "m", "kilo": "km"}.items()
+    for spelling in ("metre", "metres", "meter", "meters")
+} | {"m": "m", "km": "km"}
 
 
 def observed_rows(table: pd.DataFrame, response: str) -> pd.DataFrame:
@@ -93,11 +108,6 @@ class Schema:
         """Convert a horizon such as 1, "2D" or a Timedelta to X's unit of time."""
         return self.clock.lag(value)
 
-    def instant(self, value: Any) -> float:
-        """Convert a date or a number to X's time."""
-        times = require(self.clock.clean(pd.Series([value], name=self.time_name)))
-        return float(self.clock.encode(times)[0])
-
     def read(self, data: Any) -> Observations:
         """Read a further table that has responses."""
         names = [self.response, *self.inputs, *filter(None, [self.noise_name])]
@@ -115,6 +125,7 @@ class Schema:
         has_columns = all(matches(source, name) for name in names)
         if geometry is None or len(names) < 2 or (has_columns and not self.from_geometry):
             self._check_crs(crs_of(source, names))
+            self._check_unit(unit_of(source, names[0]) if has_columns else None)
             return source
         if self.crs is None and geometry.crs is not None:
             raise DataError(
@@ -123,6 +134,14 @@ class Schema:
             )
         places = dict(zip(names, points(geometry, self.crs), strict=True))
         return pd.DataFrame(source).assign(**places)
+
+    def _check_unit(self, other: str | None) -> None:
+        units = {_LENGTHS.get(str(unit).lower()) for unit in (self.space_unit, other)}
+        if not self.lonlat and units == {"m", "km"}:
+            raise DataError(
+                f"column {self.space_names[0]!r} is in {other}, but the fit's places were in "
+                f"{self.space_unit}. Convert the places, and correct their units attribute."
+            )
 
     def _check_crs(self, other: CRS | None) -> None:
         if self.lonlat or self.crs is None or other is None:

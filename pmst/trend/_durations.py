@@ -35,9 +35,17 @@ def duration_in_days(value: Any) -> float:
             return float(match[1] or 1) * _LENGTH[match[2][0].upper()]
         if re.fullmatch(r"[\d.\s]+", value):
             raise DataError(f"The duration {value!r} has no unit. Write it like '2D' or '6h'.")
+        if re.search(r"\d[,\s]+\d", value):
+            # pandas would drop the mark, and read "1,5h" as 15 hours.
+            raise DataError(f"The duration {value!r} is ambiguous. Write it like '1.5h' or '90m'.")
         value = re.sub(r"(?<=\d)d\b", "D", value)
+    elif type(value) is pd.DateOffset:
+        parts = (value.kwds or {"days": 1}).items()
+        # In the singular, as in month=3, they set a field and are no duration.
+        if all(unit.endswith("s") and count >= 0 for unit, count in parts):
+            return value.n * sum(duration_in_days(f"{count} {unit}") for unit, count in parts)
     elif isinstance(value, pd.offsets.BaseOffset):
-        return duration_in_days(f"{value.n}{value.name.split('-')[0]}")
+        return duration_in_days(f"{value.n}{value.rule_code.split('-')[0]}")
     try:
         if isinstance(value, str | datetime.timedelta | np.timedelta64):
             return pd.Timedelta(value) / pd.Timedelta(days=1)

@@ -72,6 +72,8 @@ def _quote_names(text: str, columns: list[str]) -> str:
         for name in sorted(columns, key=len, reverse=True)
         if re.fullmatch(r"[^\W\d][\w .]*", name) and not re.fullmatch(r"(?a)\w+", name)
     ]
+    # These two are also contrasts, which a column hides unless they are called.
+    unusual += [rf"{name}(?!\s*\()" for name in ("Treatment", "Sum") if name in columns]
     keywords = "class|lambda|yield|global|from|in|is|as|pass|return|del"
     names = "|".join([*unusual, keywords, r"\w*[^\x00-\x7f\s]\w*"])
 

@@ -21,6 +21,10 @@ def series(read):
     return series
 
 
+def instant(schema, time):
+    return schema.targets({"x": 0, "y": 0, "date": time}).X[0, -1]
+
+
 FORMS = "%Y-%m-%d,%Y/%m/%d %H:%M,%d/%m/%Y,%m/%d/%Y,%d.%m.%Y %H:%M,%d %b %Y,%B %d %Y,%Y%m%d,%FT%TZ"
 
 
@@ -46,7 +50,7 @@ FORMS = "%Y-%m-%d,%Y/%m/%d %H:%M,%d/%m/%Y,%m/%d/%Y,%d.%m.%Y %H:%M,%d %b %Y,%B %d
 def test_daily_data_are_one_day_apart_in_any_form(series, times):
     obs = series(times)
     assert_array_equal(obs.X[:, -1], np.arange(25))
-    assert [obs.schema.instant(times[i]) for i in (0, 22)] == [0, 22]
+    assert [instant(obs.schema, times[i]) for i in (0, 22)] == [0, 22]
 
 
 def test_hourly_data_count_elapsed_time_across_daylight_saving(series):
@@ -54,9 +58,9 @@ def test_hourly_data_count_elapsed_time_across_daylight_saving(series):
     for times in (hours, hours.astype(str)):
         assert_allclose(series(times).X[:, -1], np.arange(12) / 24)
     schema = series(hours).schema
-    assert schema.instant("2021-10-30 21:00") == schema.instant("2021-10-30T19:00Z") == 1 / 24
+    assert instant(schema, "2021-10-30 21:00") == instant(schema, "2021-10-30T19:00Z") == 1 / 24
     with pytest.raises(DataError, match="daylight saving"):
-        schema.instant("2021-10-31 02:30")
+        instant(schema, "2021-10-31 02:30")
 
 
 def test_irregular_and_fine_times_keep_their_spacing(series):
@@ -88,7 +92,7 @@ def test_months_and_years_are_evenly_spaced_even_with_gaps(series, times, step):
     kept = np.delete(np.arange(len(times)), 4)
     obs = series(times[kept])
     assert_allclose(obs.X[:, -1], kept * step, rtol=1e-14)
-    assert obs.schema.instant(times[4]) == pytest.approx(4 * step, rel=1e-14)
+    assert instant(obs.schema, times[4]) == pytest.approx(4 * step, rel=1e-14)
 
 
 @pytest.mark.parametrize("times", [STARTS, MIDDLES, STARTS + pd.offsets.MonthEnd(), DAYS])
@@ -106,10 +110,10 @@ def test_monthly_harmonics_repeat_each_year(series):
 
 
 def test_targets_inherit_the_order_of_day_and_month(series):
-    assert series(DAYS.strftime("%d/%m/%Y")).schema.instant("02/04/2021") == 23
-    assert series(DAYS.strftime("%m/%d/%Y")).schema.instant("04/02/2021") == 23
+    assert instant(series(DAYS.strftime("%d/%m/%Y")).schema, "02/04/2021") == 23
+    assert instant(series(DAYS.strftime("%m/%d/%Y")).schema, "04/02/2021") == 23
     with pytest.raises(DataError, match="ambiguous"):
-        series(DAYS).schema.instant("02/04/2021")
+        instant(series(DAYS).schema, "02/04/2021")
 
 
 @pytest.mark.parametrize(
@@ -121,6 +125,9 @@ def test_targets_inherit_the_order_of_day_and_month(series):
         (["2021-02-27", "2021-02-28", "2021-02-30"], "row 2"),
         (["2021-02-27", "2021-13-02", "2021-03-01"], "row 1"),
         (["2021-02-27", "today", "2021-03-01"], "row 1"),
+        (["1-7 Mar 2021", "8-14 Mar 2021", "15-21 Mar 2021"], "3 values that cannot be read"),
+        (["2021-03-09", "2021-03-10/2021-03-11", "2021-03-12"], "row 1"),
+        ([f"13.03.2021 {h}:00-{h + 1}:00" for h in (13, 14, 15)], "cannot be read as a date"),
         (["10:00", "11:00", "12:00"], "cannot be read as a date"),
         (["2021-02-27 10:00", "2021-02-28 10:00Z", "2021-03-01"], "without a time zone"),
     ],
@@ -130,19 +137,27 @@ def test_unclear_dates_are_refused(series, times, message):
         series(times)
 
 
-def test_dates_read_as_integers_are_warned_of(series):
-    column = pd.read_csv(io.StringIO("\n".join(["d", *DAYS.strftime("%Y%m%d")]))).d
-    with pytest.warns(DataWarning, match="%Y%m%d"):
+@pytest.mark.parametrize("form", ["%Y%m", "%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M"])
+def test_dates_read_as_integers_are_warned_of(series, form):
+    column = pd.read_csv(io.StringIO("\n".join(["d", *STARTS.strftime(form)]))).d
+    with pytest.warns(DataWarning, match=f"format='{form}'"):
         series(column)
+
+
+def test_a_model_calendar_is_refused(series):
+    # Like cftime's dates, these have a calendar and would pass for text.
+    noleap = type("NoLeap", (), {"calendar": "noleap", "__str__": lambda _: "2021-02-28"})
+    with pytest.raises(DataError, match=r"'date' has a model calendar.*convert_calendar"):
+        series([noleap() for _ in range(3)])
 
 
 def test_times_must_be_of_the_observed_kind(series):
     with pytest.raises(DataError, match="Give dates"):
-        series(DAYS).schema.instant(3)
+        instant(series(DAYS).schema, 3)
     with pytest.raises(DataError, match="Give plain numbers"):
-        series([1, 2, 3]).schema.instant("2021-01-01")
+        instant(series([1, 2, 3]).schema, "2021-01-01")
     with pytest.raises(DataError, match="had none"):
-        series(DAYS).schema.instant("2021-01-01T00:00Z")
+        instant(series(DAYS).schema, "2021-01-01T00:00Z")
 
 
 def test_lags_are_in_days_or_the_users_unit(series):
@@ -161,7 +176,9 @@ def test_lags_are_in_days_or_the_users_unit(series):
     assert_allclose(
         [lag(v) for v in given], [1, 2, 0.25, 1 / 48, 0.5, 0.125, 14, YEAR / 12, 2 * YEAR]
     )
-    for bad in ("2", "soon", np.nan, None):
+    offsets = [pd.DateOffset(months=3), pd.DateOffset(days=1, hours=6), pd.offsets.Hour(3)]
+    assert_allclose([lag(v) for v in offsets], [YEAR / 4, 1.25, 0.125])
+    for bad in ("2", "soon", "1,5 days", pd.DateOffset(month=3), np.nan, None):
         with pytest.raises(DataError):
             lag(bad)
     assert series([1, 2, 3]).schema.lag(2) == 2

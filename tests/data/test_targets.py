@@ -52,6 +52,14 @@ def test_bad_targets_are_refused_at_once(obs, table, change, message):
         obs.schema.targets(change(table))
 
 
+def test_targets_in_another_unit_are_refused(obs, cube):
+    cube.x.attrs["units"] = "meters"
+    obs.schema.targets(cube)
+    cube.x.attrs["units"] = "km"
+    with pytest.raises(DataError, match="'x' is in km, but the fit's places were in m"):
+        obs.schema.targets(cube)
+
+
 def test_a_grid_equals_its_unmasked_cells_as_a_table(obs, cube):
     targets = obs.schema.targets(cube)
     cells = cube.to_dataframe(["date", "y", "x"]).reset_index()

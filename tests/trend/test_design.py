@@ -60,6 +60,14 @@ def test_unusual_names_need_no_quotes(table, name):
     assert_allclose(obs.design[:, 2], np.log(table[name]))
 
 
+@pytest.mark.parametrize("name", ["Treatment", "Sum"])
+def test_a_column_may_share_its_name_with_a_contrast(table, name):
+    named = table.rename(columns={"soil": name})
+    for trend in ("{}", "C({})", "C({}, Treatment('peat'))", "C({}, Sum())", "C({}, contr.sum)"):
+        expected = read(table, "v ~ " + trend.format("soil")).design
+        assert_array_equal(read(named, "v ~ " + trend.format(name)).design, expected)
+
+
 def test_any_name_works_in_backticks(table):
     table = table.rename(columns={"a": "a~b: it's (m)", "v": "v+1"})
     obs = read(table, "`v+1` ~ sqrt(`a~b: it's (m)`) + Q('b')")
