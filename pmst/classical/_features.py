@@ -62,6 +62,7 @@ class Features:
 
     def __init__(self, table: pd.DataFrame, coordinates: Any, scale: Any) -> None:
         self._columns = list(table.columns)
+        self._zoned = _zoned(table)
         given = self._columns if coordinates is None else coordinates
         self.names = [given] if isinstance(given, str | int) else list(given)
         if not self.names or set(self.names) - set(self._columns):
@@ -98,6 +99,12 @@ class Features:
             table = table.set_axis(self._columns, axis=1)
         elif set(self._columns) <= set(table.columns):
             table = table[self._columns]
+        for name, zoned in _zoned(table).items():
+            if self._zoned.get(name, zoned) != zoned:
+                raise DataError(
+                    f"column {name!r} has {'a' if zoned else 'no'} time zone, unlike the fit's "
+                    "dates. Make them alike, with tz_localize."
+                )
         return Rows(self._coordinates(table) / self._scale, self._terms(self._raw_terms(table)))
 
     def _coordinates(self, table: pd.DataFrame) -> np.ndarray:
@@ -121,6 +128,12 @@ class Features:
             return terms
         more = self.trend.transform(table)
         return np.c_[terms, finite(more.toarray() if sparse.issparse(more) else more, "The trend")]
+
+
+def _zoned(table: pd.DataFrame) -> dict[Any, bool]:
+    """Say of each column of dates whether it has a time zone."""
+    columns = table.infer_objects().items()
+    return {name: column.dt.tz is not None for name, column in columns if column.dtype.kind == "M"}
 
 
 def _scales(scale: Any, count: int) -> np.ndarray:

@@ -94,11 +94,20 @@ def krige(
             )
     except SingularError as error:
         raise DataError(
-            "The covariance matrix is singular: some rows of X coincide, or lie too close for so "
-            "smooth a covariance. Give sigma, the measurement error, or average those rows."
+            f"The covariance matrix is singular: {_too_alike(X, error.row)}. Give sigma, the "
+            "measurement error, or average such rows."
         ) from error
     sd = np.sqrt(np.maximum(variance, 0))
     return xr.Dataset({"mean": ("point", offset + kriged), "sd": ("point", sd)})
+
+
+def _too_alike(X: np.ndarray, failed: int | None) -> str:
+    _, first, group = np.unique(X, axis=0, return_index=True, return_inverse=True)
+    twin = first[group.ravel()]
+    if len(again := np.flatnonzero(twin != np.arange(len(X)))):
+        return f"row {twin[again[0]]} and row {again[0]} share a place and time"
+    rows = "some rows lie" if failed is None else f"row {failed} lies"
+    return f"{rows} too close to others for so smooth a covariance"
 
 
 def one_a_row(values: Any, name: str, rows: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from scipy import optimize, stats
 
-from pmst._errors import DataError
+from pmst._errors import DataError, FitWarning, warn
 from pmst._program import Program
 from pmst.gp._process import Point, initial_values
 
@@ -94,4 +94,22 @@ class Search:
         best = min(ends, key=lambda end: end[0])[1]
         for weight in (1.0,) if first is None else _PRECEDENCE:
             best = descend(best, weight, 100, 1e-8 / weight)[1]
+        self._warn_of_edges(lambda z: float(np.square(residuals(self.point(z))).sum()), best)
         return self.point(best)
+
+    def _warn_of_edges(self, loss: Callable[[np.ndarray], float], z: np.ndarray) -> None:
+        """Name what the box has stopped. A limit, such as a nugget of 0, is as good as reached."""
+        least, outwards = loss(z), np.diag(np.sign(z))
+        stopped = dict.fromkeys(
+            repr(self._names[np.searchsorted(self._ends, j, "right") - 1])
+            for j in np.flatnonzero(abs(z) > _REACH - 0.1)
+            if abs(loss(z + outwards[j]) - least) > 0.01 * least
+        )
+        if stopped:
+            warn(
+                f"Least squares stopped at the edge of its search in {', '.join(stopped)}, so the "
+                "parameters are not estimates. If the variogram has not levelled off, use longer "
+                "lags, or hold a sill or range with fixed=. In a family of your own, centre the "
+                "priors in the data's units.",
+                FitWarning,
+            )

@@ -196,3 +196,13 @@ def test_a_row_alone_in_its_category_cannot_be_left_out():
 def test_bad_input_is_refused(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_dates_with_and_without_a_zone_are_never_mixed():
+    naive = pd.DataFrame({"t": pd.date_range("2024-01-01", periods=40, freq="h")})
+    zoned = naive.assign(t=naive.t.dt.tz_localize("Asia/Tokyo"))
+    for old, new in [(naive, zoned), (zoned, naive)]:
+        with pytest.raises(DataError, match="time zone"):
+            RBF("power").fit(old, Y).predict(new)
+    in_utc = zoned.assign(t=zoned.t.dt.tz_convert("UTC"))
+    assert_allclose(RBF("power").fit(zoned, Y).predict(in_utc), Y)

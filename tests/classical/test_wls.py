@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -6,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.spatial.distance import cdist
 
-from pmst import DataError, ValidityError, cov
+from pmst import DataError, FitWarning, ValidityError, cov
 from pmst.classical import fit_wls, krige, variogram
 from pmst.datasets import simulate_wind
 
@@ -155,7 +157,9 @@ def test_a_velocity_is_recovered_with_its_sign(weights):
     ],
 )
 def test_the_result_holds_the_covariance_that_was_fitted(sample, family, options):
-    found = fit_wls(sample, family, **options)
+    # In the sum-metric fit, a sill and its range grow together without end.
+    with pytest.warns(FitWarning, match="'k2'") if family == "sum_metric" else nullcontext():
+        found = fit_wls(sample, family, **options)
     cells = sample.dataset.to_dataframe().dropna()
     loss = cressie(cells, found.variogram(cells.mean_distance, cells.mean_time_lag))
     assert loss < 0.5 * cressie(cells, cells.gamma.mean())
@@ -183,6 +187,15 @@ def test_units_do_not_change_the_fit(wind, fitted):
     metres = wind.assign(x=wind.x * 1e3, y=wind.y * 1e3, root=wind.root * 1e-4)
     found = fit_wls(variogram(metres, "root", **WHERE), fixed={"sigma": 1e-5})
     assert found.variogram(5e4, 1) * 1e8 == pytest.approx(fitted.variogram(50, 1), rel=1e-3)
+
+
+def test_a_parameter_that_the_search_cannot_reach_is_warned_of(sample):
+    def family():
+        ls = pm.LogNormal("ls", np.log([200, 200, 2]), 1)
+        return pm.LogNormal("variance", np.log(1e-5), 1) * Exp(3, ls)
+
+    with pytest.warns(FitWarning, match="edge of its search in .*'variance'"):
+        fit_wls(sample, family, fixed={"sigma": 0})
 
 
 def test_a_covariance_of_numbers_is_only_scored(sample):
