@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmst._errors import warn as warn_at_caller
 from pmst._errors import DataError, DataWarning
+from pmst._errors import warn as warn_at_caller
 
 _MISSING = {
     "",

@@ -74,6 +74,11 @@ class Targets:
         """The number of cells, masked or not."""
         return math.prod(self.shape)
 
+    @property
+    def index(self) -> pd.Index | None:
+        """A table's own row labels."""
+        return None if isinstance(self._rows, _Cells) else self._rows.index
+
     def block(self, start: int, stop: int) -> Block:
         """Return the arrays of the flat cells from `start` up to `stop`."""
         start, stop, _ = slice(start, stop).indices(self.size)

@@ -28,7 +28,10 @@ def _time(p: Parameters, decay: float = 1.0) -> Any:
 def _joint(p: Parameters, ls_space: str, ls_time: str) -> tuple[Any, Any]:
     """A metric kernel and its speed. Its two ranges are less entangled than range and speed."""
     ls = p.length(ls_space, "space")
-    speed = _report("speed", ls / p.length(ls_time, "time"))
+    duration = p.length(ls_time, "time")
+    if not isinstance(duration, Variable) and duration <= 0:
+        raise ValidityError(f"{ls_time} must be above 0, got {duration}.")
+    speed = _report("speed", ls / duration)
     return cov.PoweredExponential(p.scales.dimensions + 1, ls, p.power("power")), speed
 
 

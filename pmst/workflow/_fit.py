@@ -175,7 +175,7 @@ class Fit:
         targets, quantiles, exceed, noise, posterior_draws, random_seed
             As in `predict`, but without measurement error by default.
         weights : array_like or xarray.DataArray, optional
-            One a target, such as a cell's area. Equal by default.
+            One a target, such as a cell's area. Equal by default. A Series is matched by index.
 
         Returns
         -------

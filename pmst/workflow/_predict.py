@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmst import _memory
@@ -139,6 +140,14 @@ def average(
 def _weights(targets: Targets, weights: Any, valid: np.ndarray) -> np.ndarray:
     if not valid.any():
         raise DataError("Every target is masked or lacks a covariate: there is nothing to average.")
+    index = targets.index
+    if isinstance(weights, pd.Series) and index is not None and not weights.index.equals(index):
+        if not (weights.index.is_unique and index.isin(weights.index).all()):
+            raise DataError(
+                "The weights' index does not identify the targets. Take them from the same table, "
+                "or pass an array in the targets' order."
+            )
+        weights = weights.loc[index]
     try:
         if isinstance(weights, xr.DataArray):
             cells = targets.wrap({"mean": ((), np.zeros(targets.size))})["mean"]

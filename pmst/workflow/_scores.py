@@ -24,7 +24,7 @@ class Validation:
     predictions : pandas.DataFrame
         For each scored row, under the table's own index: its place and time, ``observed``,
         ``mean``, ``sd``, the 90% interval ``lower`` to ``upper``, ``pit``, ``crps`` and
-        ``log_score``.
+        ``log_score``. Under a square root, the PIT of a zero is drawn between 0 and its chance.
     scheme : str
         What was withheld.
     refit : bool
@@ -45,6 +45,9 @@ class Validation:
 
 def score_rows(rows: Observations, means: np.ndarray, variances: np.ndarray) -> pd.DataFrame:
     """One row of results for each observation, from its mixture (draws × rows)."""
+    # The square root puts a lump of probability on zero. Spread evenly, it keeps the PIT uniform.
+    at_bound = rows.values == rows.schema.transform.lower
+    share = np.where(at_bound, np.random.default_rng(0).random(len(rows)), 1)
 
     def part(start: int) -> pd.DataFrame:
         some = slice(start, start + _ROWS)
@@ -56,7 +59,7 @@ def score_rows(rows: Observations, means: np.ndarray, variances: np.ndarray) -> 
             "sd": sd,
             "lower": mixture.quantile(0.05),
             "upper": mixture.quantile(0.95),
-            "pit": 1 - mixture.above(rows.y[some]),
+            "pit": (1 - mixture.above(rows.y[some])) * share[some],
             "crps": mixture.crps(rows.y[some]),
             "log_score": -mixture.log_density(rows.y[some]) - rows.log_jacobian[some],
         }

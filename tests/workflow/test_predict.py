@@ -182,3 +182,12 @@ def test_single_joint_draws_range_over_the_posterior():
     fit = known.fit_at(DATA, points=[known.POINTS[0] | {"sigma": s} for s in (0.1, 1e6)])
     draws = [fit.predict(TARGETS[:1], draws=1, random_seed=s)["draws"].item() for s in range(30)]
     assert 0 < np.sum(np.abs(draws) > 100) < 30
+
+
+def test_weights_in_a_series_are_matched_by_index():
+    fit, targets = known.fit_at(DATA), TARGETS.set_axis(list("abcde"))
+    weights = pd.Series([1.0, 0, 0, 0, 0], targets.index)
+    first = float(fit.predict(targets)["mean"][0])
+    assert float(fit.average(targets, weights=weights[::-1])["mean"]) == pytest.approx(first)
+    with pytest.raises(pmst.DataError, match="index"):
+        fit.average(targets, weights=weights.reset_index(drop=True))

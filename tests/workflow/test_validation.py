@@ -208,3 +208,21 @@ def test_loo_replaces_the_joint_log_likelihood_that_pymc_stores():
     joint = groups_of(fit.idata)["posterior"][["sigma"]].rename(sigma="y")
     set_group(fit.idata, "log_likelihood", joint)
     assert fit.loo(progressbar=False).n_data_points == len(DATA)
+
+
+def test_the_pit_is_uniform_when_a_square_root_meets_many_zeros():
+    fit, rng = (
+        known.fit_at(DATA, transform="sqrt", points=known.POINTS[:1]),
+        np.random.default_rng(0),
+    )
+    far = pd.DataFrame({"x": 5000 + np.arange(2000.0), "y": 0, "t": 3, "w": -8.0})
+    latent = known.fit_at(DATA.assign(v=np.sqrt(DATA["v"])), points=known.POINTS[:1]).predict(far)
+    rain = np.maximum(rng.normal(latent["mean"], latent["sd"]), 0) ** 2
+    assert 0.15 < np.mean(rain == 0) < 0.85
+    pit = fit.validate(far.assign(v=rain)).predictions["pit"]
+    assert stats.kstest(pit, "uniform").pvalue > 1e-3
+
+
+def test_a_time_scale_of_zero_is_refused():
+    with pytest.raises(pmst.ValidityError, match="ls_time"):
+        pmst.fit(DATA, "v", **known.COLUMNS, family="metric", priors={"ls_time": 0, "ls_space": 1})

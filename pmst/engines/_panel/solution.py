@@ -147,7 +147,7 @@ class PanelSolution(Solution):
         table = covariance_gradient(self._design.weights, matrix, size)
         by_window = matrix.diagonal().reshape(-1, size) / past.lengths[:, None]
         if not (self._noise and self._latent):
-            return table, by_window.sum()
+            return table, np.asarray(by_window.sum())
         squares = np.square(mix.T @ self._latent.mean).sum(axis=0) + variances
         return table, self._noise.gradient(by_window, squares)
 

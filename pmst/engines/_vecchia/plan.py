@@ -127,7 +127,7 @@ class VecchiaSolution(Solution):
         by_set = (sets.members, sets.index, self._weights, pulled, squares)
 
         def run(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-            sums = np.zeros(np.prod(self._shape) + 1), np.zeros(sets.size + 1)
+            sums = np.zeros(int(np.prod(self._shape)) + 1), np.zeros(sets.size + 1)
             loops.pull_back(*(array[start:stop] for array in by_set), *sums)
             return sums
 
