@@ -70,6 +70,41 @@ def test_ctrl_c_keeps_the_draws_so_far(skewed, monkeypatch):
     assert "Interrupted" in str(caught[0].message)
 
 
+def diverge_once(monkeypatch, interrupt=False):
+    """Mark one late draw of the first run as divergent, and perhaps interrupt what follows."""
+    original, marked = Team.run, []
+
+    def run_with_fault(team, length):
+        if marked and interrupt:
+            raise KeyboardInterrupt
+        original(team, length)
+        if not team.tuning and length == 200 and not marked:
+            marked.append(True)
+            team.draws[0][-1]["diverging"] = True
+
+    monkeypatch.setattr(Team, "run", run_with_fault)
+
+
+@pytest.mark.parametrize("costly", [False, True])
+def test_a_lone_divergence_restarts_only_a_cheap_run(costly, monkeypatch, recwarn):
+    diverge_once(monkeypatch)
+    if costly:
+        monkeypatch.setattr("pmst.gp._sampler.run._COSTLY", -1)
+    with pm.Model() as model:
+        pm.Normal("x", shape=2)
+    stats = run(model, draws=300, chains=2)["sample_stats"]
+    assert (stats.attrs["tuning_steps"] == 75) == costly
+    assert any("diverged" in str(w.message) for w in recwarn) == costly
+
+
+def test_ctrl_c_during_a_fresh_start_keeps_the_run_before(monkeypatch):
+    diverge_once(monkeypatch, interrupt=True)
+    with pm.Model() as model:
+        pm.Normal("x", shape=2)
+    with pytest.warns(pmst.FitWarning):
+        assert run(model, draws=300, chains=2)["posterior"].sizes["draw"] == 200
+
+
 def test_what_cannot_be_sampled_is_refused(skewed):
     with pytest.raises(ValueError, match="draws must"):
         run(skewed, draws=0)

@@ -21,6 +21,8 @@ _BRIEF_TUNING, _FULL_TUNING = 75, [50, 100, 200, 100]
 _FEWEST_DRAWS, _MOST_DRAWS = 500, 8000
 # In good coordinates a draw takes 3 to 7 steps.
 _SLOW = 20
+# Rare divergences get a warning, and no fresh start, once gradients × rows pass this: minutes.
+_RARE, _COSTLY = 0.005, 1e7
 _STATS = (
     "diverging",
     "energy",
@@ -47,7 +49,7 @@ def sample(
 
     The mode is sought from several starts, and approximate engines are laid out for it. If brief
     tuning goes badly, or draws diverge, the chains tune in full and start again with smaller
-    steps. Ctrl-C returns the draws so far.
+    steps; a long run is not given up for a few. Ctrl-C returns the draws so far.
 
     Parameters
     ----------
@@ -98,9 +100,9 @@ def sample(
                 tune = _BRIEF_TUNING if tune is None else tune
                 _course(team, target, draws, tune, target_accept, modes[0].curved)
             except KeyboardInterrupt:
-                if team.tuning or not any(team.draws):
+                if not any(team.longest):
                     raise
-                team.draws = [chain for chain in team.draws if chain]
+                team.draws = [chain for chain in team.longest if chain]
                 kept = min(map(len, team.draws))
                 warn(f"Interrupted: keeping the first {kept} draws of each chain.", FitWarning)
 
@@ -142,13 +144,14 @@ def _course(
 def _keep_draws(team: Team, target: Target, draws: int | None, patient: bool) -> bool:
     """Sample to the end. Unless `patient`, give up and return False on a sign of bad tuning."""
     team.begin()
-    count = len(team.chains)
+    count, rows = len(team.chains), sum(len(process.plan().X) for process in target.processes)
     length = draws or -(-_FEWEST_DRAWS // count)
     while True:
         # In stages, so that a divergence wastes little.
         for stop in (*range(len(team.draws[0]) + 100, length, 100), length):
             team.run(stop)
-            if not patient and team.column("diverging").any():
+            rate = team.column("diverging").mean()
+            if not patient and rate > (_RARE if team.gradients * rows > _COSTLY else 0):
                 return False
         if draws or length * count >= _MOST_DRAWS:
             return True

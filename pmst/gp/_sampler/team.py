@@ -37,6 +37,7 @@ class Team:
         self.draws: Draws = [[] for _ in rngs]
         self.gradients = self.tuned = 0
         self.tuning = True
+        self._runs: list[Draws] = [[]]
 
     def run(self, length: int) -> None:
         """Extend every chain to this many draws."""
@@ -81,6 +82,12 @@ class Team:
     def begin(self) -> None:
         """Drop the draws so far, and keep those to come."""
         self.draws, self.tuning = [[] for _ in self.chains], False
+        self._runs.append(self.draws)
+
+    @property
+    def longest(self) -> Draws:
+        """The longest run after tuning, though it may have been given up for a fresh start."""
+        return max(self._runs, key=lambda run: sum(map(len, run)))
 
     def _refit(self) -> None:
         x, gradients = self.column("x"), self.column("gradient")
