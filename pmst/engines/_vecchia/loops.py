@@ -80,15 +80,15 @@ def regress(
     table: np.ndarray,
     noise: np.ndarray,
     columns: np.ndarray,
-    blend: np.ndarray,
+    sides: np.ndarray,
     weights: np.ndarray,
     pulled: np.ndarray,
 ) -> int:
     """Factorise each set, and return the point at which one is singular, or -1.
 
     `weights` gets the last row of the inverse Cholesky factor. `pulled` gets each column's values
-    at the neighbours, times the inverse of the neighbours' covariance. If `blend` has rows, it
-    first merges the columns into one, with its own shares for each set.
+    at the neighbours, times the inverse of the neighbours' covariance. If `sides` has rows, they
+    hold each set's own values, and stand in for the columns.
     """
     rows, width = sets.shape
     factor = np.ones((index.shape[1], _LANES))
@@ -126,19 +126,28 @@ def regress(
         for c in range(pulled.shape[1]):
             for i in range(width - 1):
                 for v in range(used):
-                    point = sets[start + v, i]
-                    if len(blend):
-                        total[v] = 0.0
-                        for k in range(blend.shape[1]):
-                            total[v] += columns[point, k] * blend[start + v, k]
-                    else:
-                        total[v] = columns[point, c]
+                    total[v] = sides[start + v, i] if len(sides) else columns[sets[start + v, i], c]
                 _reduce(total, factor, i * (i + 1) // 2, x, 0, i)
                 for v in range(len(total)):
                     x[i, v] = total[v] * inverse[i, v]
             _back_substitute(factor, inverse, x, width - 1)
             pulled[start : start + used, c] = x[: width - 1, :used].T
     return -1
+
+
+@_compiled
+def blend(sets: np.ndarray, columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The columns at each set's points, merged into one by that set's shares."""
+    sides = np.zeros(sets.shape)
+    for row in range(len(sets)):
+        for i in range(sets.shape[1]):
+            point = sets[row, i]
+            if point < len(columns):
+                total = 0.0
+                for c in range(columns.shape[1]):
+                    total += columns[point, c] * shares[row, c]
+                sides[row, i] = total
+    return sides
 
 
 @_compiled

@@ -14,6 +14,7 @@ from pmst.engines._contract import Draw, Engine, Kriging, Plan, SingularError, S
 from pmst.engines._holdout import Errors, by_kriging, by_precision
 from pmst.engines._lags import repeats
 from pmst.engines._vecchia import loops
+from pmst.engines._vecchia.lasting import Lasting, LastingSolution, Rest
 from pmst.engines._vecchia.neighbours import choose
 from pmst.engines._vecchia.sets import GRAIN, Sets, in_time_order, neighbour_kriging
 
@@ -28,6 +29,8 @@ KRIGING_NEIGHBOURS = 50
 @dataclass(frozen=True)
 class Vecchia(Engine):
     """Condition each point on a few earlier ones: for any layout, in linear time.
+
+    On a network of stations, the part of the covariance that never decays in time is exact.
 
     Parameters
     ----------
@@ -70,15 +73,24 @@ class VecchiaPlan(Plan):
         self.order = in_time_order(X) if repeats(X) else shuffled(X)
         self.rank = np.argsort(self.order)
         points = X[self.order]
-        self.sets = Sets(
-            points, choose(points, pilot.take(self.order), points, np.arange(len(X)), count)
-        )
-        self.lags = self.sets.lags
+        rest = Rest.of(X, pilot.kernel)
+        guide = Draw(rest or pilot.kernel, pilot.noise).take(self.order)
+        self.sets = Sets(points, choose(points, guide, points, np.arange(len(X)), count))
+        self.lasting = Lasting(points, self.sets.lags, rest.endless) if rest else None
+        self.lags = (self.lasting or self.sets).lags
 
     def prepare(self, columns: np.ndarray, repeated: bool = False) -> np.ndarray:
         return columns[self.order]
 
-    def solve(self, table: np.ndarray, noise: np.ndarray, data: np.ndarray) -> "VecchiaSolution":
+    def solve(self, table: np.ndarray, noise: np.ndarray, data: np.ndarray) -> Solution:
+        if not self.lasting:
+            return self._solve_rest(table, noise, data)
+        rest, between = self.lasting.split(table)
+        return LastingSolution(self.lasting, self._solve_rest(rest, noise, data), between)
+
+    def _solve_rest(
+        self, table: np.ndarray, noise: np.ndarray, data: np.ndarray
+    ) -> "VecchiaSolution":
         try:
             return VecchiaSolution(self, table, noise[self.order] if noise.ndim else noise, data)
         except SingularError as error:
@@ -87,8 +99,13 @@ class VecchiaPlan(Plan):
     def simulate(
         self, table: np.ndarray, noise: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        matrix = self.solve(table, noise, np.empty((len(self.X), 0))).matrix
-        return spsolve_triangular(matrix, rng.standard_normal(len(self.X)))[self.rank]
+        field = np.zeros(len(self.X))
+        if self.lasting:
+            table, between = self.lasting.split(table)
+            sizes, vectors = np.linalg.eigh(between)
+            field = (vectors @ rng.normal(0, np.sqrt(sizes.clip(0))))[self.lasting.site]
+        matrix = self._solve_rest(table, noise, np.empty((len(self.X), 0))).matrix
+        return (field + spsolve_triangular(matrix, rng.standard_normal(len(self.X))))[self.rank]
 
     def kriging(self, targets: np.ndarray, until: np.ndarray | None = None) -> Kriging:
         count = max(self.count + 1, KRIGING_NEIGHBOURS)
@@ -99,30 +116,47 @@ class VecchiaPlan(Plan):
     ) -> Errors:
         if max(map(len, folds)) > _DENSE_FOLD:
             return by_kriging(self, folds, draws, columns)
-        return by_precision(self, folds, draws, columns, VecchiaSolution.precision_block)
+        return by_precision(self, folds, draws, columns, lambda s, rows: s.precision_block(rows))
 
 
 class VecchiaSolution(Solution):
-    """The sparse triangular U with Q = U'U, in the plan's order."""
+    """The sparse triangular U with Q = U'U, in the plan's order.
+
+    If the plan has a lasting part, R gets one more column for each station, which marks its rows.
+    """
 
     def __init__(
         self, plan: VecchiaPlan, table: np.ndarray, noise: np.ndarray, columns: np.ndarray
     ) -> None:
         self._plan, self._shape, self._by_row = plan, table.shape, noise.ndim > 0
         self._given = table, noise, columns
-        early = columns if columns.shape[1] <= _FEW_COLUMNS else None
+        early = None if plan.lasting or columns.shape[1] > _FEW_COLUMNS else columns
         self.matrix, self._weights, self._pulled = plan.sets.regress(table, noise, early)
         self._errors = self.matrix @ columns
+        if plan.lasting:
+            # The padding has no weight, so any station can stand for it.
+            self._sites = np.append(plan.lasting.site, 0)[plan.sets.members]
+            layout = self._weights.ravel(), self._sites.ravel(), self.matrix.indptr
+            marks = sparse.csr_array(layout, shape=(len(columns), plan.lasting.count))
+            self._errors = np.hstack([self._errors, marks.toarray()])
         self.logdet = -2 * np.log(self._weights[:, -1]).sum()
         self.gram = self._errors.T @ self._errors
 
     def gradient(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sets = self._plan.sets
-        mixed = self._errors @ (mix @ mix.T)
+        return self.slopes(mix @ mix.T)
+
+    def slopes(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, from ``mix @ mix.T``."""
+        sets, columns = self._plan.sets, self._given[2]
+        mixed = self._errors @ square
         if self._pulled.shape[1] == mixed.shape[1]:
             pulled = np.einsum("rcw,rc->rw", self._pulled, mixed)
         else:
-            pulled = sets.regress(*self._given, mixed)[2][:, 0]
+            sides = loops.blend(sets.members, columns, mixed)
+            if self._plan.lasting:
+                marked = np.take_along_axis(mixed[:, columns.shape[1] :], self._sites, axis=1)
+                sides += marked * (sets.members < sets.size)
+            pulled = sets.regress(*self._given, sides)[2][:, 0]
         squares = np.einsum("rc,rc->r", self._errors, mixed)
         by_set = (sets.members, sets.index, self._weights, pulled, squares)
 

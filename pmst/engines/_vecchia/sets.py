@@ -40,7 +40,7 @@ class Sets:
         table: np.ndarray,
         noise: np.ndarray,
         columns: np.ndarray | None = None,
-        blend: np.ndarray | None = None,
+        sides: np.ndarray | None = None,
     ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
         """The rows of the sparse inverse factor; the same by set; and see `loops.regress`."""
         rows, width = self.members.shape
@@ -50,12 +50,12 @@ class Sets:
             np.append(np.broadcast_to(noise, self.size), 1.0),
             np.vstack([columns, np.zeros(columns.shape[1])]),
         )
-        count, blend = (columns.shape[1], np.empty((0, 0))) if blend is None else (1, blend)
+        count, sides = (columns.shape[1], np.empty((0, 0))) if sides is None else (1, sides)
         weights, pulled = np.empty((rows, width)), np.empty((rows, count, width - 1))
 
         def run(start: int, stop: int) -> None:
             part = slice(start, stop)
-            by_set = blend[part], weights[part], pulled[part]
+            by_set = sides[part], weights[part], pulled[part]
             failed = loops.regress(self.members[part], self.index[part], *given, *by_set)
             if failed >= 0:
                 raise SingularError(int(failed))
