@@ -2,7 +2,8 @@
 
 import logging
 
-from pmst import classical, cov, datasets, engines, gp, plot, trend
+# `_compat` comes first, so that it is the one to import ArviZ.
+from pmst import _compat, classical, cov, datasets, engines, gp, plot, trend  # noqa: F401
 from pmst._errors import DataError, DataWarning, FitWarning, ValidityError
 from pmst._version import __version__
 from pmst.gp._sampler import sample

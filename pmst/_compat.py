@@ -4,7 +4,6 @@ import inspect
 import warnings
 from typing import Any, TypeVar
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,6 +11,11 @@ from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
     register_funcify_and_cache_key,
 )
+
+# ArviZ 0.23 announces its next version once a day. pmst works with both.
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
 
 OpType = TypeVar("OpType", bound=type)
 

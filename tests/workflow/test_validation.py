@@ -51,7 +51,7 @@ def assert_scores(result, means, sds):
         "rmse": np.sqrt(np.mean(error**2)),
         "mae": np.abs(error).mean(),
         "bias": error.mean(),
-        "crps": scoringrules.crps_mixnorm(y, means.T, sds.T, backend="numpy").mean(),
+        "crps": scoringrules.crps_mixnorm(y, means.T, sds.T).mean(),
         "log_score": -np.log(stats.norm.pdf(y, means, sds).mean(0)).mean(),
         "coverage90": np.mean(np.abs(pit - 0.5) <= 0.45),
     }

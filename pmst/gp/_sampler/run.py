@@ -21,8 +21,8 @@ _BRIEF_TUNING, _FULL_TUNING = 75, [50, 100, 200, 100]
 _FEWEST_DRAWS, _MOST_DRAWS = 500, 8000
 # In good coordinates a draw takes 3 to 7 steps.
 _SLOW = 20
-# Rare divergences get a warning, and no fresh start, once gradients × rows pass this: minutes.
-_RARE, _COSTLY = 0.005, 1e7
+# Rare divergences get a warning, and no fresh start, once the chains have run this many seconds.
+_RARE, _COSTLY = 0.005, 180
 _STATS = (
     "diverging",
     "energy",
@@ -63,7 +63,8 @@ def sample(
     target_accept : float
         The acceptance rate that the step is tuned for.
     random_seed : int or numpy.random.Generator, optional
-        The same seed and number of chains give the same draws on the same machine.
+        The same seed and number of chains give the same draws on the same machine, unless a draw
+        diverges about three minutes in, where the clock decides whether to start again.
     progressbar : bool
         Whether to show progress.
     model : pymc.Model, optional
@@ -144,14 +145,14 @@ def _course(
 def _keep_draws(team: Team, target: Target, draws: int | None, patient: bool) -> bool:
     """Sample to the end. Unless `patient`, give up and return False on a sign of bad tuning."""
     team.begin()
-    count, rows = len(team.chains), sum(len(process.plan().X) for process in target.processes)
+    count = len(team.chains)
     length = draws or -(-_FEWEST_DRAWS // count)
     while True:
         # In stages, so that a divergence wastes little.
         for stop in (*range(len(team.draws[0]) + 100, length, 100), length):
             team.run(stop)
             rate = team.column("diverging").mean()
-            if not patient and rate > (_RARE if team.gradients * rows > _COSTLY else 0):
+            if not patient and rate > (_RARE if time.monotonic() - team.started > _COSTLY else 0):
                 return False
         if draws or length * count >= _MOST_DRAWS:
             return True

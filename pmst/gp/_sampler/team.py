@@ -1,5 +1,6 @@
 """Several chains that run side by side, and tune together."""
 
+import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
@@ -36,7 +37,7 @@ class Team:
         ]
         self.draws: Draws = [[] for _ in rngs]
         self.gradients = self.tuned = 0
-        self.tuning = True
+        self.tuning, self.started = True, time.monotonic()
         self._runs: list[Draws] = [[]]
 
     def run(self, length: int) -> None:
