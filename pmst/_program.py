@@ -56,7 +56,7 @@ class Program:
         graph = FunctionGraph(list(roots.values()), _cut(outputs, roots), clone=False)
         MergeOptimizer().rewrite(graph)
         self._dtypes = [v.dtype for v in inputs]
-        known = {roots[v]: v.get_value() for v in shared}
+        known = {roots[v]: v.get_value(borrow=True) for v in shared}
         with np.errstate(all="ignore"):
             nodes = [node for node in graph.toposort() if not _fold(node, known)]
 

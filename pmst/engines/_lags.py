@@ -31,6 +31,11 @@ def lag_table(
     sites, site = places(X)
     time = X[first, -1] - X[second, -1]
     # A covariance is even, so each lag can point forward in time.
+    if len(sites) == len(X) and not outer:
+        # No lag can repeat, and looking for repeats would take most of the memory.
+        sign = np.where(time < 0, -1.0, 1.0)
+        lags = [(sign * (column[first] - column[second]))[:, None] for column in X.T]
+        return lags, np.arange(len(first), dtype=np.int32)
     later, earlier = np.where(time < 0, (site[second], site[first]), (site[first], site[second]))
     pair, pairs = pd.factorize(np.where(later == earlier, 0, later * len(sites) + earlier))
     del later, earlier

@@ -60,3 +60,14 @@ def test_vecchia_gives_the_exact_gradient_with_few_and_many_trend_columns(column
         table, noise = solved(plan, DRAW, plan.prepare(data)).gradient(mix)
         slopes.append([np.vdot(table, plan.table(DRAW.kernel)), noise])
     np.testing.assert_allclose(*slopes, rtol=1e-8)
+
+
+def test_vecchia_on_scattered_points_is_exact_at_its_richest():
+    X, rng = SCATTERED[:12] * [400, 400, 5], np.random.default_rng(0)
+    draw = Draw(brute.KERNELS["lagrangian"], rng.uniform(0.05, 0.3, len(X)))
+    plan, K = Vecchia(len(X))._plan(X, draw), brute.matrix(draw.kernel, X, draw.noise)
+    gram = solved(plan, draw, plan.prepare(np.eye(len(X)))).gram
+    np.testing.assert_allclose(gram, np.linalg.inv(K), atol=1e-9)
+    draws = [plan.simulate(plan.table(draw.kernel), draw.noise, rng) for _ in range(1500)]
+    # Four standard errors of a variance of 1.3.
+    np.testing.assert_allclose(np.cov(np.transpose(draws)), K, atol=0.19)

@@ -189,16 +189,20 @@ class PanelKriging:
             variance = np.array(draw.kernel.variance(targets))
             table, symmetric = draw.kernel.at(self.nodes.table_lags()), self._symmetric(draw)
             solved = self._factorised(groups, draw, table, columns)
+            shape, places = None, where[:0]
             for group, (distinct, rows, index), (used, factor, values) in zip(
                 groups, work, solved, strict=True
             ):
                 if not len(used):
                     continue
-                cross = np.empty((len(distinct), len(used)))
-                for start in range(0, len(distinct), size):
-                    part = slice(start, start + size)
-                    cross[part] = self._cross(draw, group.shape, distinct[part], symmetric)[:, used]
-                weights = whiten(factor, cross.T).T
+                # On a grid, the next step differs only in its gaps.
+                if group.shape is not shape or not np.array_equal(distinct, places):
+                    shape, places = group.shape, distinct
+                    cross = np.empty((len(places), group.used.size))
+                    for start in range(0, len(places), size):
+                        part = slice(start, start + size)
+                        cross[part] = self._cross(draw, shape, places[part], symmetric)
+                weights = whiten(factor, cross.take(used, axis=1).T).T
                 explained = np.einsum("ij,ij->i", weights, weights)
                 white = whiten(factor, values.reshape(len(used), -1)).reshape(values.shape)
                 for k, (mine, place) in enumerate(zip(rows, index, strict=True)):

@@ -65,17 +65,20 @@ def shuffled(X: np.ndarray) -> np.ndarray:
 
 
 class VecchiaPlan(Plan):
-    """An order of the points, and each point's neighbours among the earlier ones."""
+    """Each point's neighbours, among those whose `turn` comes earlier."""
 
     def __init__(self, engine: Vecchia, X: np.ndarray, pilot: Draw, count: int) -> None:
         self.engine, self.X, self.pilot, self.count = engine, X, pilot, count
-        # Stations repeat their lags when taken in time order, and lose no accuracy by it.
-        self.order = in_time_order(X) if repeats(X) else shuffled(X)
+        # Points are stored in time order, which keeps each set's lags close together in memory.
+        self.order = in_time_order(X)
         self.rank = np.argsort(self.order)
-        points = X[self.order]
+        points, steps = X[self.order], np.arange(len(X))
+        # Stations repeat their lags when taken in time order too, and lose no accuracy by it.
+        self.turn = turn = steps if repeats(X) else self.rank[shuffled(X)]
         rest = Rest.of(X, pilot.kernel)
-        guide = Draw(rest or pilot.kernel, pilot.noise).take(self.order)
-        self.sets = Sets(points, choose(points, guide, points, np.arange(len(X)), count))
+        guide = Draw(rest or pilot.kernel, pilot.noise).take(self.order[turn])
+        chosen = choose(points[turn], guide, points[turn], steps, count)
+        self.sets = Sets(points, np.where(chosen < 0, -1, turn[chosen])[np.argsort(turn)])
         self.lasting = Lasting(points, self.sets.lags, rest.endless) if rest else None
         self.lags = (self.lasting or self.sets).lags
 
@@ -105,7 +108,9 @@ class VecchiaPlan(Plan):
             sizes, vectors = np.linalg.eigh(between)
             field = (vectors @ rng.normal(0, np.sqrt(sizes.clip(0))))[self.lasting.site]
         matrix = self._solve_rest(table, noise, np.empty((len(self.X), 0))).matrix
-        return (field + spsolve_triangular(matrix, rng.standard_normal(len(self.X))))[self.rank]
+        matrix = matrix[self.turn][:, self.turn]
+        field[self.turn] += spsolve_triangular(matrix, rng.standard_normal(len(self.X)))
+        return field[self.rank]
 
     def kriging(self, targets: np.ndarray, until: np.ndarray | None = None) -> Kriging:
         count = max(self.count + 1, KRIGING_NEIGHBOURS)
@@ -120,7 +125,7 @@ class VecchiaPlan(Plan):
 
 
 class VecchiaSolution(Solution):
-    """The sparse triangular U with Q = U'U, in the plan's order.
+    """The sparse U with Q = U'U, in the plan's order. It is triangular in the plan's `turn`.
 
     If the plan has a lasting part, R gets one more column for each station, which marks its rows.
     """

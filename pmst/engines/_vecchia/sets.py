@@ -62,7 +62,7 @@ class Sets:
 
         over_ranges(run, rows, GRAIN)
         # The padding's weights are zero, so any column can hold them.
-        members = np.minimum(self.members, self.members[:, -1:]).ravel()
+        members = np.where(self.members < self.size, self.members, self.members[:, -1:]).ravel()
         starts = np.arange(0, members.size + 1, width)
         matrix = sparse.csr_array((weights.ravel(), members, starts), shape=(rows, self.size))
         return matrix, weights, pulled
