@@ -1,5 +1,6 @@
 """Maps of a prediction."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -71,6 +72,8 @@ def maps(
             if stations and "station_x" in prediction.attrs:
                 _mark(axis, prediction.attrs["station_x"], prediction.attrs["station_y"])
         label = labelled(layer.attrs.get("long_name", layer.name), layer.attrs.get("units"))
+        # About ten letters fit in an inch of the bar.
+        label = textwrap.fill(label, int(10 * size[1]))
         figure.colorbar(image, ax=own, label=label, shrink=0.8 if len(own) < 5 else 0.5)
     return figure
 
