@@ -21,9 +21,9 @@ def main() -> None:
     logging.getLogger("pmst").setLevel(logging.WARNING)
     # Short chains are enough for a ranking.
     warnings.simplefilter("ignore", pmst.FitWarning)
-    rng = np.random.default_rng(0)
-    options = {"chains": 1, "draws": 150, "random_seed": rng, "progressbar": False}
     for family, truth in TRUTHS.items():
+        rng = np.random.default_rng(0)
+        options = {"chains": 1, "draws": 150, "random_seed": rng, "progressbar": False}
         winners = []
         for _ in range(REPLICATES):
             table = simulate(truth, 12, 25, rng)
