@@ -26,7 +26,9 @@ def test_lasting_levels_are_exact_with_one_neighbour():
     assert density(plan, plan.table(kernel)) == pytest.approx(brute.log_density(total, DATA[:, 0]))
 
 
-def test_gradients_match_finite_differences():
+@pytest.mark.parametrize("room", [0, np.inf], ids=["factorised twice", "factors kept"])
+def test_gradients_match_finite_differences(room, monkeypatch):
+    monkeypatch.setattr("pmst.engines._vecchia.sets._MOST_KEPT", room)
     plan, rng = Vecchia(5)._plan(X, DRAW), np.random.default_rng(1)
     table, solution = plan.table(DRAW.kernel), solved(plan, DRAW, plan.prepare(DATA))
     by_table, by_noise = solution.gradient(Trend(solution).mix)

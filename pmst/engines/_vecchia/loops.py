@@ -10,7 +10,7 @@ import numpy as np
 from pmst.engines._contract import SMALLEST_PIVOT
 
 # Sets are too small for SIMD along a row, so this many are factorised side by side.
-_LANES = 32
+LANES = 32
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 
@@ -73,6 +73,43 @@ def _back_substitute(factor: np.ndarray, inverse: np.ndarray, x: np.ndarray, siz
                 out[v] -= entry[v] * solved[v]
 
 
+@numba.njit(inline="always")
+def _factorise(factor: np.ndarray, inverse: np.ndarray, used: int) -> tuple[int, int]:
+    """Cholesky in place. Return the lane and the row at which one is singular, or -1 twice."""
+    total, floor = np.empty(LANES), np.empty(LANES)
+    for i in range(len(inverse)):
+        row = i * (i + 1) // 2
+        for v in range(LANES):
+            floor[v] = SMALLEST_PIVOT * factor[row + i, v]
+        for j in range(i + 1):
+            entry, scale = factor[row + j], inverse[j]
+            for v in range(len(total)):
+                total[v] = entry[v]
+            _reduce(total, factor, row, factor, j * (j + 1) // 2, j)
+            if j == i:
+                for v in range(used):
+                    if not total[v] > floor[v]:
+                        return v, i
+                for v in range(len(total)):
+                    scale[v] = 1 / np.sqrt(total[v])
+            for v in range(len(total)):
+                entry[v] = total[v] * scale[v]
+    return -1, -1
+
+
+@numba.njit(inline="always")
+def _solve(factor: np.ndarray, inverse: np.ndarray, x: np.ndarray, size: int) -> None:
+    """Multiply x by the inverse of the matrix's leading corner."""
+    total = np.empty(LANES)
+    for i in range(size):
+        for v in range(len(total)):
+            total[v] = x[i, v]
+        _reduce(total, factor, i * (i + 1) // 2, x, 0, i)
+        for v in range(len(total)):
+            x[i, v] = total[v] * inverse[i, v]
+    _back_substitute(factor, inverse, x, size)
+
+
 @_compiled
 def regress(
     sets: np.ndarray,
@@ -83,56 +120,57 @@ def regress(
     sides: np.ndarray,
     weights: np.ndarray,
     pulled: np.ndarray,
+    kept: np.ndarray,
 ) -> int:
     """Factorise each set, and return the point at which one is singular, or -1.
 
     `weights` gets the last row of the inverse Cholesky factor. `pulled` gets each column's values
     at the neighbours, times the inverse of the neighbours' covariance. If `sides` has rows, they
-    hold each set's own values, and stand in for the columns.
+    hold each set's own values, and stand in for the columns. If `kept` has rows, it gets the
+    factors, `LANES` sets to a row.
     """
     rows, width = sets.shape
-    factor = np.ones((index.shape[1], _LANES))
-    inverse, x = np.empty((width, _LANES)), np.empty((width, _LANES))
-    total, floor = np.empty(_LANES), np.empty(_LANES)
-    for start in range(0, rows, _LANES):
-        used = min(_LANES, rows - start)
+    spare = np.ones((index.shape[1], LANES))
+    inverse, x = np.empty((width, LANES)), np.empty((width, LANES))
+    for start in range(0, rows, LANES):
+        used = min(LANES, rows - start)
+        factor = kept[start // LANES] if len(kept) else spare
+        factor[:, used:] = 1.0
         for v in range(used):
             cells = index[start + v]
             for k in range(len(cells)):
                 factor[k, v] = table[np.uint32(cells[k])]
             for i in range(width):
                 factor[i * (i + 1) // 2 + i, v] += noise[sets[start + v, i]]
-        for i in range(width):
-            row = i * (i + 1) // 2
-            for v in range(_LANES):
-                floor[v] = SMALLEST_PIVOT * factor[row + i, v]
-            for j in range(i + 1):
-                entry, scale = factor[row + j], inverse[j]
-                for v in range(len(total)):
-                    total[v] = entry[v]
-                _reduce(total, factor, row, factor, j * (j + 1) // 2, j)
-                if j == i:
-                    for v in range(used):
-                        if not total[v] > floor[v]:
-                            return sets[start + v, i]
-                    for v in range(len(total)):
-                        scale[v] = 1 / np.sqrt(total[v])
-                for v in range(len(total)):
-                    entry[v] = total[v] * scale[v]
+        lane, row = _factorise(factor, inverse, used)
+        if lane >= 0:
+            return sets[start + lane, row]
         x[:] = 0.0
         x[width - 1] = 1.0
         _back_substitute(factor, inverse, x, width)
         weights[start : start + used] = x[:, :used].T
         for c in range(pulled.shape[1]):
-            for i in range(width - 1):
-                for v in range(used):
-                    total[v] = sides[start + v, i] if len(sides) else columns[sets[start + v, i], c]
-                _reduce(total, factor, i * (i + 1) // 2, x, 0, i)
-                for v in range(len(total)):
-                    x[i, v] = total[v] * inverse[i, v]
-            _back_substitute(factor, inverse, x, width - 1)
+            for v in range(used):
+                for i in range(width - 1):
+                    x[i, v] = sides[start + v, i] if len(sides) else columns[sets[start + v, i], c]
+            _solve(factor, inverse, x, width - 1)
             pulled[start : start + used, c] = x[: width - 1, :used].T
     return -1
+
+
+@_compiled
+def pull(kept: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """What `regress` would make of these `sides`, from the factors that it kept."""
+    rows, size = len(sides), sides.shape[1] - 1
+    pulled, inverse, x = np.empty((rows, size)), np.empty((size, LANES)), np.zeros((size, LANES))
+    for start in range(0, rows, LANES):
+        used, factor = min(LANES, rows - start), kept[start // LANES]
+        for i in range(size):
+            inverse[i] = 1 / factor[i * (i + 1) // 2 + i]
+        x[:, :used] = sides[start : start + used, :size].T
+        _solve(factor, inverse, x, size)
+        pulled[start : start + used] = x[:, :used].T
+    return pulled
 
 
 @_compiled

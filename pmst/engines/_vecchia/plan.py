@@ -20,7 +20,7 @@ from pmst.engines._vecchia.sets import GRAIN, Sets, in_time_order, neighbour_kri
 
 # Larger folds are kriged, since their block of the precision is inverted as a dense matrix.
 _DENSE_FOLD = 1000
-# With more columns, the gradient is cheaper if it factorises again and solves for their blend.
+# With more columns, the gradient is cheaper if it goes back and solves for their blend.
 _FEW_COLUMNS = 6
 # Maps show a change of neighbours as speckle, so they get more than the likelihood does.
 KRIGING_NEIGHBOURS = 50
@@ -136,7 +136,8 @@ class VecchiaSolution(Solution):
         self._plan, self._shape, self._by_row = plan, table.shape, noise.ndim > 0
         self._given = table, noise, columns
         early = None if plan.lasting or columns.shape[1] > _FEW_COLUMNS else columns
-        self.matrix, self._weights, self._pulled = plan.sets.regress(table, noise, early)
+        self._kept = kept = plan.sets.room() if early is None else None
+        self.matrix, self._weights, self._pulled = plan.sets.regress(table, noise, early, kept=kept)
         self._errors = self.matrix @ columns
         if plan.lasting:
             # The padding has no weight, so any station can stand for it.
@@ -161,7 +162,10 @@ class VecchiaSolution(Solution):
             if self._plan.lasting:
                 marked = np.take_along_axis(mixed[:, columns.shape[1] :], self._sites, axis=1)
                 sides += marked * (sets.members < sets.size)
-            pulled = sets.regress(*self._given, sides)[2][:, 0]
+            if self._kept is None:
+                pulled = sets.regress(*self._given, sides)[2][:, 0]
+            else:
+                pulled = loops.pull(self._kept, sides)
         squares = np.einsum("rc,rc->r", self._errors, mixed)
         by_set = (sets.members, sets.index, self._weights, pulled, squares)
 

@@ -12,6 +12,7 @@ from pmst.engines._vecchia.neighbours import choose
 
 GRAIN = 1024
 _DENSE_ROWS = 1500
+_MOST_KEPT = 10_000_000
 # A target on a noiseless point has no variance left. This share keeps its pivot positive.
 NUDGE = 1e-11
 
@@ -34,6 +35,12 @@ class Sets:
         for start in range(0, len(own), GRAIN):
             part = self.index[start : start + GRAIN]
             part[:] = cell[part]
+        self._blocks = -(-len(own) // loops.LANES)
+
+    def room(self) -> np.ndarray | None:
+        """Space for `regress` to keep its factors, if they are few enough."""
+        shape = self._blocks, self.index.shape[1], loops.LANES
+        return np.empty(shape) if np.prod(shape) <= _MOST_KEPT else None
 
     def regress(
         self,
@@ -41,6 +48,7 @@ class Sets:
         noise: np.ndarray,
         columns: np.ndarray | None = None,
         sides: np.ndarray | None = None,
+        kept: np.ndarray | None = None,
     ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
         """The rows of the sparse inverse factor; the same by set; and see `loops.regress`."""
         rows, width = self.members.shape
@@ -52,15 +60,16 @@ class Sets:
         )
         count, sides = (columns.shape[1], np.empty((0, 0))) if sides is None else (1, sides)
         weights, pulled = np.empty((rows, width)), np.empty((rows, count, width - 1))
+        factors = np.empty((0, 0, 0)) if kept is None else kept
 
         def run(start: int, stop: int) -> None:
-            part = slice(start, stop)
-            by_set = sides[part], weights[part], pulled[part]
+            part = slice(start * loops.LANES, stop * loops.LANES)
+            by_set = sides[part], weights[part], pulled[part], factors[start:stop]
             failed = loops.regress(self.members[part], self.index[part], *given, *by_set)
             if failed >= 0:
                 raise SingularError(int(failed))
 
-        over_ranges(run, rows, GRAIN)
+        over_ranges(run, self._blocks, GRAIN // loops.LANES)
         # The padding's weights are zero, so any column can hold them.
         members = np.where(self.members < self.size, self.members, self.members[:, -1:]).ravel()
         starts = np.arange(0, members.size + 1, width)
