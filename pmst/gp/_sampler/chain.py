@@ -12,7 +12,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
-from pmst.gp._sampler.metric import Metric
+from pmst.gp._sampler.metric import MOST_CURVED, Metric
 from pmst.gp._sampler.target import Target
 
 # A worker reports back this often, in seconds, which is all that Ctrl-C can lose.
@@ -87,7 +87,10 @@ class Runner:
         self._nuts.tune = False
 
     def advance(self, chain: Chain, count: int) -> list[dict[str, Any]]:
-        """Take up to `count` draws, changing `chain`. Each is its place and its statistics."""
+        """Take up to `count` draws, changing `chain`. Each is its place and its statistics.
+
+        A draw's "trail" has the place, log density and gradient at each step that led to it.
+        """
         self._density.chain = chain
         self._nuts.rng = self._nuts.potential.rng = chain.rng
         self._nuts.max_treedepth = 2 if chain.short else 10
@@ -99,6 +102,8 @@ class Runner:
             draw = {name: stats[key] for name, key in _STATS.items()}
             draw |= {"step_size": chain.step, "gradients": len(chain.known) - before}
             draw["reached_max_treedepth"] &= not chain.short
+            if len(chain.z) <= MOST_CURVED:
+                draw["trail"] = [seen[1:] for seen in list(chain.known.values())[before:]]
             chain.z = point["z"]
             chain.known = {chain.z.tobytes(): (here := chain.known[chain.z.tobytes()])}
             draws.append(draw | dict(zip(("x", "lp", "gradient"), here[1:], strict=True)))

@@ -2,7 +2,8 @@
 
 A linear map does most of it. A variance near zero or a share near one also has a long tail on one
 side and a wall on the other, where NUTS diverges. So each coordinate is bent as well, by
-``x = centre + scale * (w + bend * (sqrt(w² + 1) - 1))``, with ``w = shift + root z``.
+``x = centre + scale * (w + bend * (sqrt(w² + 1) - 1))``, with ``w = shift + root u``.
+Unless a `Flow` is needed too, u is the sampler's z.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from pmst.gp._sampler.flow import Flow
+
 _MOST_BEND = 0.85
+# Bends and flows cost too much to fit for more coordinates, such as a latent field's.
+MOST_CURVED = 40
 
 
 class Metric(NamedTuple):
@@ -21,6 +26,7 @@ class Metric(NamedTuple):
     bend: np.ndarray
     shift: np.ndarray
     root: np.ndarray
+    flow: Flow | None = None
 
     @classmethod
     def linear(cls, centre: np.ndarray, root: np.ndarray) -> "Metric":
@@ -30,17 +36,20 @@ class Metric(NamedTuple):
 
     def place(self, z: np.ndarray) -> np.ndarray:
         """From z to x."""
-        w = self.shift + self.root @ z
+        w = self.shift + self.root @ (self.flow.place(z) if self.flow else z)
         return self.centre + self.scale * (w + self.bend * (np.hypot(w, 1) - 1))
 
     def locate(self, x: np.ndarray) -> np.ndarray:
         """From x to z."""
-        return np.linalg.solve(self.root, self._unbend(x) - self.shift)
+        u = np.linalg.solve(self.root, self._unbend(x) - self.shift)
+        return self.flow.locate(u) if self.flow else u
 
     def pull(self, z: np.ndarray, logp: float, gradient: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient in z, from those in x."""
-        slope, score = self._score(self.shift + self.root @ z, gradient)
-        return logp + np.log(slope).sum(), self.root.T @ score
+        u = self.flow.place(z) if self.flow else z
+        slope, score = self._score(self.shift + self.root @ u, gradient)
+        pulled = logp + np.log(slope).sum(), self.root.T @ score
+        return self.flow.pull(u, *pulled) if self.flow else pulled
 
     def _unbend(self, x: np.ndarray) -> np.ndarray:
         v = (x - self.centre) / self.scale + self.bend
@@ -74,8 +83,7 @@ class Metric(NamedTuple):
         centre = np.median(x, axis=0)
         straight = Metric.linear(centre, self.scale[:, None] * self.root)._matched(x, gradients)[0]
         metric = Metric.linear(centre, straight.scale[:, None] * straight.root)
-        # Each trial costs a few eigendecompositions, which is too much for a latent field.
-        if len(centre) <= 40:
+        if len(centre) <= MOST_CURVED:
 
             def misfit(bend: np.ndarray) -> float:
                 return metric._replace(bend=bend)._matched(x, gradients)[1] / len(x)
@@ -84,6 +92,14 @@ class Metric(NamedTuple):
             best = optimize.minimize(misfit, metric.bend, bounds=bounds, options={"maxiter": 25})
             metric = metric._replace(bend=best.x)
         return metric._matched(x, gradients)[0]
+
+    def straightened(self, x: np.ndarray, gradients: np.ndarray) -> "Metric":
+        """The same metric, with a flow that is fitted to these points."""
+        # Widest directions first, since it is the narrow ones that curve along them.
+        root = self.root @ np.linalg.svd(self.scale[:, None] * self.root)[2].T
+        w = self._unbend(x)
+        u = np.linalg.solve(root, (w - self.shift).T).T
+        return self._replace(root=root, flow=Flow.fit(u, self._score(w, gradients)[1] @ root))
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:

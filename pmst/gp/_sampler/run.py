@@ -18,9 +18,11 @@ from pmst.gp._sampler.target import Target
 from pmst.gp._sampler.team import Team
 
 _BRIEF_TUNING, _FULL_TUNING = 75, [50, 100, 200, 100]
+# The first flow has seen little of the tails, and leads the chains there for the next to learn.
+_FLOW_TUNING = [25, 50, 25]
 _FEWEST_DRAWS, _MOST_DRAWS = 500, 8000
-# In good coordinates a draw takes 3 to 7 steps.
-_SLOW = 20
+# Steps a draw beyond which a flow repays the seconds that it takes to fit, and full tuning does.
+_CURVED, _SLOW = 10, 20
 # Rare divergences get a warning, and no fresh start, once the chains have run this many seconds.
 _RARE, _COSTLY = 0.005, 180
 _STATS = (
@@ -47,9 +49,10 @@ def sample(
 ) -> Any:
     """Sample a posterior by NUTS, started at its mode and preconditioned there.
 
-    The mode is sought from several starts, and approximate engines are laid out for it. If brief
-    tuning goes badly, or draws diverge, the chains tune in full and start again with smaller
-    steps; a long run is not given up for a few. Ctrl-C returns the draws so far.
+    The mode is sought from several starts, and approximate engines are laid out for it. A curved
+    posterior is straightened by a small normalising flow. If brief tuning goes badly, or draws
+    diverge, the chains tune in full and start again with smaller steps; a long run is not given
+    up for a few. Ctrl-C returns the draws so far.
 
     Parameters
     ----------
@@ -135,10 +138,15 @@ def _course(
     team: Team, target: Target, draws: int | None, tune: int, accept: float, curved: bool
 ) -> None:
     team.tune([tune - tune // 3, tune // 3], accept)
-    if tune and (not curved or team.column("n_steps").mean() > _SLOW):
+    steps = team.column("n_steps").mean() if tune else 0
+    team.flowing = steps > _CURVED
+    if tune and (not curved or steps > _SLOW):
         team.tune(_FULL_TUNING, accept)
+    elif team.flowing:
+        team.tune(_FLOW_TUNING, accept)
     stricter = [level for level in (0.93, 0.98) if level > accept and tune]
     while not _keep_draws(team, target, draws, patient=not stricter):
+        team.flowing = True
         team.tune(_FULL_TUNING[1:2] if len(stricter) > 1 else _FULL_TUNING[2:], stricter.pop(0))
 
 

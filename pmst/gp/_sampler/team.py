@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmst.gp._sampler.chain import Chain
-from pmst.gp._sampler.metric import Metric
+from pmst.gp._sampler.metric import MOST_CURVED, Metric
 from pmst.gp._sampler.modes import Mode
 from pmst.gp._sampler.target import Target
 
@@ -17,10 +17,16 @@ Draws = list[list[dict[str, Any]]]
 # Three steps this long cross a nearly normal posterior. Going on to the U-turn costs twice as
 # much, and lands opposite the start, which leaves the tails slow to mix.
 _LONG_STEP = 0.6
+# In good coordinates a draw takes 3 to 7 steps.
+_MANY_STEPS = 7.5
+_FLOW_POINTS = 1500
 
 
 class Team:
-    """Chains, their draws since the last change of settings, and the gradients that all took."""
+    """Chains, their draws since the last change of settings, and the gradients that all took.
+
+    Once `flowing` is set, tuning fits a flow as well as the metric.
+    """
 
     def __init__(
         self,
@@ -38,7 +44,9 @@ class Team:
         self.draws: Draws = [[] for _ in rngs]
         self.gradients = self.tuned = 0
         self.tuning, self.started = True, time.monotonic()
+        self.flowing = False
         self._runs: list[Draws] = [[]]
+        self._past: list[dict[str, Any]] = []
 
     def run(self, length: int) -> None:
         """Extend every chain to this many draws."""
@@ -76,9 +84,11 @@ class Team:
             self.run(length)
             self.tuned += length
             step = np.exp(np.log(self.column("step_size")[:, length // 3 :]).mean())
-            short = step > _LONG_STEP and self.column("n_steps").mean() < 7.5
+            # A flow is right only where it has been, and long trajectories are the way beyond.
+            normal = not self.flowing and self.column("n_steps").mean() < _MANY_STEPS
+            short = bool(normal and step > _LONG_STEP)
             for chain in self.chains:
-                chain.step, chain.accept, chain.short = step, None, bool(short)
+                chain.step, chain.accept, chain.short = step, None, short
 
     def begin(self) -> None:
         """Drop the draws so far, and keep those to come."""
@@ -94,8 +104,21 @@ class Team:
         x, gradients = self.column("x"), self.column("gradient")
         kept = (array[:, 3:].reshape(-1, self._size) for array in (x, gradients))
         metric = self.chains[0].metric.refit(*kept)
+        if self._size <= MOST_CURVED:
+            self._past += [draw for draws in self.draws for draw in draws]
+            if self.flowing:
+                metric = metric.straightened(*_explored(self._past))
         for chain, last in zip(self.chains, x[:, -1], strict=True):
             chain.metric, chain.z, chain.known = metric, metric.locate(last), {}
+
+
+def _explored(draws: list[dict[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
+    """Places and gradients along the draws' trails, but for where a divergence flew off to."""
+    floor = min(draw["lp"] for draw in draws) - 3
+    steps = [step for draw in draws for step in draw["trail"] if step[1] > floor]
+    chosen = np.random.default_rng(0).permutation(len(steps))[:_FLOW_POINTS]
+    x, _, gradients = zip(*(steps[i] for i in chosen), strict=True)
+    return np.array(x), np.array(gradients)
 
 
 def _start(target: Target, metric: Metric, mode: Mode, rng: np.random.Generator) -> np.ndarray:
