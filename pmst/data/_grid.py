@@ -40,11 +40,13 @@ def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
     if schema.lonlat:
         steps = steps / _km_per_degree((low[1] + high[1]) / 2)
 
-    labels = pd.Series(
-        times if pd.api.types.is_list_like(times) else [times], name=schema.time_name
-    )
     if isinstance(times, xr.DataArray):
-        labels = pd.Series(times.to_numpy().ravel(), name=schema.time_name)
+        times = times.to_numpy().ravel()
+    elif isinstance(times, set | frozenset):
+        times = sorted(times)
+    elif not pd.api.types.is_list_like(times):
+        times = [times]
+    labels = pd.Series(times, name=schema.time_name)
     if labels.empty:
         raise DataError("times= is empty. Give at least one time for the grid.")
     labels = require(schema.clock.clean(labels)).drop_duplicates()

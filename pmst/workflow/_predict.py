@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pmst import _memory
@@ -12,6 +11,7 @@ from pmst._progress import progress
 from pmst.data import Block, Observations, Targets
 from pmst.data._cf import result_attrs
 from pmst.gp._mixture import Mixture, Request, Results
+from pmst.workflow._matching import by_index
 from pmst.workflow._posterior import Posterior
 
 # Cells are read this many at a time, and sorted by time, since engines share work within a step.
@@ -140,14 +140,7 @@ def average(
 def _weights(targets: Targets, weights: Any, valid: np.ndarray) -> np.ndarray:
     if not valid.any():
         raise DataError("Every target is masked or lacks a covariate: there is nothing to average.")
-    index = targets.index
-    if isinstance(weights, pd.Series) and index is not None and not weights.index.equals(index):
-        if not (weights.index.is_unique and index.isin(weights.index).all()):
-            raise DataError(
-                "The weights' index does not identify the targets. Take them from the same table, "
-                "or pass an array in the targets' order."
-            )
-        weights = weights.loc[index]
+    weights = by_index(weights, targets.index, "weights", "targets")
     try:
         if isinstance(weights, xr.DataArray):
             cells = targets.wrap({"mean": ((), np.zeros(targets.size))})["mean"]

@@ -12,6 +12,7 @@ from pmst.data import Observations
 from pmst.engines import _auto
 from pmst.engines._holdout import by_point
 from pmst.gp._field import Field, in_chunks
+from pmst.workflow._matching import by_index
 from pmst.workflow._posterior import Posterior, predicted_errors
 from pmst.workflow._scores import Validation, collect, score_rows
 
@@ -92,14 +93,7 @@ def _labels(rows: Observations, by: Any) -> tuple[np.ndarray, str]:
                 "each row, such as data['region']."
             )
         return np.arange(len(rows)) if by == "point" else rows.station, f"left out by {by}"
-    index = rows.table.index
-    if isinstance(by, pd.Series) and not by.index.equals(index):
-        if not (by.index.is_unique and index.is_unique and index.isin(by.index).all()):
-            raise DataError(
-                "The fold labels' index does not identify the fitted rows. Take them from the "
-                "fitted table, with a unique index, or pass an array in the rows' order."
-            )
-        by = by.loc[index]
+    by = by_index(by, rows.table.index, "fold labels", "fitted rows")
     if np.ndim(by) != 1 or len(by) != len(rows):
         raise DataError(
             f"Give one fold label for each of the {len(rows):,} fitted rows, got shape "

@@ -191,3 +191,9 @@ def test_weights_in_a_series_are_matched_by_index():
     assert float(fit.average(targets, weights=weights[::-1])["mean"]) == pytest.approx(first)
     with pytest.raises(pmst.DataError, match="index"):
         fit.average(targets, weights=weights.reset_index(drop=True))
+    with pytest.raises(pmst.DataError, match="unique index"):
+        fit.average(targets.set_axis(list("abcab")), weights=weights)
+
+
+def test_a_grid_takes_a_set_of_times():
+    assert list(known.fit_at(DATA).grid(50, {8, 1, 3})["t"]) == [1, 3, 8]
