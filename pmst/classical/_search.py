@@ -1,6 +1,6 @@
 """Minimise a sum of squares over the free variables of a PyMC model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pymc as pm
@@ -90,6 +90,7 @@ class Search:
             )
         if not self.size:
             return self.point(starts[0])
+        self._warn_of_unseen(lambda z: residuals(self.point(z)), starts)
         ends = [descend(z, _PRECEDENCE[0], 30, 1e-4) for z in starts]
         best = min(ends, key=lambda end: end[0])[1]
         for weight in (1.0,) if first is None else _PRECEDENCE:
@@ -97,17 +98,38 @@ class Search:
         self._warn_of_edges(lambda z: float(np.square(residuals(self.point(z))).sum()), best)
         return self.point(best)
 
+    def _listed(self, entries: Iterable[int]) -> str:
+        """The names of the variables that hold these entries of the vector."""
+        names = (self._names[np.searchsorted(self._ends, j, "right") - 1] for j in entries)
+        return ", ".join(map(repr, dict.fromkeys(names)))
+
+    def _warn_of_unseen(
+        self, residuals: Callable[[np.ndarray], np.ndarray], starts: list[np.ndarray]
+    ) -> None:
+        """Name what changes no residual at any start, as a time range does at time lag 0."""
+        unseen, steps = list(range(self.size)), np.eye(self.size)
+        for z in starts:
+            here = residuals(z)
+            unseen = [j for j in unseen if np.allclose(residuals(z + steps[j]), here, 1e-10, 1e-10)]
+        if unseen:
+            warn(
+                f"The sample says nothing of {self._listed(unseen)}: the values reported are not "
+                "estimates. Use more distance_bins, time_lags or data, or give those values with "
+                "fixed=.",
+                FitWarning,
+            )
+
     def _warn_of_edges(self, loss: Callable[[np.ndarray], float], z: np.ndarray) -> None:
         """Name what the box has stopped. A limit, such as a nugget of 0, is as good as reached."""
         least, outwards = loss(z), np.diag(np.sign(z))
-        stopped = dict.fromkeys(
-            repr(self._names[np.searchsorted(self._ends, j, "right") - 1])
+        stopped = self._listed(
+            j
             for j in np.flatnonzero(abs(z) > _REACH - 0.1)
             if abs(loss(z + outwards[j]) - least) > 0.01 * least
         )
         if stopped:
             warn(
-                f"Least squares stopped at the edge of its search in {', '.join(stopped)}, so the "
+                f"Least squares stopped at the edge of its search in {stopped}, so the "
                 "parameters are not estimates. If the variogram has not levelled off, use longer "
                 "lags, or hold a sill or range with fixed=. In a family of your own, centre the "
                 "priors in the data's units.",

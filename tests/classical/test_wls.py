@@ -228,3 +228,14 @@ def test_a_sample_that_lacks_what_the_fit_needs_is_refused(wind):
         fit_wls(variogram(wind, "root", **WHERE, distance_bins=2, time_lags=[0]), eq_21)
     with pytest.raises(DataError, match="Add 0"):
         fit_wls(variogram(wind, "root", **WHERE, time_lags=[1, 2]), eq_21, marginals_first=True)
+
+
+def test_parameters_that_the_sample_cannot_see_are_warned_of(wind):
+    one_lag = variogram(wind, "root", **WHERE, time_lags=[0])
+    with pytest.warns(FitWarning, match="nothing of 'ls_time', 'power', 'beta':"):
+        fit_wls(one_lag, eq_21, fixed={"sigma": 0})
+    fit_wls(one_lag, eq_21, fixed={"sigma": 0, "ls_time": 1, "power": 1, "beta": 0.5})
+
+    one_place = variogram(wind[wind.x == wind.x.iloc[0]], "root", **WHERE, time_lags=range(9))
+    with pytest.warns(FitWarning, match="nothing of 'power_space'"):
+        fit_wls(one_place, "separable", fixed={"sigma": 0})
