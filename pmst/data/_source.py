@@ -91,12 +91,21 @@ def select(source: Source, names: Iterable[str]) -> pd.DataFrame:
         widest = sorted(variables.values(), key=lambda variable: -variable.ndim)
         sizes = {dim: size for variable in widest for dim, size in variable.sizes.items()}
         cells = np.arange(int(np.prod(list(sizes.values()))))
-        return pd.DataFrame({name: gather(v, sizes, cells) for name, v in variables.items()})
+        return _flat(pd.DataFrame({name: gather(v, sizes, cells) for name, v in variables.items()}))
     columns = {
         name: (source[key] if key in source.columns else source.index.get_level_values(key)).array
         for name, key in found.items()
     }
-    return pd.DataFrame(columns, index=source.index.copy(), copy=True)
+    return _flat(pd.DataFrame(columns, index=source.index.copy(), copy=True))
+
+
+def _flat(table: pd.DataFrame) -> pd.DataFrame:
+    """Refuse cells that hold lists or records, as JSON often leaves them."""
+    for _, column in table.items():
+        if column.dtype == object:
+            nested = [isinstance(cell, list | dict | set | np.ndarray) for cell in column]
+            refuse(column, nested, "with several parts", "Use DataFrame.explode, or pick one part.")
+    return table
 
 
 def gather(variable: xr.Variable, sizes: Mapping[Any, int], cells: np.ndarray) -> Any:

@@ -230,3 +230,11 @@ def test_these_layers_import_neither_pymc_nor_the_layers_above():
     )
     imported = set(re.findall(r"(?m)^ *(?:from|import) ((?:pmst|pymc|pytensor)(?:\.\w+)?)", text))
     assert imported == {"pmst._errors", "pmst.data", "pmst.trend", "pmst.datasets"}
+
+
+@pytest.mark.parametrize("name", ["v", "x", "date", "height", "soil"])
+@pytest.mark.parametrize("cell", [[1, 2], {"value": 1}, np.ones(2)])
+def test_a_cell_with_several_parts_is_refused(table, read, name, cell):
+    table[name] = pd.Series([*table[name][:-1], cell], dtype=object)
+    with pytest.raises(DataError, match=rf"(?s){name!r} has 1 value with several parts.*row 29"):
+        read(table, FORMULA)
