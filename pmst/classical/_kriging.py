@@ -15,7 +15,7 @@ from pmst.engines._vecchia.neighbours import choose
 from pmst.engines._vecchia.sets import in_time_order
 from pmst.gp._field import Field
 from pmst.gp._kernel import Bound
-from pmst.gp._likelihood import finite, points
+from pmst.gp._likelihood import finite, points, singular
 from pmst.trend._design import check_rank
 
 # The engines give a trend's coefficients standard normal priors. On columns this many standard
@@ -93,21 +93,9 @@ def krige(
                 kernel, draw.noise, known, y - offset, targets, constant, neighbors
             )
     except SingularError as error:
-        raise DataError(
-            f"The covariance matrix is singular: {_too_alike(X, error.row)}. Give sigma, the "
-            "measurement error, or average such rows."
-        ) from error
+        raise singular(X, error) from None
     sd = np.sqrt(np.maximum(variance, 0))
     return xr.Dataset({"mean": ("point", offset + kriged), "sd": ("point", sd)})
-
-
-def _too_alike(X: np.ndarray, failed: int | None) -> str:
-    _, first, group = np.unique(X, axis=0, return_index=True, return_inverse=True)
-    twin = first[group.ravel()]
-    if len(again := np.flatnonzero(twin != np.arange(len(X)))):
-        return f"row {twin[again[0]]} and row {again[0]} share a place and time"
-    rows = "some rows lie" if failed is None else f"row {failed} lies"
-    return f"{rows} too close to others for so smooth a covariance"
 
 
 def one_a_row(values: Any, name: str, rows: int) -> np.ndarray:

@@ -19,6 +19,11 @@ _LONG_NAMES = {
 }
 
 
+def storable(name: Any) -> Any:
+    """A column's name in the results: netCDF and Zarr take a slash for a group."""
+    return name.replace("/", "_") if isinstance(name, str) else name
+
+
 def place_attrs(schema: Schema, axis: int) -> dict[str, str]:
     """Describe one of the user's place columns."""
     if schema.lonlat:

@@ -13,7 +13,14 @@ import pandas as pd
 import xarray as xr
 
 from pmst._errors import DataError
-from pmst.data._cf import grid_mapping, mark_axes, place_attrs, result_attrs, time_variable
+from pmst.data._cf import (
+    grid_mapping,
+    mark_axes,
+    place_attrs,
+    result_attrs,
+    storable,
+    time_variable,
+)
 from pmst.data._covariates import read_covariate, require
 from pmst.data._numbers import read_numbers
 from pmst.data._source import Source, find, gather, mapping_of, matches, select
@@ -137,11 +144,8 @@ class Targets:
             data[name] = (extra + self.dims, array, attrs)
         coords = {name: variable.copy(deep=False) for name, variable in self.coords.items()}
         result = xr.Dataset(data, coords | dict(extra_coords or {}), {"Conventions": "CF-1.8"})
-        # netCDF and Zarr take a slash for a group.
         names = {*result.coords, *result.dims}
-        return result.rename(
-            {n: n.replace("/", "_") for n in names if isinstance(n, str) and "/" in n}
-        )
+        return result.rename({n: storable(n) for n in names if storable(n) != n})
 
 
 def read_targets(schema: Schema, source: Source) -> Targets:

@@ -11,6 +11,8 @@ from pmst.engines._contract import Draw, Engine, Lags, Plan, SingularError
 from pmst.engines._holdout import solved
 from pmst.engines._trend import Trend
 
+_NUMBERED = "row {} (counted from 0)".format
+
 
 class Likelihood:
     """An engine's plan, kept while the rows stay the same, and made afresh when they change.
@@ -21,7 +23,7 @@ class Likelihood:
     def __init__(self, engine: str | Engine, pilot: Draw, design: np.ndarray | None = None) -> None:
         self.request, self.pilot, self.design = engine, pilot, design
         self.reason = ""
-        self.describe: Callable[[int], str] = "row {} (counted from 0)".format
+        self.describe: Callable[[int], str] = _NUMBERED
         self._plan: Plan | None = None
         self._prepared: tuple[Plan, np.ndarray, Any] | None = None
 
@@ -100,16 +102,20 @@ class Likelihood:
         try:
             solved(plan, draw, plan.prepare(np.zeros((len(X), 1))))
         except SingularError as error:
-            raise _singular(X, error, self.describe) from None
+            raise singular(X, error, self.describe) from None
 
 
-def _singular(X: np.ndarray, error: SingularError, describe: Callable[[int], str]) -> DataError:
+def singular(
+    X: np.ndarray, error: SingularError, describe: Callable[[int], str] = _NUMBERED
+) -> DataError:
     """Say which rows are too alike."""
     where = "some rows tell nothing that the others do not"
-    if error.row is not None:
-        distance = (np.abs(X - X[error.row]) / np.maximum(np.ptp(X, axis=0), 1e-300)).sum(axis=1)
-        distance[error.row] = np.inf
-        first, second = sorted([error.row, int(distance.argmin())])
+    repeats = np.setdiff1d(np.arange(len(X)), np.unique(X, axis=0, return_index=True)[1])
+    row = int(repeats[0]) if error.row is None and len(repeats) else error.row
+    if row is not None:
+        distance = (np.abs(X - X[row]) / np.maximum(np.ptp(X, axis=0), 1e-300)).sum(axis=1)
+        distance[row] = np.inf
+        first, second = sorted([row, int(distance.argmin())])
         alike = "share a place and time" if distance.min() == 0 else "are too alike for this kernel"
         where = f"{describe(first)} and {describe(second)} {alike}"
     return DataError(

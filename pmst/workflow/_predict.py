@@ -9,7 +9,7 @@ from pmst import _memory
 from pmst._errors import DataError
 from pmst._progress import progress
 from pmst.data import Block, Observations, Targets
-from pmst.data._cf import result_attrs
+from pmst.data._cf import result_attrs, storable
 from pmst.gp._mixture import Mixture, Request, Results
 from pmst.workflow._matching import by_index
 from pmst.workflow._posterior import Posterior
@@ -50,9 +50,8 @@ def map_attrs(rows: Observations) -> dict[str, Any]:
     """What a map needs to know of the data, in a form that netCDF and Zarr both keep."""
     schema = rows.schema
     names = dict(zip(("x_column", "y_column"), schema.space_names, strict=False))
-    # Results spell a slash as `Targets.wrap` does.
     columns = names | {"time_column": schema.time_name}
-    attrs: dict[str, Any] = {key: name.replace("/", "_") for key, name in columns.items()}
+    attrs: dict[str, Any] = {key: storable(name) for key, name in columns.items()}
     places = np.unique(rows.table[list(names.values())].to_numpy(float), axis=0)
     if len(names) == 2 and len(places) <= _MARKED:
         x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]
