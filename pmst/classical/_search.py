@@ -123,7 +123,7 @@ class Search:
         """Name what the box has stopped. A limit, such as a nugget of 0, is as good as reached."""
         least, outwards = loss(z), np.diag(np.sign(z))
         stopped = self._listed(
-            j
+            int(j)
             for j in np.flatnonzero(abs(z) > _REACH - 0.1)
             if abs(loss(z + outwards[j]) - least) > 0.01 * least
         )
