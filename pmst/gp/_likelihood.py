@@ -1,11 +1,13 @@
 """The Gaussian likelihood of one set of rows, in numbers."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from pmst._errors import DataError
+from pmst._parallel import blas_threads
 from pmst.engines import _auto
 from pmst.engines._contract import Draw, Engine, Lags, Plan, SingularError
 from pmst.engines._holdout import solved
@@ -73,8 +75,10 @@ class Likelihood:
         if not (fixed and kept and kept[0] is plan and np.array_equal(kept[1], residual)):
             kept = plan, residual.copy(), plan.prepare(self.columns(residual), repeated=fixed)
             self._prepared = kept if fixed else self._prepared
+        # The approximations make many small BLAS calls, which a second thread slows twofold.
+        threads = nullcontext() if plan.engine.name == "exact" else blas_threads(1)
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), threads:
                 solution = plan.solve(self.table(table, X), noise, kept[2])
                 trend = Trend(solution)
                 mix = trend.mix

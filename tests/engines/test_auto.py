@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pmst
 from pmst.engines import Exact, Panel, Vecchia, _auto
 from pmst.engines._contract import Draw
 from pmst.engines._holdout import solved
+from pmst.gp._likelihood import Likelihood
 from tests import brute
 
 SCATTERED = np.random.default_rng(0).random((2000, 3))
@@ -71,3 +73,17 @@ def test_vecchia_on_scattered_points_is_exact_at_its_richest():
     draws = [plan.simulate(plan.table(draw.kernel), draw.noise, rng) for _ in range(1500)]
     # Four standard errors of a variance of 1.3.
     np.testing.assert_allclose(np.cov(np.transpose(draws)), K, atol=0.19)
+
+
+@pytest.mark.parametrize(("engine", "threads"), [("exact", 2), ("panel", 1), ("vecchia", 1)])
+def test_only_the_exact_engine_lets_blas_use_threads(engine, threads, monkeypatch):
+    def counts():
+        return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
+
+    X, likelihood, seen = brute.network(4, 10), Likelihood(engine, DRAW), []
+    plan = likelihood.plan(X)
+    solve = plan.solve
+    monkeypatch.setattr(plan, "solve", lambda *args: seen.append(counts()) or solve(*args))
+    with threadpool_limits(2, "blas"):
+        likelihood.evaluate(plan.table(DRAW.kernel), DRAW.noise, np.ones(len(X)), X, fixed=True)
+        assert (seen, counts()) == ([{threads}], {2})
