@@ -16,6 +16,7 @@ from pmst._errors import DataError
 from pmst.data._numbers import refuse
 
 Source: TypeAlias = pd.DataFrame | xr.Dataset
+_NESTED = (list, dict, set, np.ndarray)
 
 
 def as_source(data: Any, name: str = "value") -> Source:
@@ -103,7 +104,7 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
     """Refuse cells that hold lists or records, as JSON often leaves them."""
     for _, column in table.items():
         if column.dtype == object:
-            nested = [isinstance(cell, list | dict | set | np.ndarray) for cell in column]
+            nested = [isinstance(cell, _NESTED) for cell in column]
             refuse(column, nested, "with several parts", "Use DataFrame.explode, or pick one part.")
     return table
 

@@ -114,8 +114,9 @@ def singular(
 ) -> DataError:
     """Say which rows are too alike."""
     where = "some rows tell nothing that the others do not"
-    repeats = np.setdiff1d(np.arange(len(X)), np.unique(X, axis=0, return_index=True)[1])
-    row = int(repeats[0]) if error.row is None and len(repeats) else error.row
+    if (row := error.row) is None:
+        repeats = np.setdiff1d(np.arange(len(X)), np.unique(X, axis=0, return_index=True)[1])
+        row = int(repeats[0]) if len(repeats) else None
     if row is not None:
         distance = (np.abs(X - X[row]) / np.maximum(np.ptp(X, axis=0), 1e-300)).sum(axis=1)
         distance[row] = np.inf

@@ -134,6 +134,9 @@ def test_random_or_invalid_parameters_are_refused():
         krige(Exp(3, -1), X, Y, XNEW)
 
 
+TWINS = r"singular: row 0 \(counted from 0\) and row 1 \(counted from 0\) share"
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -142,8 +145,8 @@ def test_random_or_invalid_parameters_are_refused():
         ({"Xnew": XNEW[:, :2]}, "Xnew has 2"),
         ({"cov": Exp(2, 1)}, "takes 2 columns"),
         ({"cov": "gneiting"}, "Expected a covariance"),
-        ({"X": X[[0, *range(39)]]}, "singular: row 0 .* and row 1 .* share"),
-        ({"X": X[[0] * 40], "neighbors": 5}, "singular: row 0 .* and row 1 .* share"),
+        ({"X": X[[0, *range(39)]]}, TWINS),
+        ({"X": X[[0] * 40], "neighbors": 5}, TWINS),
         ({"mean": 0, "degree": 1}, "Simple kriging"),
         ({"covariates": Y}, "both"),
         ({"covariates": X[:, 0], "new_covariates": XNEW[:, 0], "degree": 1}, "collinear"),
