@@ -10,8 +10,8 @@ import pandas as pd
 import pmst
 from pmst.data import read_observations
 from pmst.engines import Exact, Panel, Vecchia
-from pmst.gp._sampler.modes import climb, settle
-from pmst.gp._sampler.target import Target
+from pmst.sampling._modes import climb, settle
+from pmst.sampling._target import Target
 from pmst.workflow._model import Model, Spec
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pymc as pm
 
-from pmst.gp._sampler.target import Target
+from pmst.sampling._target import Target
 
 
 def timed(job: Callable[[], Any]) -> tuple[Any, float]:

@@ -6,7 +6,7 @@ import logging
 from pmst import _compat, classical, cov, datasets, engines, gp, plot, trend  # noqa: F401
 from pmst._errors import DataError, DataWarning, FitWarning, ValidityError
 from pmst._version import __version__
-from pmst.gp._sampler import sample
+from pmst.sampling import sample
 from pmst.workflow._fit import Fit
 from pmst.workflow._fitting import compare, fit, load
 from pmst.workflow._scores import Validation

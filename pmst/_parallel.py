@@ -25,9 +25,14 @@ _local = threading.local()
 
 def cores() -> int:
     """The number of cores that the calling task may use."""
-    if limit := getattr(_local, "cores", None):
-        return int(limit)
+    if count := getattr(_local, "cores", None):
+        return int(count)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def limit(count: int) -> None:
+    """Let the calling thread use `count` cores from now on."""
+    _local.cores = count
 
 
 @cache
@@ -55,8 +60,9 @@ def blas_threads(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def limited(count: int) -> Iterator[None]:
-    """Let the calling task use `count` cores."""
+def limited(count: int | None) -> Iterator[None]:
+    """Let the calling task use `count` cores, or as many as before."""
+    count = count or cores()
     before, _local.cores = getattr(_local, "cores", None), count
     try:
         with blas_threads(count):

@@ -5,20 +5,26 @@ pmst's graphs are a few hundred array operations around one factorisation. Compi
 """
 
 import operator
+import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 import scipy.special
+from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.ifelse import IfElse
+from pytensor.link.vm import VMLinker
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
@@ -44,21 +50,19 @@ class Program:
     """A graph as a list of NumPy calls.
 
     Whatever does not depend on `inputs` is computed once, here. That includes shared variables,
-    so a program must be built again to see new `pm.Data`.
+    so a program must be built again to see new `pm.Data`. PyTensor's own interpreter takes any
+    graph that cannot be walked in order.
     """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Any]) -> None:
-        outputs = [pt.as_tensor_variable(output) for output in outputs]
-        shared = [v for v in graph_inputs(outputs, inputs) if isinstance(v, SharedVariable)]
-        shared = [v for v in shared if v not in inputs]
-        # An input may be the output of a node, such as a random variable: cut the graph there.
-        roots = {v: v.type() for v in [*inputs, *shared]}
-        graph = FunctionGraph(list(roots.values()), _cut(outputs, roots), clone=False)
-        MergeOptimizer().rewrite(graph)
+        graph, known = isolated(inputs, outputs)
         self._dtypes = [v.dtype for v in inputs]
-        known = {roots[v]: v.get_value(borrow=True) for v in shared}
+        self._whole: Step | None = None
+        if any(map(_is_foreign, graph.apply_nodes)):
+            self._whole = _by_pytensor(graph, list(known.values()))
+            return
         with np.errstate(all="ignore"):
-            nodes = [node for node in graph.toposort() if not _fold(node, known)]
+            nodes = [node for node in graph.toposort() if not fold(node, known)]
 
         slots = {v: i for i, v in enumerate(graph.inputs[: len(inputs)])}
         for v in [v for node in nodes for v in (*node.inputs, *node.outputs)] + graph.outputs:
@@ -83,10 +87,11 @@ class Program:
 
     def __call__(self, *values: Any) -> list[np.ndarray]:
         """Return the outputs' values."""
+        arrays = [np.asarray(v, t)[()] for v, t in zip(values, self._dtypes, strict=True)]
+        if self._whole:
+            return self._whole(*arrays)
         cells = self._start.copy()
-        cells[: len(values)] = [
-            np.asarray(v, t)[()] for v, t in zip(values, self._dtypes, strict=True)
-        ]
+        cells[: len(values)] = arrays
         read = cells.__getitem__
         # As in compiled code, the branch of a switch that is not taken may overflow.
         with np.errstate(all="ignore"):
@@ -102,7 +107,66 @@ class Program:
         return [np.asarray(cells[i]) for i in self._outputs]
 
 
-def _cut(outputs: list[Variable], roots: dict[Variable, Variable]) -> list[Variable]:
+def isolated(
+    inputs: Sequence[Variable], outputs: Sequence[Any]
+) -> tuple[FunctionGraph, dict[Variable, Any]]:
+    """A copy of the graph in plain tensors, and the values of the inputs that follow `inputs`."""
+    outputs = [plain(output) for output in outputs]
+    shared = [v for v in graph_inputs(outputs, inputs) if isinstance(v, SharedVariable)]
+    shared = [v for v in shared if v not in inputs]
+    # An input may be the output of a node, such as a random variable: cut the graph there.
+    roots = {v: plain(v).type() if _has_dims(v) else v.type() for v in [*inputs, *shared]}
+    copies = cut(outputs, {v: with_dims(root, v) for v, root in roots.items()})
+    graph = FunctionGraph(list(roots.values()), lowered(copies), clone=False)
+    MergeOptimizer().rewrite(graph)
+    return graph, {roots[v]: v.get_value(borrow=True) for v in shared}
+
+
+def _has_dims(v: Any) -> bool:
+    return isinstance(v, Variable) and hasattr(v.type, "dims")
+
+
+def plain(value: Any) -> Variable:
+    """A tensor, from a number or a variable of `pymc.dims`."""
+    return value.values if _has_dims(value) else pt.as_tensor_variable(value)
+
+
+def with_dims(tensor: Variable, v: Variable) -> Variable:
+    """A tensor with the named dimensions of `v`, if that has any."""
+    if not _has_dims(v):
+        return tensor
+    # Not at the top: importing it warns that it is experimental.
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(tensor, dims=v.type.dims)
+
+
+def lowered(outputs: list[Variable]) -> list[Variable]:
+    """The graph with plain operations in place of those on named dimensions."""
+    if not any(map(_has_dims, ancestors(outputs))):
+        return outputs
+    return list(rewrite_graph(outputs, include=("lower_xtensor",), clone=False))
+
+
+def _is_foreign(node: Apply) -> bool:
+    """Whether only PyTensor can run it, as it must an `ifelse`, which skips a branch."""
+    performs = not getattr(type(node.op).perform, "__isabstractmethod__", False)
+    return isinstance(node.op, IfElse) or not (performs or hasattr(node.op, "inner_outputs"))
+
+
+def _by_pytensor(graph: FunctionGraph, shared: list[Any]) -> Step:
+    mode = Mode(VMLinker(use_cloop=False, c_thunks=False, lazy=True), "merge")
+    function = pytensor.function(graph.inputs, graph.outputs, mode=mode, on_unused_input="ignore")
+    lock = threading.Lock()
+
+    def run(*values: Any) -> list[np.ndarray]:
+        with lock, np.errstate(all="ignore"):
+            return [np.array(result) for result in function(*values, *shared)]
+
+    return run
+
+
+def cut(outputs: list[Variable], roots: dict[Variable, Variable]) -> list[Variable]:
     """Copy the graph, with `roots` in place of its inputs."""
     copies = dict(roots)
     pending = list(outputs)
@@ -120,7 +184,7 @@ def _cut(outputs: list[Variable], roots: dict[Variable, Variable]) -> list[Varia
     return [copies[v] for v in outputs]
 
 
-def _fold(node: Apply, known: dict[Variable, Any]) -> bool:
+def fold(node: Apply, known: dict[Variable, Any]) -> bool:
     """Evaluate `node` into `known` if its inputs are all known."""
     if not all(isinstance(v, Constant) or v in known for v in node.inputs):
         return False

@@ -10,7 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 
 
 @contextmanager
-def progress(label: str, total: int, show: bool) -> Iterator[Callable[..., None]]:
+def progress(label: str, total: int | None, show: bool) -> Iterator[Callable[..., None]]:
     """Yield ``advance(steps, total=..., description=...)``."""
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     # A thread that redraws the bar could hold a lock at the moment when workers are forked.

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 from pmst._errors import DataError, FitWarning, warn
 from pmst._program import Program
-from pmst.gp._process import Point, initial_values
+from pmst.gp._process import Point, initial_values, prior_width
 
 _STARTS, _SPREAD = 8, 3.0
 # Least squares has no prior to stop a parameter that the sample leaves open. This box does, and
@@ -45,14 +45,7 @@ class Search:
         return [x[start:stop].reshape(shape) for start, stop, shape in parts]
 
     def _width(self, prior: Program, direction: np.ndarray) -> float:
-        """How far the log prior takes to fall by a half: the sd, for a normal."""
-        top = prior(*self._values(0 * direction))[0]
-
-        def fall(power: float) -> float:
-            ends = [prior(*self._values(sign * 2.0**power * direction))[0] for sign in (-1, 1)]
-            return float(min(top - max(ends) - 0.5, 1.0))
-
-        return 2 ** optimize.brentq(fall, -60, 60, xtol=1e-6) if fall(60) > 0 > fall(-60) else 1.0
+        return prior_width(lambda step: float(prior(*self._values(step * direction))[0]))
 
     def point(self, z: np.ndarray) -> Point:
         """The variables and deterministics, by name."""

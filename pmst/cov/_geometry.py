@@ -15,7 +15,7 @@ from pymc.gp.cov import Covariance
 from pytensor.tensor.variable import TensorVariable
 
 from pmst._errors import ValidityError
-from pmst.cov._distance import Lags
+from pmst.cov._distance import Lags, origin
 from pmst.cov._family import Composite, Family, Pair
 from pmst.cov._lags import evaluate, variogram
 from pmst.cov._mixtures import WeightedSum
@@ -67,6 +67,16 @@ class Metric(Composite, Family):
 
     def _scaled(self, lags: Lags, scale: Parameter) -> Parameter:
         return evaluate(self.joint, [*lags[:-1], product(self.speed, lags[-1])], scale)
+
+
+class Frozen(Composite, Family):
+    """A field that never changes, with the spatial shape of `cov`: C(h, 0) at every time lag."""
+
+    def __init__(self, cov: Covariance) -> None:
+        super().__init__([cov], self._width("cov", cov), None, None)
+
+    def _scaled(self, lags: Lags, scale: Parameter) -> Parameter:
+        return evaluate(self._parts[0], [*lags[:-1], origin(lags[-1])], scale)
 
 
 class SumMetric(Pair):

@@ -1,9 +1,11 @@
 """Choose an engine."""
 
+from dataclasses import astuple
+
 import numpy as np
 
 from pmst._errors import DataError
-from pmst.engines._contract import Engine
+from pmst.engines._contract import Engine, Plan
 from pmst.engines._exact import Exact
 from pmst.engines._panel import Panel
 from pmst.engines._panel.layout import Layout
@@ -13,6 +15,8 @@ ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, V
 
 # Where the engines' costs cross; docs/engines.md has the reasons.
 _ALWAYS_EXACT, _EXACT_WITHOUT_PANEL = 600, 1000
+# Up to here, a few dozen exact evaluations cost no more than the rest of a fit.
+_EXACT_REFERENCE = 4000
 _MOST_STATIONS, _MOST_NOISY_STATIONS, _LEAST_COVER = 100, 8, 0.7
 
 
@@ -30,6 +34,14 @@ def choose(
             "class in pmst.cov."
         )
     return chosen, "it was asked for"
+
+
+def references(request: str | Engine, plan: Plan) -> list[Engine]:
+    """Richer engines to correct a posterior towards, best first. None if the user chose settings."""
+    chosen = isinstance(request, Engine) and any(v is not None for v in astuple(request))
+    if chosen or isinstance(plan.engine, Exact):
+        return []
+    return [Exact()] * (len(plan.X) <= _EXACT_REFERENCE) + [plan.engine._richer()]
 
 
 def parse(engine: str | Engine) -> Engine:

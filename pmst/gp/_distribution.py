@@ -1,5 +1,6 @@
 """The likelihood as PyTensor Ops, and as a PyMC distribution."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.tensor.shape import SpecifyShape
 
 from pmst._compat import python_op
 from pmst.cov._lags import at_lags
+from pmst.engines._contract import Engine
 from pmst.gp._kernel import like
 from pmst.gp._likelihood import Likelihood
 
@@ -47,7 +50,7 @@ class LagTable(_LikelihoodOp):
 
 @python_op
 class LogDensity(_LikelihoodOp):
-    """The log density, and its gradients in the table, the noise and the residual."""
+    """The log density, its gradients in the table, the noise and the residual, and R'QR."""
 
     # Equal Ops are merged, so `logp` and `dlogp` share one factorisation.
     __props__ = ("likelihood", "fixed")
@@ -57,7 +60,8 @@ class LogDensity(_LikelihoodOp):
         self.fixed = fixed
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, list(inputs), [pt.dscalar(), *(v.type() for v in inputs[:3])])
+        gradients = [v.type() for v in inputs[:3]]
+        return Apply(self, list(inputs), [pt.dscalar(), *gradients, pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         table, noise, residual, X = map(np.asarray, inputs)
@@ -66,16 +70,16 @@ class LogDensity(_LikelihoodOp):
             output[0] = result
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        return [(), *arguments[-1][:3]]
+        return [(), *arguments[-1][:3], (pt.constant(self.likelihood.width, dtype="int64"),) * 2]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True] * 4] * 3 + [[False] * 4]
+        return [[True] * 5] * 3 + [[False] * 5]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         if any(not isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
             gradients = [grad_not_implemented(self, i, v) for i, v in enumerate(inputs[:3])]
         else:
-            gradients = [cotangents[0] * gradient for gradient in outputs[1:]]
+            gradients = [cotangents[0] * gradient for gradient in outputs[1:4]]
         return [*gradients, DisconnectedType()()]
 
 
@@ -102,6 +106,31 @@ def covariance_table(likelihood: Likelihood, cov: Any, X: Any, now: np.ndarray, 
     table = at_lags(cov, lags)
     full = tuple(all(axis) for axis in zip(*(lag.type.broadcastable for lag in lags), strict=True))
     return table if table.type.broadcastable == full else table + 0 * sum(lags)
+
+
+def table_at(density: Apply, lags: Sequence[Any]) -> Any:
+    """The covariance table that a `LogDensity` takes, at other lags; None if it has no lags."""
+    table = density.inputs[0]
+    nodes = [v.owner for v in ancestors([table]) if v.owner and isinstance(v.owner.op, LagTable)]
+    if not nodes:
+        return None
+    given = dict(zip(nodes[0].outputs, map(pt.as_tensor, lags), strict=True))
+    copies = {}
+    # Each node is made afresh, since these lags may broadcast in another way.
+    for node in toposort([table], blockers=list(given)):
+        inputs = [given.get(v, copies.get(v, v)) for v in node.inputs]
+        if inputs != node.inputs:
+            same = isinstance(node.op, SpecifyShape)
+            copies.update(zip(node.outputs, inputs if same else node.op.make_node(*inputs).outputs, strict=False))
+    return copies[table] + 0 * sum(given.values())
+
+
+def on_engine(density: Apply, engine: Engine, X: np.ndarray) -> Any:
+    """A `LogDensity`'s outputs under another engine, laid out for the same pilot."""
+    old = density.op.likelihood
+    likelihood = Likelihood(engine, old.pilot, old.design)
+    table = table_at(density, LagTable(likelihood, X, False)(density.inputs[3], return_list=True))
+    return LogDensity(likelihood, density.op.fixed)(table, *density.inputs[1:])
 
 
 def observe(

@@ -29,6 +29,11 @@ class Likelihood:
         self._plan: Plan | None = None
         self._prepared: tuple[Plan, np.ndarray, Any] | None = None
 
+    @property
+    def width(self) -> int:
+        """The number of `columns`."""
+        return 1 if self.design is None else 1 + self.design.shape[1]
+
     def plan(self, X: np.ndarray) -> Plan:
         """The plan for these points."""
         if self._plan is None or not np.array_equal(self._plan.X, X):
@@ -63,12 +68,13 @@ class Likelihood:
     def evaluate(
         self, table: np.ndarray, noise: np.ndarray, residual: np.ndarray, X: np.ndarray, fixed: bool
     ) -> list[np.ndarray]:
-        """The log density and its gradients. That in a `fixed` residual is left at zero."""
+        """The outputs of `LogDensity`. The gradient in a `fixed` residual is left at zero."""
         plan = self.plan(X)
         for name, values in (("y", residual), ("sigma", noise)):
             if values.ndim and len(values) != len(X):
                 raise DataError(f"X has {len(X)} rows and {name} has {len(values)}. Set both.")
         rejected = [np.array(-np.inf), *map(np.zeros_like, (table, noise, residual))]
+        rejected.append(np.zeros((self.width, self.width)))
         if not np.isfinite(table.sum() + noise.sum() + residual.sum()):
             return rejected
         kept = self._prepared
@@ -88,7 +94,8 @@ class Likelihood:
             return rejected
         if not np.isfinite(value := trend.log_density(len(X))):
             return rejected
-        return [np.array(value), by_table.reshape(table.shape), np.asarray(by_noise), by_residual]
+        gradients = by_table.reshape(table.shape), np.asarray(by_noise), by_residual
+        return [np.array(value), *gradients, np.array(solution.gram)]
 
     def simulate(
         self, table: np.ndarray, noise: np.ndarray, X: np.ndarray, seed: int

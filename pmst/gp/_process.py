@@ -1,19 +1,22 @@
 """A likelihood together with the model's variables that it depends on."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.random.type import RandomType
+from scipy import optimize
 
 from pmst._errors import DataError, ValidityError
-from pmst._program import Program
+from pmst._program import Program, cut
 from pmst.cov._lags import at_lags, is_stationary
 from pmst.engines._contract import Draw, Engine, Plan
 from pmst.gp._kernel import Formula
@@ -30,8 +33,10 @@ def variables_behind(model: pm.Model, outputs: Sequence[Variable]) -> list[Varia
     return [rv for rv in model.basic_RVs if rv in found]
 
 
-def initial_values(model: pm.Model, transformed: bool = False) -> list[np.ndarray]:
-    """Where sampling starts, for each free variable."""
+def initial_values(
+    model: pm.Model, transformed: bool = False, rng: np.random.Generator | None = None
+) -> list[np.ndarray]:
+    """Where sampling starts, for each free variable. `rng` draws any ``initval="prior"``."""
     if not model.free_RVs:
         return []
     strategies = dict(model.rvs_to_initial_values)
@@ -47,7 +52,20 @@ def initial_values(model: pm.Model, transformed: bool = False) -> list[np.ndarra
         initval_strategies=strategies,
         return_transformed=transformed,
     )
-    return Program([], expressions)()
+    seeds = [v for v in graph_inputs(expressions) if isinstance(v.type, RandomType)]
+    streams = np.random.default_rng(rng or 0).spawn(len(seeds))
+    fresh = {v: pytensor.shared(stream) for v, stream in zip(seeds, streams, strict=True)}
+    return Program([], cut(expressions, fresh))()
+
+
+def prior_width(logp: Callable[[float], float]) -> float:
+    """How far from 0 a log prior takes to fall by a half: the sd, for a normal. 1 if it is flat."""
+    top = logp(0.0)
+
+    def fall(power: float) -> float:
+        return float(min(top - max(logp(-(2.0**power)), logp(2.0**power)) - 0.5, 1.0))
+
+    return 2 ** optimize.brentq(fall, -60, 60, xtol=1e-6) if fall(60) > 0 > fall(-60) else 1.0
 
 
 def posterior_points(posterior: xr.Dataset, count: int | None = None) -> list[Point]:

@@ -10,10 +10,12 @@ from pytensor.graph.basic import Variable
 
 from pmst import cov
 from pmst._errors import DataError, ValidityError
+from pmst.cov._geometry import Frozen
 from pmst.workflow._priors import Parameters
 
 Stretch = Callable[[Any], Any]
 Built = tuple[Any, Any]
+LASTING = "lasting_variance"
 
 
 def _space(p: Parameters) -> Any:
@@ -92,7 +94,8 @@ def _integrated(p: Parameters, stretch: Stretch) -> Built:
     return stretch(cov.IntegratedProductSum(joint, *k)), sum(k)
 
 
-# A family whose sill is None is a correlation, and is multiplied by `variance`.
+# A family whose sill is None is a correlation, and is multiplied by `variance`. The others have a
+# spatial term that lasts, `k2`.
 FAMILIES: dict[str, Callable[[Parameters, Stretch], Built]] = {
     "gneiting": _gneiting,
     "product_sum": _product_sum,
@@ -106,30 +109,52 @@ FAMILIES: dict[str, Callable[[Parameters, Stretch], Built]] = {
 
 
 def build(family: str, p: Parameters, anisotropic: bool) -> Any:
-    """The family's covariance, with a site term where sites repeat."""
-    shared, sill = FAMILIES[family](p, _stretch(p) if anisotropic else lambda kernel: kernel)
+    """The family's covariance, with a site term and a lasting field where sites repeat."""
+    stretch = _stretch(p) if anisotropic else lambda kernel: kernel
+    shared, sill = FAMILIES[family](p, stretch)
     variance = p.variance() if sill is None else 1.0
     if not p.scales.sites_repeat:
-        if "nugget" in p.given and p.add("nugget", 0.0) != 0:
-            raise DataError(
-                "'nugget' belongs to the site term, which needs several places that are each "
-                "observed at several times. Leave it out: 'sigma' takes all the noise here."
-            )
+        for name in ("nugget", LASTING):
+            if name in p.given and not _is_zero(p.add(name, 0.0)):
+                raise DataError(
+                    f"{name!r} belongs to a term that needs several places that are each "
+                    "observed at several times. Leave it out: 'sigma' takes all the noise here."
+                )
         return variance * shared
     nugget = p.add("nugget", lambda: pm.Beta.dist(2.0, 8.0))
-    if not isinstance(nugget, Variable):
-        if not 0 <= nugget < 1:
-            raise ValidityError(f"nugget is a share of the variance, from 0 to below 1: {nugget}.")
-        if nugget == 0:
-            return variance * shared
-    if sill is None:
-        shared, own = (variance * (1 - nugget)) * shared, variance * nugget
+    if not isinstance(nugget, Variable) and not 0 <= nugget < 1:
+        raise ValidityError(f"nugget is a share of the variance, from 0 to below 1: {nugget}.")
+    if _is_zero(nugget):
+        total = variance * shared
+    elif sill is None:
+        total = (variance * (1 - nugget)) * shared + _site(p, variance * nugget)
     else:
-        own = sill * nugget / (1 - nugget)
-    drift = own * cov.Cauchy(1, p.length("ls_site", "site"), p.add("power_site", 1.0))
+        total = shared + _site(p, sill * nugget / (1 - nugget))
+    if sill is not None:
+        return total
+    # Whoever fixes the variance, or asks for the family alone, has said what the field is.
+    if _is_zero(nugget) or not isinstance(variance, Variable):
+        lasting = p.add(LASTING, 0.0)
+    else:
+        lasting = p.positive(LASTING, 0.2 * p.scales.variance, 1.25)
+    if not isinstance(lasting, Variable) and lasting < 0:
+        raise ValidityError(f"{LASTING} must be at least 0, got {lasting}.")
+    if _is_zero(lasting):
+        return total
+    # Without it the offsets or the time kernel must imitate a lasting pattern: two modes.
+    return total + lasting * Frozen(shared)
+
+
+def _is_zero(value: Any) -> bool:
+    return not isinstance(value, Variable) and value == 0
+
+
+def _site(p: Parameters, variance: Any) -> Any:
+    """What belongs to each place alone: a drift with this variance, and an offset."""
+    drift = variance * cov.Cauchy(1, p.length("ls_site", "site"), p.add("power_site", 1.0))
     # With one time scale, a site's lasting bias and its drift would fight over it: two modes.
     offset = p.positive("offset_variance", 0.05 * p.scales.variance, 1.25)
-    return shared + cov.Separable(cov.Nugget(p.scales.dimensions), drift + offset)
+    return cov.Separable(cov.Nugget(p.scales.dimensions), drift + offset)
 
 
 def _stretch(p: Parameters) -> Stretch:

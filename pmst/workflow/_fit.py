@@ -1,8 +1,9 @@
 """A fitted model, and what can be asked of it."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,12 @@ import pymc as pm
 import xarray as xr
 
 from pmst._compat import groups_of
+from pmst._parallel import limited
 from pmst.data import Observations, grid
 from pmst.engines._contract import Engine
 from pmst.gp._mixture import Request
+from pmst.sampling._report import account
+from pmst.sampling._run import Options
 from pmst.workflow import _lazy, _loo, _predict, _storage, _summary, _validation
 from pmst.workflow._inference import infer
 from pmst.workflow._model import OBSERVED, Model
@@ -20,6 +24,18 @@ from pmst.workflow._posterior import Posterior
 from pmst.workflow._scores import Validation
 
 Numbers = float | Sequence[float] | None
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _on_its_cores(method: Method) -> Method:
+    """Keep a method to the number of cores that the fit was given."""
+
+    @wraps(method)
+    def within(self: "Fit", *args: Any, **kwargs: Any) -> Any:
+        with limited(self._options.get("cores")):
+            return method(self, *args, **kwargs)
+
+    return cast(Method, within)
 
 
 class Fit:
@@ -55,6 +71,10 @@ class Fit:
     def _rows(self) -> Observations:
         return self._model.observations
 
+    @property
+    def _stats(self) -> xr.Dataset:
+        return groups_of(self.idata).get("sample_stats", xr.Dataset())
+
     def __repr__(self) -> str:
         family, schema = self._model.spec.family, self._rows.schema
         return (
@@ -62,7 +82,8 @@ class Fit:
             f"transform {schema.transform.name!r}\n"
             f" {len(self._rows):,} rows at {len(np.unique(self._rows.station)):,} places; "
             f"{self.dropped:,} without a response were dropped\n"
-            f" {self.engine!r}, because {self._model.process.likelihood.reason}>"
+            f" {self.engine!r}, because {self._model.process.likelihood.reason}"
+            f"{account(self._stats.attrs)}>"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -97,6 +118,7 @@ class Fit:
         """
         return grid(self._rows, resolution, times)
 
+    @_on_its_cores
     def predict(
         self,
         targets: Any,
@@ -155,6 +177,7 @@ class Fit:
         rows = _predict.summarise(posterior, cells, request, noise, range(cells.size), progressbar)
         return cells.wrap(request.name(rows) | joint, request.coords).assign_attrs(attrs)
 
+    @_on_its_cores
     def average(
         self,
         targets: Any,
@@ -186,6 +209,7 @@ class Fit:
         posterior, rng = self._posterior(posterior_draws), np.random.default_rng(random_seed)
         return _predict.average(posterior, cells, weights, request, noise, rng)
 
+    @_on_its_cores
     def compute_log_likelihood(self, *, progressbar: bool = True) -> Any:
         """Add each row's log density given all the others to `idata`, and return `idata`.
 
@@ -204,6 +228,7 @@ class Fit:
         """
         return self._loo(None, progressbar)
 
+    @_on_its_cores
     def _loo(self, order: np.ndarray | None, progressbar: bool) -> Any:
         terms = groups_of(self.idata).get("log_likelihood", xr.Dataset()).get(OBSERVED)
         # `pm.compute_log_likelihood` leaves one joint term a draw, and not one a row.
@@ -211,6 +236,7 @@ class Fit:
             self.compute_log_likelihood(progressbar=progressbar)
         return _loo.loo(self._model, self.idata, order)
 
+    @_on_its_cores
     def cross_validate(
         self,
         by: Any,
@@ -236,7 +262,7 @@ class Fit:
         """
 
         def again(rows: Observations) -> Posterior:
-            model = Model(rows, self._model.spec, coefficients=self._model.coefficients)
+            model = Model(rows, self._model.spec, self._model.fixed, self._model.coefficients)
             return self._refit(model)._posterior(posterior_draws)
 
         posterior = self._posterior(posterior_draws)
@@ -245,8 +271,10 @@ class Fit:
         )
 
     def _refit(self, model: Model) -> "Fit":
-        return Fit(model, infer(model, {**self._options, "progressbar": False}), self._options)
+        options = Options(**{**self._options, "progressbar": False})
+        return Fit(model, infer(model, options), self._options)
 
+    @_on_its_cores
     def validate(
         self,
         data: Any,
@@ -270,15 +298,19 @@ class Fit:
         rows = self._rows.schema.read(data)
         return _validation.validate(self._posterior(posterior_draws), rows, horizon, progressbar)
 
+    @_on_its_cores
     def check_approximation(self) -> pd.Series:
         """Return how far a richer engine setting moves each posterior mean, in posterior sds.
+
+        If the fit was corrected towards a richer engine, this is what the correction has left.
 
         Warns
         -----
         FitWarning
             If any moves by more than 0.3.
         """
-        return _summary.approximation(Posterior(self._model, groups_of(self.idata)["posterior"], 1))
+        posterior = Posterior(self._model, groups_of(self.idata)["posterior"], 1)
+        return _summary.approximation(posterior, self._stats)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file for `pmst.load` or ArviZ. A failure leaves any old file whole."""

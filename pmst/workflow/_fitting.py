@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pmst._compat import inference_data, ranking
+from pmst._parallel import limited
 from pmst.data import Observations, read_observations
 from pmst.engines._contract import Engine
-from pmst.gp._sampler.run import check_options
+from pmst.sampling._run import Options
 from pmst.workflow import _storage
 from pmst.workflow._fit import Fit
-from pmst.workflow._inference import add_trend, constant, infer
+from pmst.workflow._inference import constant, infer
 from pmst.workflow._loo import matching_order
 from pmst.workflow._model import Model, Spec
 
@@ -40,6 +41,8 @@ def fit(
     target_accept: float = 0.8,
     random_seed: Any = None,
     progressbar: bool = True,
+    method: str = "auto",
+    cores: int | None = None,
 ) -> Fit:
     """Infer a space-time covariance and a trend from a table.
 
@@ -69,8 +72,10 @@ def fit(
         A column of known measurement standard deviations. The inferred ``sigma`` comes on top.
     engine : {"auto", "exact", "panel", "vecchia"} or an instance from `pmst.engines`
         ``"auto"`` picks one to suit the data, and logs which and why.
-    draws, tune, chains, target_accept, random_seed, progressbar
+    draws, tune, chains, target_accept, random_seed, progressbar, method
         As in `pmst.sample`.
+    cores : int, optional
+        How many to use, here and in the fit's predictions and validations. All by default.
 
     Returns
     -------
@@ -81,26 +86,23 @@ def fit(
     DataError
         If the table is ambiguous or impossible, or a family or prior is unknown.
     """
-    check_options(draws, tune, chains, target_accept)
+    options = Options(draws, tune, chains, target_accept, random_seed, progressbar, method, cores)
     spec = Spec(family, {} if priors is None else priors, anisotropic, engine)
     rows = read_observations(
         data, formula, space=space, lonlat=lonlat, time=time, transform=transform, noise=noise
     )
     if rows.dropped:
         _log.info("Dropped %d rows that have no %r.", rows.dropped, rows.schema.response)
-    options = {"draws": draws, "tune": tune, "chains": chains, "target_accept": target_accept}
-    options |= {"random_seed": random_seed, "progressbar": progressbar}
     model = Model(rows, spec)
-    return Fit(model, infer(model, options), options)
+    with limited(cores):
+        return Fit(model, infer(model, options), vars(options))
 
 
 def plug_in(observations: Observations, spec: Spec, values: Mapping[str, Any]) -> Fit:
     """A fit that takes one value of each free parameter for the truth."""
     point = {name: np.asarray(value, float) for name, value in values.items()}
     model = Model(observations, spec).observe(point)
-    idata = constant(model, point, 1, 1)
-    add_trend(model, idata, None)
-    return Fit(model, idata, {})
+    return Fit(model, constant(model, point, (1, 1), None), {})
 
 
 def load(

@@ -13,7 +13,7 @@ from pmst._errors import DataError, FitWarning, warn
 from pmst.data import Observations
 from pmst.gp._field import pointwise_log_likelihood
 from pmst.gp._observed import store_log_likelihood
-from pmst.gp._sampler.report import unit_free
+from pmst.sampling._report import unit_free
 from pmst.workflow import _psis
 from pmst.workflow._model import OBSERVED, Model
 from pmst.workflow._posterior import Posterior

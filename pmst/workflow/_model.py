@@ -88,6 +88,11 @@ class Model:
                 raise DataError(f"{name!r} is a parameter and a covariate. Rename the column.")
         self.process: Process
 
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The parameters that are numbers, by choice or by default."""
+        return {n: p for n, p in self.parameters.priors.items() if not isinstance(p, Variable)}
+
     def observe(self, pilot: Point | None = None, engine: str | Engine | None = None) -> "Model":
         """Add the likelihood, with an approximate engine laid out for `pilot`."""
         rows = self.observations

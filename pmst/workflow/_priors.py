@@ -93,7 +93,9 @@ class Parameters:
 
     def power(self, name: str) -> Any:
         """A smoothness, kept from 0, where the field could not be told from noise."""
-        return self.add(name, lambda: pm.TruncatedNormal.dist(1.25, 0.5, lower=0.0, upper=2.0))
+        # Near 0 a time kernel is a spike on a constant, and rivals the lasting field: two modes.
+        least = 0.25 if name == "power_time" else 0.0
+        return self.add(name, lambda: pm.TruncatedNormal.dist(1.25, 0.5, lower=least, upper=2.0))
 
     def variance(self) -> Any:
         """The whole variance."""

@@ -19,9 +19,10 @@ from pmst.engines._auto import ENGINES
 from pmst.engines._contract import Engine
 from pmst.workflow import _distributions
 from pmst.workflow._coefficients import Coefficients
+from pmst.workflow._families import LASTING
 from pmst.workflow._model import Model, Spec
 
-FORMAT = 1
+FORMAT = 2
 DATA, MODEL = "pmst_data", "pmst_model"
 Groups = dict[str, xr.Dataset]
 
@@ -86,7 +87,8 @@ def restore_model(
         )
     if settings["family"] is not None and family not in (None, settings["family"]):
         raise DataError(f"This fit's family is {settings['family']!r}. Leave family= out.")
-    kept = {}
+    # Format 1 had no lasting field, and later formats give its prior wherever it is possible.
+    kept = {LASTING: np.zeros(())}
     for name, stored in settings["priors"].items():
         if stored is None and name not in (priors or {}):
             raise DataError(

@@ -10,7 +10,7 @@ import pmst
 from pmst._compat import groups_of, inference_data
 from pmst.engines import Panel, Vecchia
 from pmst.engines._exact import ExactPlan
-from pmst.gp._sampler.target import Target
+from pmst.sampling._target import Target
 from tests import brute
 
 X = brute.network(4, 8, gaps=0.1)

@@ -89,7 +89,7 @@ def diverge_once(monkeypatch, interrupt=False):
 def test_a_lone_divergence_restarts_only_a_cheap_run(costly, monkeypatch, recwarn):
     diverge_once(monkeypatch)
     if costly:
-        monkeypatch.setattr("pmst.gp._sampler.run._COSTLY", -1)
+        monkeypatch.setattr("pmst.sampling._run._COSTLY", -1)
     with pm.Model() as model:
         pm.Normal("x", shape=2)
     stats = run(model, draws=300, chains=2)["sample_stats"]

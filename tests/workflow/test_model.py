@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pmst
 from pmst._compat import groups_of
 from pmst.data import read_observations
-from pmst.gp._sampler.target import Target
+from pmst.sampling._target import Target
 from pmst.workflow._families import FAMILIES
 from pmst.workflow._model import Model, Spec
 from tests import brute

@@ -1,6 +1,7 @@
 """Turn draws into ArviZ's groups, and warn of what is wrong with them."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import arviz as az
@@ -10,8 +11,8 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pmst._errors import FitWarning, warn
-from pmst.gp._sampler.modes import Mode
-from pmst.gp._sampler.target import Target
+from pmst.sampling._modes import Mode
+from pmst.sampling._target import Target
 
 ENOUGH_DRAWS, LARGEST_RHAT = 400, 1.01
 
@@ -46,10 +47,34 @@ def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     return {name: dataset(model, arrays) for name, arrays in groups.items() if arrays}
 
 
+def account(attrs: Mapping[Any, Any]) -> str:
+    """How the draws were made, as lines for people, from the attributes of `sample_stats`."""
+    if "method" not in attrs:
+        return ""
+    how = "NUTS on the true density"
+    if "surrogate_error" in attrs:
+        score = (
+            f"a surrogate with an error of {attrs['surrogate_error']:.2f} nats "
+            f"({attrs['surrogate_efficiency']:.0%} efficient)"
+        )
+        how = {
+            "surrogate": f"NUTS on {score}",
+            "corrected": f"NUTS on {score}, each draw corrected against the truth",
+            "direct": f"{how}, after {score} failed",
+        }[attrs["method"]]
+    richer = f"\n Corrected towards {attrs['corrected_to']}" if "corrected_to" in attrs else ""
+    return f"{richer}\n {how}; {attrs['gradients']:,} evaluations"
+
+
 def unit_free(draws: xr.Dataset) -> xr.Dataset:
     """Each variable in its own sds, since ArviZ takes one below 1e-15 for a constant."""
     spread = draws.std(["chain", "draw"])
     return draws / spread.where(spread > 0, 1)
+
+
+def least_ess(x: np.ndarray) -> float:
+    """The lowest bulk ESS among the coordinates of draws (chains, draws, size)."""
+    return Mixing.of(xr.Dataset({"x": (("chain", "draw", "j"), x)})).ess
 
 
 class Mixing(NamedTuple):
@@ -83,6 +108,16 @@ class Mixing(NamedTuple):
     def good(self) -> bool:
         """Whether there is nothing to warn of."""
         return self.rhat <= LARGEST_RHAT and self.ess >= ENOUGH_DRAWS
+
+
+def warn_of_stop(mixing: Mixing, evaluations: int) -> None:
+    """Say that the run was given up."""
+    warn(
+        f"Sampling stopped after {evaluations:,} evaluations without converging, so these draws "
+        f"may mislead. The slowest parameter is {mixing.ess_of}: fix it, or give it a tighter "
+        "prior. Data with next to no noise do this too: fix sigma at their rounding error.",
+        FitWarning,
+    )
 
 
 def warn_of_mixing(mixing: Mixing, divergences: int) -> None:
@@ -123,7 +158,7 @@ def warn_of_modes(target: Target, modes: list[Mode]) -> None:
             for n in sorted(names, key=change.__getitem__, reverse=True)[:3]
         )
         warn(
-            f"The posterior has a second mode, {modes[0].logp - mode.logp:.1f} nats below the "
+            f"The posterior has a second mode, {modes[0].mass - mode.mass:.1f} nats below the "
             f"best, at {where}. The chains start at the best and may miss it. Rule one out with a "
             "prior, or fit each and compare them.",
             FitWarning,

@@ -1,0 +1,54 @@
+"""Run the sampler's tasks on all cores, count the likelihood's evaluations, and show progress."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pmst._parallel import cores, limited, workers
+from pmst.sampling._target import Evaluation
+
+Result = TypeVar("Result")
+
+# Starting workers takes about a third of this many seconds.
+_WORTH_WORKERS = 0.15
+
+
+class Batches:
+    """Each task gets one core, so that no result depends on how many there are."""
+
+    def __init__(self, advance: Callable[..., None]) -> None:
+        self.advance, self.count = advance, 0
+        self._seconds: dict[Any, float] = {}
+
+    def phase(self, label: str) -> None:
+        """Name what comes next."""
+        self.advance(0, description=label, completed=self.count, total=None)
+
+    def spend(self, count: int) -> None:
+        """Count evaluations."""
+        self.count += count
+        self.advance(count)
+
+    def map(self, task: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+        """``task(item)`` for each item, side by side."""
+        if len(items) < 2 or cores() == 1:
+            with limited(1):
+                return [task(item) for item in items]
+        with limited(min(cores(), len(items))), workers(task, len(items)) as submit:
+            return [future.result() for future in [submit(item) for item in items]]
+
+    def evaluate(
+        self, function: Callable[[np.ndarray], Evaluation], points: Any
+    ) -> list[Evaluation]:
+        """The function at each point."""
+        points, found = list(points), []
+        # The first call is made here, so that the workers inherit what the engine prepares.
+        while points and self._seconds.get(function, 0) * len(points) < _WORTH_WORKERS:
+            started = time.perf_counter()
+            found += self.map(function, [points.pop(0)])
+            self._seconds[function] = time.perf_counter() - started
+        found += self.map(function, points)
+        self.spend(sum(one.cost for one in found))
+        return found

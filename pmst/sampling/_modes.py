@@ -1,0 +1,197 @@
+"""Find the posterior's modes, and the curvature there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from pmst.gp._process import prior_width
+from pmst.sampling._batches import Batches
+from pmst.sampling._target import Evaluation, Target
+
+# Starts that are tried, and those of them that are climbed from: at first, and in a further round.
+_TRIED, _CLIMBED = (24, 48), (5, 6)
+_FURTHER_ROUNDS, _SCANNED = 2, 48
+# Starts lie this many prior sds from the centre, or so.
+_SPREAD = 1.2
+_LONGEST_CLIMB = 200
+# A mode this many nats below the best has no weight to speak of.
+_NEGLIGIBLE = 7.0
+
+
+class Mode(NamedTuple):
+    """A maximum, and a square root of the inverse Hessian there."""
+
+    x: np.ndarray
+    logp: float
+    root: np.ndarray
+    curved: bool = False  # whether the Hessian was negative definite
+
+    @property
+    def mass(self) -> float:
+        """The log of its share of the posterior, by Laplace's approximation, but for a constant."""
+        return self.logp + float(np.linalg.slogdet(self.root)[1])
+
+    def distance(self, x: np.ndarray) -> float:
+        """In posterior standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, x - self.x)))
+
+
+def climb(
+    target: Target, start: np.ndarray, root: np.ndarray, known: tuple[Mode, ...] = ()
+) -> tuple[Mode, list[Evaluation]]:
+    """L-BFGS in the coordinates ``start + root z``. It stops on arriving at a `known` mode."""
+    best = Mode(start, -np.inf, root)
+    path: list[Evaluation] = []
+    heights: list[float] = []
+
+    def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        path.append(target.likelihood(x := start + root @ z))
+        logp, slope = target.posterior(path[-1])
+        best = Mode(x, logp, root) if logp > best.logp else best
+        # The line search can back away from a high wall, but not from an infinite one.
+        wall = -best.logp + 1e3 if np.isfinite(best.logp) else 1e300
+        return (-logp, -root.T @ slope) if np.isfinite(logp) else (wall, 0 * z)
+
+    def stop(_: np.ndarray) -> None:
+        heights.append(best.logp)
+        stalled = len(heights) > 4 and heights[-1] - heights[-5] < 0.05
+        if stalled or any(mode.distance(best.x) < 3 and best.logp < mode.logp for mode in known):
+            raise StopIteration
+
+    options = {"maxcor": 40, "maxfun": _LONGEST_CLIMB, "ftol": 0, "gtol": 1e-3}
+    optimize.minimize(
+        cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=stop, options=options
+    )
+    return best, path
+
+
+class Search:
+    """Climbs from the best of many starts, and from more once a second mode shows.
+
+    `modes` holds the distinct ones, best first. `seen` is what the engines, as they are now laid
+    out, have given.
+    """
+
+    def __init__(self, target: Target, batches: Batches, rng: np.random.Generator) -> None:
+        self._target, self._batches, self._rng = target, batches, rng
+        self.seen: list[Evaluation] = []
+        self.modes: list[Mode] = []
+        self.widths = np.array([self._width(axis) for axis in np.eye(len(target.start))])
+
+    def _width(self, axis: np.ndarray) -> float:
+        target = self._target
+        # Logarithms and logits have no unit.
+        if target.model.rvs_to_transforms[target.owners[axis.argmax()]] is not None:
+            return 1.0
+        return prior_width(lambda step: target.prior(target.start + step * axis)[0])
+
+    def run(self) -> list[Mode]:
+        """The modes that matter."""
+        target = self._target
+        target.guide(None)
+        if not np.isfinite(self._heights([target.start])[0]):
+            target.refuse_start()
+        starts = [target.start, *self._best(self._spread(_TRIED[0]), _CLIMBED[0])]
+        # The engines are laid out for the first summit, and later climbs stop when they reach it.
+        first, second = sorted(self._climbs(starts[:2]), key=lambda mode: -mode.logp)
+        self._guide(first.x)
+        self.modes = [guided := self._settle(first)]
+        self._admit([second._replace(logp=self._heights([second.x])[0]), *self._climbs(starts[2:])])
+        for _ in range(_FURTHER_ROUNDS if len(self.modes) > 1 else 0):
+            best = self.modes[0]
+            starts = [*self._scan(), *self._best(self._spread(_TRIED[1]), _CLIMBED[1] // 2)]
+            self._admit(self._climbs(starts))
+            if self.modes[0] is best:
+                break
+        if self.modes[0] is not guided and self._guide(self.modes[0].x):
+            self.modes[0] = self._settle(self.modes[0])
+        return [mode for mode in self.modes if mode.mass > self.modes[0].mass - _NEGLIGIBLE]
+
+    def _guide(self, x: np.ndarray) -> bool:
+        if changed := self._target.guide(x):
+            self.seen = []
+        return changed
+
+    def _posterior(self, points: list[np.ndarray]) -> list[tuple[float, np.ndarray]]:
+        self.seen += (found := self._batches.evaluate(self._target.likelihood, points))
+        return [self._target.posterior(one) for one in found]
+
+    def _heights(self, points: list[np.ndarray]) -> np.ndarray:
+        return np.array([logp for logp, _ in self._posterior(points)])
+
+    def _spread(self, count: int) -> np.ndarray:
+        """Points that cover the priors evenly, in opposite pairs for any symmetry's sake."""
+        cube = stats.qmc.LatinHypercube(len(self.widths), rng=self._rng).random(count // 2)
+        shifts = _SPREAD * self.widths * special.ndtri(cube)
+        return self._target.start + np.vstack([shifts, -shifts])
+
+    def _best(self, points: np.ndarray, count: int) -> list[np.ndarray]:
+        """Some of the higher half of the points: the highest, then each far from those before."""
+        heights = self._heights(list(points))
+        order = np.argsort(-heights, stable=True)[: min(len(points) // 2, np.isfinite(heights).sum())]
+        chosen, points = [], points[order]
+        gaps = np.full(len(points), np.inf)
+        for _ in range(min(count, len(points))):
+            chosen.append(points[gaps.argmax()])
+            gaps = np.minimum(gaps, np.linalg.norm((points - chosen[-1]) / self.widths, axis=1))
+        return chosen
+
+    def _scan(self) -> list[np.ndarray]:
+        """The highest other peaks along the axis on which the modes differ most, as a period's."""
+        best = self.modes[0]
+        apart = np.ptp([mode.x for mode in self.modes], axis=0) / np.linalg.norm(best.root, axis=1)
+        j = apart.argmax()
+        levels = (np.arange(_SCANNED) + self._rng.uniform()) / _SCANNED
+        points = np.tile(best.x, (_SCANNED, 1))
+        points[:, j] = self._target.start[j] + _SPREAD * self.widths[j] * special.ndtri(levels)
+        heights = np.r_[-np.inf, self._heights(list(points)), -np.inf]
+        peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
+        return list(points[peaks[np.argsort(-heights[peaks + 1], stable=True)]][: _CLIMBED[1] // 2])
+
+    def _climbs(self, starts: list[np.ndarray], root: np.ndarray | None = None) -> list[Mode]:
+        known = tuple(self.modes) if root is None else ()
+        root = np.diag(self.widths) if root is None else root
+        ends = self._batches.map(lambda x: climb(self._target, x, root, known), starts)
+        self.seen += (paths := [one for _, path in ends for one in path])
+        self._batches.spend(sum(one.cost for one in paths))
+        return [end for end, _ in ends]
+
+    def _curvature(self, mode: Mode) -> tuple[Mode, float]:
+        """The mode with its Hessian, by differences of the gradient; and a Newton step's gain."""
+        step = 1e-3
+        (logp, slope), *others = self._posterior([mode.x, *(mode.x + step * mode.root.T)])
+        hessian = np.array([slope - other for _, other in others]) @ mode.root / step
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        root = mode.root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-2))
+        gain = 0.5 * np.square(root.T @ slope).sum()
+        return Mode(mode.x, logp, root, bool(values.min() > 0)), gain
+
+    def _settle(self, mode: Mode) -> Mode:
+        """Measure the curvature and climb with it, until little is left to gain."""
+        mode, gain = self._curvature(mode)
+        for _ in range(4):
+            if gain < 0.3 and mode.curved:
+                break
+            mode, gain = self._curvature(self._climbs([mode.x], mode.root)[0])
+        return mode
+
+    def _admit(self, ends: list[Mode]) -> None:
+        """Keep those ends of climbs that are new modes."""
+        for end in sorted(ends, key=lambda end: -end.logp):
+            if np.isfinite(end.logp) and all(self._apart(mode, end) for mode in self.modes):
+                end = self._settle(end)
+                higher = end.logp > self.modes[0].logp + 2
+                if (end.curved or higher) and all(self._apart(mode, end) for mode in self.modes):
+                    self.modes.append(end)
+                    self.modes.sort(key=lambda mode: -mode.mass)
+
+    def _apart(self, one: Mode, other: Mode) -> bool:
+        """Whether a valley that NUTS would seldom cross lies between, or `other` is far higher."""
+        if other.logp > one.logp + 2:
+            return True
+        if one.distance(other.x) < 3:
+            return False
+        between = self._heights([one.x + share * (other.x - one.x) for share in (0.3, 0.7)])
+        return bool(between.min() < min(one.logp, other.logp) - 2)

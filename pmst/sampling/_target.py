@@ -1,0 +1,149 @@
+"""A PyMC model as a log density on one unconstrained vector: a costly part, and the rest."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors
+
+from pmst._program import Program, cut, lowered, plain, with_dims
+from pmst.gp._distribution import LogDensity
+from pmst.gp._process import Process, initial_values
+from pmst.sampling._gradients import differentiable, gradient, mended
+
+
+class Evaluation(NamedTuple):
+    """The log likelihood at x. `gram` is the first process's R'QR, and `cost` counts the calls."""
+
+    x: np.ndarray
+    value: float
+    slope: np.ndarray
+    gram: np.ndarray
+    cost: int
+
+
+def densities(graph: Variable) -> list[Apply]:
+    """The nodes that call an engine."""
+    nodes = dict.fromkeys(v.owner for v in ancestors([graph]) if v.owner)
+    return [node for node in nodes if isinstance(node.op, LogDensity)]
+
+
+class Likelihoods:
+    """The terms of a model that call an engine, as the engines are laid out now."""
+
+    def __init__(self, x: Variable, total: Variable, slope: Variable | None = None) -> None:
+        nodes = densities(total)
+        gram = nodes[0].outputs[-1] if nodes else np.zeros((1, 1))
+        self._program = Program([x], [total, gradient(total, x) if slope is None else slope, gram])
+
+    def __call__(self, x: np.ndarray) -> Evaluation:
+        value, slope, gram = self._program(x)
+        if not np.isfinite(value):
+            return Evaluation(x, -np.inf, np.zeros_like(x), gram, 1)
+        extra = []
+
+        def again(x: np.ndarray) -> float:
+            extra.append(x)
+            return float(self._program(x)[0])
+
+        slope = mended(slope, again, x)
+        return Evaluation(x, float(value), slope, gram, 1 + len(extra))
+
+
+class Target:
+    """The log posterior as ``likelihood + prior``, where the prior takes in all cheap terms.
+
+    `x` is the symbolic vector, and `costly` and `cheap` are the two parts' graphs.
+    """
+
+    def __init__(self, model: pm.Model, rng: np.random.Generator | None = None) -> None:
+        if not model.free_RVs:
+            raise ValueError("The model has no free variables. Give at least one a prior.")
+        if model.discrete_value_vars:
+            names = ", ".join(v.name for v in model.discrete_value_vars)
+            raise ValueError(f"NUTS cannot sample the discrete {names}. Use pm.sample.")
+        self.model = model
+        self.processes: list[Process] = [
+            rv.tag.process for rv in model.observed_RVs if hasattr(rv.tag, "process")
+        ]
+        values = initial_values(model, transformed=True, rng=rng)
+        self.start = np.concatenate([value.ravel() for value in values]).astype(float)
+        self.x = pt.tensor("x", dtype="float64", shape=self.start.shape)
+        self._parts, self.owners = {}, []
+        for rv, value in zip(model.free_RVs, values, strict=True):
+            first, v = len(self.owners), model.rvs_to_values[rv]
+            self.owners += [rv] * value.size
+            part = self.x[first : len(self.owners)].reshape(value.shape)
+            part = pt.specify_shape(part, value.shape) if value.ndim else self.x[first]
+            self._parts[v] = with_dims(plain(v).type.filter_variable(part.astype(v.dtype)), v)
+
+        terms = self._in_x(model.logp(sum=False))
+        graph = FunctionGraph([self.x], [term.sum().astype("float64") for term in terms], clone=False)
+        in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+        zero = pt.constant(0.0, dtype="float64")
+        self.costly = pt.add(zero, *(term for term in graph.outputs if densities(term)))
+        cheap = pt.add(zero, *(term for term in graph.outputs if not densities(term)))
+        # PyMC's own stable forms. Without a compiler, since folding constants would call it.
+        with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+            self.cheap = rewrite_pregrad(cut([cheap], {self.x: self.x})[0])
+        self._prior = differentiable(self.x, self.cheap[None], self.start)
+        self._slope = gradient(self.costly, self.x)
+        self.likelihood = Likelihoods(self.x, self.costly, self._slope)
+        reported = [*model.free_RVs, *model.deterministics]
+        self._names = [v.name for v in reported]
+        self._report = Program([self.x], self._in_x(model.replace_rvs_by_values(reported)))
+
+    def _in_x(self, outputs: Sequence[Variable]) -> list[Variable]:
+        return lowered(cut([plain(v) for v in outputs], self._parts))
+
+    def prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The cheap terms' log density and gradient."""
+        values, pull = self._prior(x)
+        if not np.isfinite(values[0]):
+            return -np.inf, np.zeros_like(x)
+        return float(values[0]), mended(pull(np.ones(1)), lambda x: self._prior(x)[0][0], x)
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.posterior(self.likelihood(x))
+
+    def posterior(self, found: Evaluation) -> tuple[float, np.ndarray]:
+        """The log posterior and its gradient, from the likelihood's."""
+        value, slope = self.prior(found.x)
+        return value + found.value, slope + found.slope
+
+    def point(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """The model's variables, on their own scales."""
+        return dict(zip(self._names, self._report(x), strict=True))
+
+    def guide(self, x: np.ndarray | None) -> bool:
+        """Lay the engines out for a point, or their start. Return whether any is approximate."""
+        approximate = [p for p in self.processes if p.plan().engine.name != "exact"]
+        for process in approximate:
+            process.guide(process.start if x is None else self.pilot(process, x))
+        if approximate:
+            self.likelihood = Likelihoods(self.x, self.costly, self._slope)
+        return bool(approximate)
+
+    def pilot(self, process: Process, x: np.ndarray) -> dict[str, Any]:
+        """The point at x, with the variables that `pm.do` or `pm.observe` has fixed since."""
+        point = self.point(x)
+        fixed = [name for name in process.start if name not in point and name in self.model]
+        values = self._in_x(self.model.replace_rvs_by_values([self.model[n] for n in fixed]))
+        return {**process.start, **point, **dict(zip(fixed, Program([self.x], values)(x), strict=True))}
+
+    def refuse_start(self) -> None:
+        """Raise an error that says why sampling cannot start."""
+        for process in self.processes:
+            process.check(self.pilot(process, self.start))
+        raise pm.exceptions.SamplingError(
+            f"The log density is not finite at the start, {self.point(self.start)}. "
+            "Give the variables an initval, or run model.debug() to find the term."
+        )
