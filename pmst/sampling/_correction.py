@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pmst._errors import DataError, FitWarning
+from pmst._errors import DataError, FitWarning, warn
 from pmst._program import Program, cut
 from pmst.engines import _auto
 from pmst.engines._contract import Engine
@@ -16,10 +16,8 @@ from pmst.sampling._gradients import Differentiable
 from pmst.sampling._regression import Basis, Fitted, Lesson
 from pmst.sampling._target import Evaluation, Likelihoods, Target, densities
 
-# Pairs in a round and in all, and the error in nats on fresh draws at which to stop.
-_ROUND, _MOST, _GOOD = 10, 60, 0.15
-# The difference is far flatter than the likelihood is.
-_RIDGE = 1.0
+# Pairs in a round and in all, and the errors in nats on fresh draws at which to stop and to warn.
+_ROUND, _MOST, _GOOD, _DOUBTFUL = 10, 60, 0.2, 0.6
 
 
 class Correction:
@@ -52,10 +50,10 @@ class Correction:
         """Whether there is no more to learn."""
         return not self.engines or self.error < _GOOD or len(self._lessons) >= _MOST
 
-    def learn(self, plain: list[Evaluation], features: Differentiable) -> None:
+    def learn(self, plain: list[Evaluation], features: Differentiable, count: int = _ROUND) -> None:
         """Evaluate the richer engines at some of these points, which first test the last fit."""
         plain = [one for one in plain if np.isfinite(one.value)]
-        plain = plain[:: max(1, len(plain) // _ROUND)][:_ROUND]
+        plain = plain[:: max(1, len(plain) // count)][:count]
         richer = self._batches.evaluate(self._richer, [one.x for one in plain])
         changes = [
             Evaluation(a.x, b.value - a.value, b.slope - a.slope, np.array([a.gram, b.gram]), 0)
@@ -66,10 +64,20 @@ class Correction:
             self.error = np.std([one.value - self.at(features(one.x)[0]) for one in changes], ddof=1)
         self._lessons += [Lesson.of(one, features) for one in changes]
 
+    def warn_of_doubt(self) -> None:
+        """Warn if the difference could not be learnt."""
+        if self.engines and self.error > _DOUBTFUL:
+            warn(
+                f"The correction towards {self.engines[0]!r} errs by {self.error:.1f} nats, so the "
+                "posterior may be off. Run check_approximation, or fit again with "
+                f"engine=pmst.engines.{self.engines[0]!r}.",
+                FitWarning,
+            )
+
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
         """Fit what has been learnt."""
         if self._lessons:
-            self._fitted = basis.fit(self._lessons, np.ones(len(self._lessons)), root, _RIDGE)
+            self._fitted = basis.fit(self._lessons, np.ones(len(self._lessons)), root)
         return self._fitted
 
     def at(self, values: np.ndarray) -> float:

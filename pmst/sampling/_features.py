@@ -14,22 +14,40 @@ from scipy.spatial import KDTree
 
 from pmst._program import Program
 from pmst.gp._distribution import table_at
-from pmst.sampling._gradients import Differentiable, differentiable
+from pmst.sampling._gradients import differentiable
 from pmst.sampling._target import Target, densities
 
 _RUNGS = 5
-# A band's variance may pass through zero. Below this share of its size at the mode, it is linear.
-_FLOOR = 0.05
+# Features are logarithms down to these shares of their size at the mode, and linear below. A band's
+# variance may pass through zero, and a parameter that is small enough no longer matters.
+_BAND_FLOOR, _PARAMETER_FLOOR = 0.05, 0.3
 
 
-def features(target: Target, mode: np.ndarray) -> Differentiable:
-    """A function from x to the log prior, then each band's log variance, then x itself."""
-    parts = [_bands(node, target.x, mode) for node in densities(target.costly)]
-    variances = pt.concatenate([pt.zeros(0, "float64"), *(v.ravel() for p in parts for v in p)])
-    sizes = np.abs(Program([target.x], [variances])(mode)[0])
-    scaled = variances / (_FLOOR * sizes + 1e-12 * sizes.max(initial=0) + 1e-300)
-    logs = pt.log(scaled + pt.sqrt(1 + scaled**2))
-    return differentiable(target.x, pt.concatenate([target.cheap[None], logs, target.x]), mode)
+class Features:
+    """A `function` from x to the log prior and the features: the `bands`, then the parameters."""
+
+    def __init__(self, target: Target, mode: np.ndarray) -> None:
+        x, model = target.x, target.model
+        variances = [v.ravel() for node in densities(target.costly) for v in _bands(node, x, mode)]
+        parameters = [v.ravel().astype("float64") for v in target.variables[: len(model.free_RVs)]]
+        sizes = [np.abs(v) for v in Program([x], parameters + variances)(mode)]
+        parts = [target.cheap[None]]
+        for variance, size in zip(variances, sizes[len(parameters) :], strict=True):
+            parts.append(_asinh(variance / (_BAND_FLOOR * size + 1e-12 * size.max() + 1e-300)))
+        self.bands = sum(map(len, sizes[len(parameters) :]))
+        for rv, value, size in zip(model.free_RVs, parameters, sizes, strict=False):
+            unbounded = model.rvs_to_transforms[rv] is None
+            parts.append(value if unbounded else _asinh(value / (_PARAMETER_FLOOR * size + (size == 0))))
+        self.function = differentiable(x, pt.concatenate(parts), mode)
+
+    def rows(self, points: np.ndarray) -> np.ndarray:
+        """The function's values at each point."""
+        return np.array([self.function(x)[0] for x in points])
+
+
+def _asinh(value: Variable) -> Variable:
+    sign = pt.switch(value < 0, -1.0, 1.0)
+    return sign * pt.log(sign * value + pt.sqrt(1 + value**2))
 
 
 def _bands(density: Apply, x: Variable, mode: np.ndarray) -> list[Variable]:
@@ -41,9 +59,9 @@ def _bands(density: Apply, x: Variable, mode: np.ndarray) -> list[Variable]:
     if noise.ndim:
         noise = noise[np.linspace(0, len(X) - 1, 9).astype(int)].sum() / 9
     times, over_time = _ladder(X[:, -1:])
+    distances, over_space = _ladder(X[:, :-1])
     variances = []
     for direction in _directions(density, x, mode, X):
-        distances, over_space = _ladder(X[:, :-1])
         lags = [*(step * distances[:, None] for step in direction), times[None]]
         origin = np.outer(distances == 0, times == 0).astype(float)
         table = table_at(density, lags) + noise * origin
@@ -77,8 +95,8 @@ def _directions(density: Apply, x: Variable, mode: np.ndarray, X: np.ndarray) ->
     directions = np.array([*axes, *diagonals, *-axes])
     spreads = X.std(axis=0)
     distances = np.repeat(np.array([0.03, 0.5]) * np.linalg.norm(spreads[:-1]), 2)
-    times = np.tile([0, np.diff(np.unique(X[:, -1]), append=np.inf).min(initial=1e300)], 2)
-    lags = [*(column[:, None] * distances for column in directions.T), times[None] % 1e300]
+    times = np.tile([0, _ladder(X[:, -1:])[0][:2].max()], 2)
+    lags = [*(column[:, None] * distances for column in directions.T), times[None]]
     rows = Program([x], [table_at(density, lags)])(mode + 0.01)[0]
     same = np.isclose(rows[:, None], rows, rtol=1e-9, atol=0).all(axis=2)
     directions = directions[same.argmax(axis=1) == np.arange(len(rows))]

@@ -36,7 +36,7 @@ STATS = {
 class Chains:
     """Where each chain stands, and the map ``x = centre + root z`` to NUTS's coordinates.
 
-    `steps` counts the last run's evaluations, and `tuned` all draws of tuning in one chain.
+    `steps` counts the last run's evaluations, and `tuned` all of one chain's draws in tuning.
     """
 
     def __init__(
@@ -59,13 +59,14 @@ class Chains:
         density: Density,
         tune: int,
         draws: int,
-        allowance: float,
+        budget: float,
         advance: Callable[[int], None] = lambda _: None,
     ) -> Draws:
         """Tune the step afresh, draw, and fit the coordinates to what was drawn.
 
-        There are fewer draws if a chain spends more than `allowance` evaluations a draw, or after
-        Ctrl-C, which sets `interrupted`. ``advance(steps)`` hears of the evaluations.
+        There are fewer draws after Ctrl-C, which sets `interrupted`, or if a chain spends its share
+        of the `budget` of evaluations. If that happens in tuning, its later half is all there is.
+        ``advance(steps)`` hears of the evaluations.
         """
         tune = max(tune, LEAST_TUNING)
         seeds = self._rng.integers(2**62, size=len(self))
@@ -74,7 +75,7 @@ class Chains:
 
         def chain(i: int) -> Draws:
             def spend() -> bool:
-                going = board[i] < allowance * (tune + draws) and not board[-1]
+                going = board[i] < budget / len(self) and not board[-1]
                 board[i] += going
                 return going
 
@@ -100,7 +101,8 @@ class Chains:
             self.places = found["x"][:, -1]
         if length > tune:
             self._refit(*(a[:, tune // 2 :].reshape(-1, a.shape[-1]) for a in (found["x"], slopes)))
-        return {name: array[:, tune:] for name, array in found.items()}
+        first = tune if length > tune or self.interrupted else length // 2
+        return {name: array[:, first:] for name, array in found.items()}
 
     def _refit(self, x: np.ndarray, slopes: np.ndarray) -> None:
         """Give the draws and their gradients one covariance (Seyboldt, Carlson and Carpenter)."""
@@ -135,9 +137,8 @@ def _chain(
     going = True
     # At a mode the gradient vanishes, and nutpie scales its first steps by it.
     first = 0.3 * np.random.default_rng(seed).standard_normal(size)
-    for _ in range(20):
-        if not (spend() and spend()) or density(start + root @ first)[0] > density(start)[0] - size - 2:
-            break
+    floor = density(start)[0] - size - 2 if spend() else np.inf
+    while abs(first).max() > 1e-9 and spend() and not density(start + root @ first)[0] > floor:
         first /= 3
 
     def logp(z: np.ndarray) -> tuple[float, np.ndarray]:

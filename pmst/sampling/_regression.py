@@ -10,9 +10,9 @@ from pmst.sampling._gradients import Differentiable, jacobian
 from pmst.sampling._target import Evaluation
 
 # Principal components beyond one a parameter, and the most in all.
-_EXTRA, _MOST = 14, 56
-# Slopes are held far less tightly to zero than curvatures are.
-_LINEAR = 10.0
+_EXTRA, _MOST = 18, 56
+# The prior sd of a feature's own slope and curvature, beside 1 for every other coefficient.
+_OWN = 3.0
 # Draws of a fit's error, the least that its residuals are taken to be, and the share of its
 # variance that is taken off.
 _DOUBTS, _LEAST_NOISE, _CAUTION = 8, 0.02, 2.0
@@ -33,50 +33,50 @@ class Lesson(NamedTuple):
 
 
 class Basis:
-    """A quadratic in the principal components z of the features f, and exp(−f) for each band.
+    """A quadratic in the principal components z of the features f, and f, f² and exp(−f) of each.
 
-    That exponential is the shape of a variance's log likelihood: a wall below the right variance,
-    and a gentle slope above. The last `size` features are the parameters, and get none.
+    f + exp(−f) is the shape of a variance's log likelihood in its logarithm: a wall below the right
+    variance, and a gentle slope above. Only the first `bands` features are such logarithms.
     """
 
-    def __init__(self, features: np.ndarray, weights: np.ndarray, size: int) -> None:
+    def __init__(self, features: np.ndarray, weights: np.ndarray, bands: int, size: int) -> None:
         shares = weights / weights.sum()
         self.centre = shares @ features
         shifts = features - self.centre
-        self.sd = np.sqrt(shares @ shifts**2) + 1e-9 * abs(self.centre) + 1e-150
-        band = np.arange(len(self.sd)) < len(self.sd) - size
-        scale = np.where(band, 1.0, 0.5) / self.sd
+        sd = np.sqrt(shares @ shifts**2) + 1e-9 * abs(self.centre) + 1e-100
+        band = np.arange(len(sd)) < bands
+        scale = np.where(band, 1.0, 0.5) / sd
         _, sizes, axes = np.linalg.svd(np.sqrt(shares)[:, None] * shifts * scale, False)
         count = min(size + _EXTRA, _MOST, max(1, (sizes > 1e-5 * sizes[0]).sum()))
-        # Minor components are not blown up to the size of the major ones, so ridge holds them.
+        # Minor components are not blown up to the size of the major ones, so the prior holds them.
         sizes = np.maximum(sizes[:count], sizes[min(size, count) - 1] + 1e-9)
         self.project = np.ascontiguousarray(scale[:, None] * axes[:count].T / sizes)
-        self._bend = band / (self.sd**3 + 1e-6) / (1 + self.sd) ** 2
+        self._own = np.array([_OWN / sd, _OWN / sd**2, band / (sd**3 + 1e-6) / (1 + sd) ** 2])
         self._pairs = np.triu_indices(count)
 
     def components(self, features: np.ndarray) -> np.ndarray:
         """From f to z."""
         return (features - self.centre) @ self.project
 
-    def fit(
-        self, lessons: list[Lesson], weights: np.ndarray, root: np.ndarray, ridge: float
-    ) -> "Fitted":
+    def fit(self, lessons: list[Lesson], weights: np.ndarray, root: np.ndarray) -> "Fitted":
         """Match the values, and the slopes along the columns of `root`."""
         u = np.array([one.features for one in lessons]) - self.centre
         du = (np.array([one.jacobian for one in lessons]) @ root).transpose(0, 2, 1)
         z, dz, (i, j) = u @ self.project, du @ self.project, self._pairs
-        u = np.where(self._bend > 0, np.maximum(u, -30), 0)
-        rise = np.expm1(-u) + u
-        values = [np.ones((len(u), 1)), _LINEAR * z, z[:, i] * z[:, j], self._bend * (rise - u**2 / 2)]
-        slopes = [0 * dz[..., :1], _LINEAR * dz, dz[..., i] * z[:, None, j] + dz[..., j] * z[:, None, i]]
-        slopes.append(-(self._bend * rise)[:, None] * du)
+        rise = np.expm1(-np.where(self._own[2] > 0, np.maximum(u, -30), 0)) + u
+        values = [np.ones((len(u), 1)), z[:, i] * z[:, j]]
+        slopes = [0 * dz[..., :1], dz[..., i] * z[:, None, j] + dz[..., j] * z[:, None, i]]
+        shapes = (u, u**0), (u**2 / 2, u), (rise - u**2 / 2, -rise)
+        for scale, (value, slope) in zip(self._own, shapes, strict=True):
+            values.append(scale * value)
+            slopes.append((scale * slope)[:, None] * du)
         rows = np.concatenate([np.hstack(values)[:, None], np.concatenate(slopes, 2)], 1)
         level = lessons[weights.argmax()].truth.value
         known = np.array([[one.truth.value - level, *one.truth.slope @ root] for one in lessons])
         rows = (rows * weights[:, None, None]).reshape(known.size, -1)
         square = rows.T @ rows
         square.flat[:: len(square) + 1] *= 1 + 1e-11
-        square.flat[len(square) + 1 :: len(square) + 1] += ridge
+        square.flat[len(square) + 1 :: len(square) + 1] += 1
         factor, known = linalg.cholesky(square), (known * weights[:, None]).ravel()
         best = linalg.cho_solve((factor, False), known @ rows)
         spare = max(np.square(weights).sum() * len(root) - len(best) / 2, len(known) / 8)
@@ -85,10 +85,10 @@ class Basis:
         doubts = noise / np.sqrt(_DOUBTS) * linalg.solve_triangular(factor, shocks)
         found = np.column_stack([best, doubts]).T
         found[0, 0] += level
-        constant, linear, upper, bends = np.split(found, np.cumsum([1, z.shape[1], len(i)]), 1)
-        quadratic = np.zeros((*linear.shape, z.shape[1]))
+        constant, upper, own = np.split(found, [1, 1 + len(i)], axis=1)
+        quadratic = np.zeros((len(found), z.shape[1], z.shape[1]))
         quadratic[:, i, j] = upper
-        parts = constant[:, 0], _LINEAR * linear, quadratic + quadratic.mT, bends * self._bend
+        parts = constant[:, 0], quadratic + quadratic.mT, own * self._own.ravel()
         return Fitted(self, *map(np.ascontiguousarray, parts))
 
 
@@ -100,9 +100,8 @@ class Fitted(NamedTuple):
 
     basis: Basis
     constant: np.ndarray
-    linear: np.ndarray
     quadratic: np.ndarray
-    bends: np.ndarray
+    own: np.ndarray
 
     def plus(self, other: "Fitted | None") -> "Fitted":
         """The sum of two functions in one basis."""
@@ -125,31 +124,31 @@ def _at(
     centre: np.ndarray,
     project: np.ndarray,
     constant: np.ndarray,
-    linear: np.ndarray,
     quadratic: np.ndarray,
-    bends: np.ndarray,
+    own: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     (count, size), fits = project.shape, len(constant)
-    z, rises, totals = np.zeros(size), np.zeros(count), constant.copy()
+    z, shapes, rises = np.zeros(size), np.empty(3 * count), np.zeros(count)
     for f in range(count):
         u = values[f + 1] - centre[f]
         for k in range(size):
             z[k] += u * project[f, k]
-        if bends[-1, f] != 0:
+        if own[-1, 2 * count + f] != 0:
             rises[f] = np.expm1(-u) + u
-            for n in range(fits):
-                totals[n] += bends[n, f] * (rises[f] - u * u / 2)
-    by_z = np.empty((fits, size))
+        shapes[f], shapes[count + f], shapes[2 * count + f] = u, u * u / 2, rises[f] - u * u / 2
+    totals, by_z, doubt = np.empty(fits), np.empty((fits, size)), 0.0
     for n in range(fits):
+        total = constant[n]
+        for f in range(3 * count):
+            total += own[n, f] * shapes[f]
         for k in range(size):
             curve = 0.0
             for m in range(size):
                 curve += quadratic[n, k, m] * z[m]
-            totals[n] += z[k] * (linear[n, k] + curve / 2)
-            by_z[n, k] = linear[n, k] + curve
-    doubt = 0.0
-    for n in range(1, fits):
-        doubt += totals[n] ** 2
+            total += z[k] * curve / 2
+            by_z[n, k] = curve
+        totals[n] = total
+        doubt += total**2 if n else 0.0
     height, give = values[0] + totals[0], 1.0
     if height > top:
         height, give = top + np.tanh(height - top), 1 - np.tanh(height - top) ** 2
@@ -160,7 +159,8 @@ def _at(
         for k in range(size):
             pulled[k] += weight * by_z[n, k]
         for f in range(count):
-            slope[f + 1] -= weight * bends[n, f] * rises[f]
+            bent = own[n, count + f] * shapes[f] - own[n, 2 * count + f] * rises[f]
+            slope[f + 1] += weight * (own[n, f] + bent)
     for f in range(count):
         along = 0.0
         for k in range(size):

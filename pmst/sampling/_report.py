@@ -72,11 +72,6 @@ def unit_free(draws: xr.Dataset) -> xr.Dataset:
     return draws / spread.where(spread > 0, 1)
 
 
-def least_ess(x: np.ndarray) -> float:
-    """The lowest bulk ESS among the coordinates of draws (chains, draws, size)."""
-    return Mixing.of(xr.Dataset({"x": (("chain", "draw", "j"), x)})).ess
-
-
 class Mixing(NamedTuple):
     """The worst R-hat and bulk ESS, and the variables that have them."""
 

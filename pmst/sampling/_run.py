@@ -1,14 +1,11 @@
 """The course of a run: find the mode, choose a method, and draw until the chains agree."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 from pmst import _parallel
 from pmst._compat import inference_data
@@ -16,26 +13,19 @@ from pmst._errors import FitWarning, warn
 from pmst._progress import progress
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
-from pmst.sampling._methods import Sampler, joined
+from pmst.sampling._correction import Correction
+from pmst.sampling._direct import Direct
+from pmst.sampling._learning import Learning
+from pmst.sampling._method import Job, Method, Result, TrendLabels
 from pmst.sampling._modes import Mode, Search
-from pmst.sampling._nuts import STATS, Chains, Draws
-from pmst.sampling._report import ENOUGH_DRAWS, Mixing
+from pmst.sampling._nuts import STATS, Chains
 from pmst.sampling._tape import Tape
 from pmst.sampling._target import Target
 
-#: From draws (chains, draws, size) of the trend's standardised coefficients, to what users see.
-TrendLabels = Callable[[np.ndarray], xr.DataArray]
-
 _METHODS = ("auto", "direct", "surrogate")
 _TUNING = 75
-# Draws in all: at first, when they are cheap and when they are not, and at most.
-_CHEAP_DRAWS, _COSTLY_DRAWS, _MOST_DRAWS = 1000, 600, 8000
-# No further lot is begun after this many evaluations of an engine.
-_MOST_EVALUATIONS = 30_000
 # A surrogate has too much to learn beyond this many parameters.
 _MOST_PARAMETERS = 40
-# Up to this many rows, an engine is as quick as features that are not on a tape.
-_FEW_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -125,94 +115,64 @@ def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> 
     """`sample`, with the `trend` that the model's likelihood integrates out."""
     started, rng = time.perf_counter(), np.random.default_rng(options.random_seed)
     bar = progress("Finding the mode", None, options.progressbar)
-    with _parallel.limited(options.cores), bar as advance:
+    with _parallel.limited(options.cores), _parallel.blas_threads(1), bar as advance:
         target, batches = Target(model, rng), Batches(advance)
         search = Search(target, batches, rng)
         modes = search.run()
-        count = options.chains or int(np.clip(_parallel.cores(), 2, 4))
-
-        def chains(mode: Mode) -> Chains:
-            return Chains(np.tile(mode.x, (count, 1)), mode.root, options.target_accept, rng)
-
-        def posterior(draws: Draws) -> xr.Dataset:
-            dataset = _report.posterior(target, draws["x"])
-            return dataset.assign(trend=trend(draws["trend"])) if trend else dataset
-
-        batches.phase("Preparing")
         tune = _TUNING if options.tune is None else options.tune
-        sampler = Sampler(target, modes[0], chains(modes[0]), batches, tune, bool(trend), rng)
-        draws, wanted = None, options.draws or -(-_CHEAP_DRAWS // count)
-        if _by_surrogate(options.method, target, sampler):
-            with _parallel.blas_threads(1):
-                draws = sampler.by_surrogate(wanted)
-        if draws is None:
-            wanted = options.draws or -(-_COSTLY_DRAWS // count)
-            # A climb into a funnel's neck ends at no place to start from.
-            start = modes[0] if modes[0].curved else Mode(target.start, 0, np.diag(search.widths))
-            draws = sampler.directly(wanted, chains(start))
-        if not draws["lp"].size:
-            _refuse_empty(sampler, batches.count)
-        stopped = draws["lp"].shape[1] < wanted
-        mixing = Mixing.of(dataset := posterior(draws))
-        while not (options.draws or stopped or mixing.good):
-            have = draws["lp"].shape[1]
-            growth = np.clip(1.1 * ENOUGH_DRAWS / max(mixing.ess, 1) - 1, 0.3, 2)
-            wanted = min(int(growth * have) + 1, -(-_MOST_DRAWS // count) - have)
-            lot: Draws = {"lp": np.empty((count, 0))}
-            if wanted and (batches.count < _MOST_EVALUATIONS or not target.processes):
-                with _noting_interrupt(sampler.chains):
-                    lot = sampler.more(wanted)
-            stopped = lot["lp"].shape[1] < max(wanted, 1)
-            if lot["lp"].size:
-                draws = joined(draws, lot)
-                mixing = Mixing.of(dataset := posterior(draws))
+        correction = Correction(target, batches)
+        job = Job(target, modes[0], batches, correction, trend, options.draws, tune, rng)
+        # A climb into a funnel's neck ends at no place to start from.
+        start = job.mode if job.mode.curved else Mode(target.start, 0, np.diag(search.widths))
+        method, result, attrs = _draw(job, start, options)
 
-    names = [name for name in (*STATS, "correction") if name in draws]
-    stats = _report.dataset(model, {name: draws[name] for name in names}, ("chain", "draw"))
-    stats.attrs = _account(sampler) | {
+    names = [name for name in (*STATS, "correction") if name in result.draws]
+    stats = _report.dataset(model, {n: result.draws[n] for n in names}, ("chain", "draw"))
+    stats.attrs = attrs | {
+        "method": method.name,
         "gradients": batches.count,
         "modes": len(modes),
+        "tuning_steps": method.chains.tuned,
         "sampling_time": time.perf_counter() - started,
+        "inference_library": "pmst",
     }
-    if sampler.chains.interrupted:
-        kept = draws["lp"].shape[1]
-        warn(f"Interrupted: keeping the first {kept} draws of each chain.", FitWarning)
-    elif stopped and not mixing.good:
-        _report.warn_of_stop(mixing, batches.count)
+    if correction.engines:
+        stats.attrs["corrected_to"] = ", ".join(map(repr, correction.engines))
+        stats.attrs["correction_error"] = float(correction.error)
+    if method.chains.interrupted:
+        warn(f"Interrupted: keeping the first {stats.sizes['draw']} draws of each chain.", FitWarning)
+    elif result.stopped:
+        _report.warn_of_stop(result.mixing, batches.count)
+    correction.warn_of_doubt()
     _report.warn_of_modes(target, modes)
-    _report.warn_of_mixing(mixing, int(draws["diverging"].sum()))
-    return inference_data({"posterior": dataset, "sample_stats": stats} | _report.data_groups(model))
+    _report.warn_of_mixing(result.mixing, int(stats["diverging"].sum()))
+    groups = {"posterior": result.posterior, "sample_stats": stats}
+    return inference_data(groups | _report.data_groups(model))
 
 
-def _by_surrogate(method: str, target: Target, sampler: Sampler) -> bool:
+def _draw(job: Job, start: Mode, options: Options) -> tuple[Method, Result, dict[str, Any]]:
+    """The method that gave the result, and any surrogate's score. Direct NUTS begins at `start`."""
+    count = options.chains or int(np.clip(_parallel.cores(), 2, 4))
+
+    def chains(at: Mode) -> Chains:
+        return Chains(np.tile(at.x, (count, 1)), at.root, options.target_accept, job.rng)
+
+    score = {}
+    if _suits_a_surrogate(job, options.method):
+        learning = Learning(job, chains(job.mode))
+        result = learning.run()
+        score = {f"surrogate_{name}": value for name, value in learning.score._asdict().items()}
+        if result:
+            return learning, result, score
+    direct = Direct(job, chains(start))
+    return direct, direct.run(), score
+
+
+def _suits_a_surrogate(job: Job, method: str) -> bool:
+    target = job.target
     if method != "auto" or not target.processes:
         return method == "surrogate" and bool(target.processes)
-    rows = sum(len(process.points()) for process in target.processes)
-    small = len(target.start) <= _MOST_PARAMETERS
-    return small and (rows > _FEW_ROWS or isinstance(sampler.features, Tape))
-
-
-@contextmanager
-def _noting_interrupt(chains: Chains) -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        chains.interrupted = True
-
-
-def _refuse_empty(sampler: Sampler, evaluations: int) -> None:
-    if sampler.chains.interrupted:
-        raise KeyboardInterrupt
-    raise pm.exceptions.SamplingError(f"Tuning did not end in {evaluations:,} evaluations.")
-
-
-def _account(sampler: Sampler) -> dict[str, Any]:
-    """How the draws were made."""
-    account: dict[str, Any] = {"inference_library": "pmst", "method": sampler.method}
-    account["tuning_steps"] = sampler.chains.tuned
-    if score := sampler.score:
-        account |= {"surrogate_error": score.error, "surrogate_efficiency": score.efficiency}
-    if engines := sampler.correction.engines:
-        account["corrected_to"] = ", ".join(map(repr, engines))
-        account["correction_error"] = float(sampler.correction.error)
-    return account
+    # Features that are not on a tape cost about as much as a small engine does.
+    return len(target.start) <= _MOST_PARAMETERS and (
+        not target.is_small or isinstance(job.features.function, Tape)
+    )

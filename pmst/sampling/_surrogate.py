@@ -6,12 +6,10 @@ import numpy as np
 
 from pmst.sampling import _trend
 from pmst.sampling._correction import Correction
-from pmst.sampling._gradients import Differentiable
+from pmst.sampling._features import Features
 from pmst.sampling._nuts import Density
-from pmst.sampling._regression import Basis, Fitted, Lesson
+from pmst.sampling._regression import Basis, Lesson
 from pmst.sampling._target import Evaluation
-
-_RIDGE = 0.03
 
 
 class Score(NamedTuple):
@@ -26,6 +24,7 @@ class Score(NamedTuple):
 
     @classmethod
     def of(cls, errors: np.ndarray) -> "Score":
+        """From the truth less the surrogate, at each draw."""
         if np.isfinite(errors).mean() <= 0.5:
             return cls(np.inf, 0.0)
         weights = np.exp(errors - errors.max())
@@ -35,44 +34,37 @@ class Score(NamedTuple):
 
 
 class Surrogate:
-    """The log likelihood as a function of the `features`."""
+    """The log posterior, with a fit to the `lessons` for its likelihood, and the `correction`.
 
-    def __init__(self, features: Differentiable) -> None:
-        self.features = features
-        self._lessons: list[Lesson] = []
-        self.fitted: Fitted
+    `root` gives the posterior's size in each direction.
+    """
 
-    def learn(self, found: list[Evaluation]) -> None:
-        """Keep these for the next `fit`."""
-        lessons = [Lesson.of(one, self.features) for one in found if np.isfinite(one.value)]
-        self._lessons += [one for one in lessons if np.isfinite(one.prior + one.jacobian.sum())]
-
-    def _weights(self) -> np.ndarray:
-        """Near 1 where draws are usual, and less far below."""
-        logp = np.array([one.prior + one.truth.value for one in self._lessons])
-        drop = np.maximum(logp.max() - logp - len(self._lessons[0].truth.x), 0)
-        return 1 / (1 + (drop / 4) ** 2)
-
-    def fit(self, root: np.ndarray, correction: Correction) -> None:
-        """Fit all that has been learnt. `root` gives the posterior's size in each direction."""
-        weights = self._weights()
-        basis = Basis(np.array([one.features for one in self._lessons]), weights**2, len(root))
-        self.fitted = basis.fit(self._lessons, weights, root, _RIDGE).plus(correction.fit(basis, root))
-        self._correction = correction.at
+    def __init__(
+        self, features: Features, lessons: list[Lesson], correction: Correction, root: np.ndarray
+    ) -> None:
+        self._features, self._correction = features, correction
+        logp = np.array([one.prior + one.truth.value for one in lessons])
+        # Usual draws lie about half a nat a parameter below the top. Far lower ones count for less.
+        weights = 1 / (1 + (np.maximum(logp.max() - logp - len(root), 0) / 4) ** 1.5)
+        rows = np.array([one.features for one in lessons])
+        self._basis = basis = Basis(rows, weights**2, features.bands, len(root))
+        self._fitted = basis.fit(lessons, weights, root).plus(correction.fit(basis, root))
+        self._near = [one for one, weight in zip(lessons, weights, strict=True) if weight > 0.3]
         # The mode is among the lessons, so nothing can be much higher than they are.
-        self._top = 1 + max(self._height(one.truth, np.r_[one.prior, one.features]) for one in self._lessons)
+        heights = [self._truth(one.truth, np.r_[one.prior, one.features]) for one in self._near]
+        self._top = 1 + max(heights)
 
-    def _height(self, truth: Evaluation, values: np.ndarray) -> float:
-        return values[0] + truth.value + self._correction(values)
+    def _truth(self, found: Evaluation, values: np.ndarray) -> float:
+        return values[0] + found.value + self._correction.at(values)
 
     def errors(self, found: list[Evaluation]) -> np.ndarray:
-        """The truth less the surrogate, with the engine's correction in both."""
-        rows = [(one, self.features(one.x)[0]) for one in found]
-        return np.array([self._height(*row) - self.fitted.at(row[1], self._top)[0] for row in rows])
+        """The truth less the surrogate."""
+        pairs = zip(found, self._features.rows(np.array([one.x for one in found])), strict=True)
+        return np.array([self._truth(*p) - self._fitted.at(p[1], self._top)[0] for p in pairs])
 
     def density(self, temperature: float = 1.0) -> Density:
-        """The log posterior, with the surrogate for the likelihood."""
-        fitted, features, top = self.fitted, self.features, self._top
+        """The function for NUTS."""
+        fitted, features, top = self._fitted, self._features.function, self._top
 
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:
             values, pull = features(x)
@@ -83,7 +75,6 @@ class Surrogate:
 
     def trend(self, features: np.ndarray) -> np.ndarray:
         """The trend's moments, at these rows of features."""
-        near = [one for one, w in zip(self._lessons, self._weights(), strict=True) if w > 0.3]
-        place = self.fitted.basis.components
-        known = np.array([_trend.moments(one.truth.gram) for one in near])
-        return _trend.interpolate(place(np.array([one.features for one in near])), known, place(features))
+        places = self._basis.components(np.array([one.features for one in self._near]))
+        known = np.array([_trend.moments(one.truth.gram) for one in self._near])
+        return _trend.interpolate(places, known, self._basis.components(features))

@@ -19,6 +19,8 @@ from pmst.gp._distribution import LogDensity
 from pmst.gp._process import Process, initial_values
 from pmst.sampling._gradients import differentiable, gradient, mended
 
+_FEW_ROWS = 400
+
 
 class Evaluation(NamedTuple):
     """The log likelihood at x. `gram` is the first process's R'QR, and `cost` counts the calls."""
@@ -99,7 +101,13 @@ class Target:
         self.likelihood = Likelihoods(self.x, self.costly, self._slope)
         reported = [*model.free_RVs, *model.deterministics]
         self._names = [v.name for v in reported]
-        self._report = Program([self.x], self._in_x(model.replace_rvs_by_values(reported)))
+        self.variables = self._in_x(model.replace_rvs_by_values(reported))
+        self._report = Program([self.x], self.variables)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the likelihood costs a few milliseconds at most."""
+        return sum(len(process.points()) for process in self.processes) <= _FEW_ROWS
 
     def _in_x(self, outputs: Sequence[Variable]) -> list[Variable]:
         return lowered(cut([plain(v) for v in outputs], self._parts))

@@ -136,7 +136,7 @@ def build(family: str, p: Parameters, anisotropic: bool) -> Any:
     if _is_zero(nugget) or not isinstance(variance, Variable):
         lasting = p.add(LASTING, 0.0)
     else:
-        lasting = p.positive(LASTING, 0.2 * p.scales.variance, 1.25)
+        lasting = p.positive(LASTING, 0.5 * p.scales.variance, 1.0)
     if not isinstance(lasting, Variable) and lasting < 0:
         raise ValidityError(f"{LASTING} must be at least 0, got {lasting}.")
     if _is_zero(lasting):
