@@ -33,21 +33,16 @@ class Features:
         sizes = [np.abs(v) for v in Program([x], parameters + variances)(mode)]
         parts = [target.cheap[None]]
         for variance, size in zip(variances, sizes[len(parameters) :], strict=True):
-            parts.append(_asinh(variance / (_BAND_FLOOR * size + 1e-12 * size.max() + 1e-300)))
+            parts.append(pt.arcsinh(variance / (_BAND_FLOOR * size + 1e-12 * size.max() + 1e-300)))
         self.bands = sum(map(len, sizes[len(parameters) :]))
         for rv, value, size in zip(model.free_RVs, parameters, sizes, strict=False):
             unbounded = model.rvs_to_transforms[rv] is None
-            parts.append(value if unbounded else _asinh(value / (_PARAMETER_FLOOR * size + (size == 0))))
+            parts.append(value if unbounded else pt.arcsinh(value / (_PARAMETER_FLOOR * size + (size == 0))))
         self.function = differentiable(x, pt.concatenate(parts), mode)
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         """The function's values at each point."""
         return np.array([self.function(x)[0] for x in points])
-
-
-def _asinh(value: Variable) -> Variable:
-    sign = pt.switch(value < 0, -1.0, 1.0)
-    return sign * pt.log(sign * value + pt.sqrt(1 + value**2))
 
 
 def _bands(density: Apply, x: Variable, mode: np.ndarray) -> list[Variable]:

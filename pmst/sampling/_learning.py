@@ -11,14 +11,14 @@ from pmst.sampling._target import Evaluation
 # The surrogate learns from draws that are a little too widely spread, so that it knows the tails.
 _WARM = 1.5
 # Evaluations in a round of learning: as a rule, and where they cost less than the round's NUTS.
-_BATCH, _CHEAP_BATCH = 40, 120
+_BATCH, _CHEAP_BATCH = 40, 80
 _CHECKED, _ROUNDS, _CHECKS = 60, 8, 3
 # Errors in nats: to keep the final draws, to try for them, and to send the chains back to the mode.
 _GOOD, _PROMISING, _LOST = 0.25, 0.6, 2.0
 # Below this efficiency, the truth would reject too many draws.
 _USABLE = 0.3
 # The surrogate is cheap, so it takes small steps, and keeps one draw in a few.
-_ACCEPT, _THINNING = 0.95, 3
+_ACCEPT, _THINNING = 0.95, 2
 
 
 class Learning(Method):

@@ -15,7 +15,7 @@ _EXTRA, _MOST = 18, 56
 _OWN = 3.0
 # Draws of a fit's error, the least that its residuals are taken to be, and the share of its
 # variance that is taken off.
-_DOUBTS, _LEAST_NOISE, _CAUTION = 8, 0.02, 2.0
+_DOUBTS, _LEAST_NOISE, _CAUTION = 6, 0.02, 2.0
 
 
 class Lesson(NamedTuple):

@@ -22,7 +22,7 @@ Pull = Callable[[np.ndarray], np.ndarray]
 # Beyond this many operations, NumPy's loops over arrays are as quick.
 _LONGEST = 50_000
 ADD, SUB, MUL, DIV, POW, LESS, AT_MOST, EQUAL, KEEP = range(9)
-EXP, LOG, LOG1P, SQRT, SIN, COS, ERF, SIGMOID, SOFTPLUS = range(9, 18)
+EXP, LOG, LOG1P, SQRT, SIN, COS, ERF, ASINH, SIGMOID, SOFTPLUS = range(9, 19)
 # Ops that only move their inputs' entries about. Their integer inputs say how.
 _MOVES = {"DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "Alloc"}
 _MOVES |= {"SpecifyShape", "Join", "ScalarFromTensor", "TensorFromScalar", "ViewOp"}
@@ -85,17 +85,27 @@ class Tape:
     def _do(self, code: int, a: Any, b: Any = 0) -> np.ndarray:
         """One operation on each pair of cells. A float stands for a constant."""
         a, b = np.broadcast_arrays(*(self._constant(v) if type(v) is float else v for v in (a, b)))
-        out = self._fresh(a.size)
-        rows = np.column_stack([np.full(a.size, code), a.ravel(), b.ravel(), out])
+        out = np.full(a.shape, -1)
+        # Adding 0 and multiplying by 1 are common, and need no operation.
+        if code in (ADD, MUL):
+            idle = self._numbers.get(float(code == MUL))
+            out = np.where(a == idle, b, np.where(b == idle, a, -1))
+        needed = out < 0
+        out[needed] = self._fresh(needed.sum())
+        rows = np.column_stack([np.full(needed.sum(), code), a[needed], b[needed], out[needed]])
         self._rows.append(rows.astype(np.int32))
-        return out.reshape(a.shape)
+        return out
 
     def _record(self, node: Apply, *inputs: np.ndarray) -> np.ndarray:
         op, name = node.op, type(node.op).__name__
         if name == "MakeVector":
             return np.stack(inputs)
         if name == "Dot" and inputs[0].ndim == inputs[1].ndim == 2:
-            return reduce(self._rule("Add"), self._do(MUL, inputs[0].T[..., None], inputs[1][:, None]))
+            a, b = np.broadcast_arrays(inputs[0].T[..., None], inputs[1][:, None])
+            products = np.full(a.shape, zero := self._constant(0.0))
+            needed = (a != zero) & (b != zero)
+            products[needed] = self._do(MUL, a[needed], b[needed])
+            return reduce(self._rule("Add"), products)
         if isinstance(op, CAReduce) and inputs[0].size:
             axes = range(inputs[0].ndim) if op.axis is None else op.axis
             moved = np.moveaxis(inputs[0], list(axes), range(len(axes)))
@@ -152,7 +162,7 @@ class Tape:
 
 _CODES = {"Add": ADD, "Sub": SUB, "Mul": MUL, "TrueDiv": DIV, "Pow": POW, "LT": LESS, "LE": AT_MOST}
 _CODES |= {"EQ": EQUAL, "Exp": EXP, "Log": LOG, "Log1p": LOG1P, "Sqrt": SQRT, "Sin": SIN}
-_CODES |= {"Cos": COS, "Erf": ERF, "Sigmoid": SIGMOID, "Softplus": SOFTPLUS}
+_CODES |= {"Cos": COS, "Erf": ERF, "ArcSinh": ASINH, "Sigmoid": SIGMOID, "Softplus": SOFTPLUS}
 
 
 def _moved(node: Apply, cells: dict, place: Callable, value: Callable) -> np.ndarray:
@@ -214,6 +224,9 @@ def _forward(
             out, by_a = np.cos(a), -np.sin(a)
         elif op == ERF:
             out, by_a = math.erf(a), 2 / math.sqrt(math.pi) * math.exp(-a * a)
+        elif op == ASINH:
+            length = np.sqrt(1 + a * a)
+            out, by_a = np.log(a + length) if a > 1 else np.arcsinh(a), 1 / length
         elif op == SIGMOID:
             out = 1 / (1 + math.exp(-a))
             by_a = out / (1 + math.exp(a))
