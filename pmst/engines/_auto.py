@@ -17,7 +17,7 @@ ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, V
 _ALWAYS_EXACT, _EXACT_WITHOUT_PANEL = 600, 1000
 # Up to here, a few dozen exact evaluations cost no more than the rest of a fit.
 _EXACT_REFERENCE = 4000
-_MOST_STATIONS, _MOST_NOISY_STATIONS, _LEAST_COVER = 100, 8, 0.7
+_MOST_STATIONS, _MOST_NOISY_STATIONS, _LEAST_COVER = 200, 8, 0.7
 
 
 def choose(

@@ -16,8 +16,10 @@ from pmst.sampling._gradients import Differentiable
 from pmst.sampling._regression import Basis, Fitted, Lesson
 from pmst.sampling._target import Evaluation, Likelihoods, Target, densities
 
-# Pairs in a round and in all, and the errors in nats on fresh draws at which to stop and to warn.
-_ROUND, _MOST, _GOOD, _DOUBTFUL = 10, 60, 0.2, 0.6
+# Pairs of evaluations: in a round, before the difference counts as hard to learn, and in all.
+_ROUND, _FAIR_TRIAL, _MOST = 10, 30, 60
+# Errors in nats on fresh draws: at which to stop, to call it hard, and to warn.
+_GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
 
 
 class Correction:
@@ -30,12 +32,12 @@ class Correction:
         self._batches = batches
         self.engines: list[Engine] = []
         self.error = np.inf
-        self._lessons: list[Lesson] = []
-        self._fitted: Fitted | None = None
+        self.fitted: Fitted | None = None
+        self._pairs: list[tuple[Evaluation, Lesson]] = []
         swaps = {}
         for node in densities(target.costly):
-            X = Program([], [node.inputs[3]])()[0]
-            for engine in _auto.references(node.op.likelihood.request, node.op.likelihood.plan(X)):
+            likelihood, (X,) = node.op.likelihood, Program([], [node.inputs[3]])()
+            for engine in _auto.references(likelihood.request, likelihood.plan(X)):
                 # One that does not fit in memory is passed over. The first plan has warned already.
                 with suppress(DataError), warnings.catch_warnings():
                     warnings.simplefilter("ignore", FitWarning)
@@ -43,26 +45,55 @@ class Correction:
                     self.engines.append(engine)
                     break
         if swaps:
-            self._richer = Likelihoods(target.x, cut([target.costly], swaps)[0])
+            self.richer = Likelihoods(target.x, cut([target.costly], swaps)[0])
 
     @property
     def settled(self) -> bool:
         """Whether there is no more to learn."""
-        return not self.engines or self.error < _GOOD or len(self._lessons) >= _MOST
+        return not self.engines or self.error < _GOOD or len(self._pairs) >= _MOST
+
+    @property
+    def is_hard(self) -> bool:
+        """Whether the engine in use is so far off that it is no help in learning the richer."""
+        return len(self._pairs) >= _FAIR_TRIAL and self.error > _HARD
+
+    def give_up(self) -> list[Lesson]:
+        """Be zero from now on, for a caller that turns to `richer`. Return what that has given."""
+        lessons = [lesson for _, lesson in self._pairs]
+        self._pairs, self.fitted, self.error = [], None, 0.0
+        return lessons
 
     def learn(self, plain: list[Evaluation], features: Differentiable, count: int = _ROUND) -> None:
         """Evaluate the richer engines at some of these points, which first test the last fit."""
         plain = [one for one in plain if np.isfinite(one.value)]
         plain = plain[:: max(1, len(plain) // count)][:count]
-        richer = self._batches.evaluate(self._richer, [one.x for one in plain])
-        changes = [
-            Evaluation(a.x, b.value - a.value, b.slope - a.slope, np.array([a.gram, b.gram]), 0)
-            for a, b in zip(plain, richer, strict=True)
-            if np.isfinite(b.value)
-        ]
-        if self._fitted and len(changes) > 2:
-            self.error = np.std([one.value - self.at(features(one.x)[0]) for one in changes], ddof=1)
-        self._lessons += [Lesson.of(one, features) for one in changes]
+        found = zip(plain, self._batches.evaluate(self.richer, [a.x for a in plain]), strict=True)
+        pairs = [(a, Lesson.of(b, features)) for a, b in found if np.isfinite(b.value)]
+        if self.fitted and len(pairs) > 2:
+            errors = [b.truth.value - a.value - self.at(b.values) for a, b in pairs]
+            self.error = np.std(errors, ddof=1)
+        self._pairs += pairs
+
+    def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
+        """Fit what has been learnt."""
+        lessons = []
+        for a, b in self._pairs:
+            change = a._replace(value=b.truth.value - a.value, slope=b.truth.slope - a.slope)
+            lessons.append(b._replace(truth=change))
+        self.fitted = basis.fit(lessons, np.ones(len(lessons)), root) if lessons else None
+        return self.fitted
+
+    def at(self, values: np.ndarray) -> float:
+        """The difference, given the log prior and the features."""
+        return self.fitted.at(values)[0] - values[0] if self.fitted else 0.0
+
+    def of_trend(self, features: np.ndarray) -> np.ndarray:
+        """The fitted difference in the trend's moments, at these rows of features."""
+        assert self.fitted
+        place = self.fitted.basis.components
+        places = place(np.array([b.features for _, b in self._pairs]))
+        known = [_trend.moments(b.truth.gram) - _trend.moments(a.gram) for a, b in self._pairs]
+        return _trend.interpolate(places, np.array(known), place(features))
 
     def warn_of_doubt(self) -> None:
         """Warn if the difference could not be learnt."""
@@ -73,21 +104,3 @@ class Correction:
                 f"engine=pmst.engines.{self.engines[0]!r}.",
                 FitWarning,
             )
-
-    def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
-        """Fit what has been learnt."""
-        if self._lessons:
-            self._fitted = basis.fit(self._lessons, np.ones(len(self._lessons)), root)
-        return self._fitted
-
-    def at(self, values: np.ndarray) -> float:
-        """The difference, given the log prior and the features."""
-        return self._fitted.at(values)[0] - values[0] if self._fitted else 0.0
-
-    def of_trend(self, features: np.ndarray) -> np.ndarray | float:
-        """The difference in the trend's moments, at these rows of features."""
-        if self._fitted is None:
-            return 0.0
-        places = self._fitted.basis.components(np.array([one.features for one in self._lessons]))
-        known = [np.diff([*map(_trend.moments, one.truth.gram)], axis=0)[0] for one in self._lessons]
-        return _trend.interpolate(places, np.array(known), self._fitted.basis.components(features))

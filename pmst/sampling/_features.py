@@ -27,22 +27,36 @@ class Features:
     """A `function` from x to the log prior and the features: the `bands`, then the parameters."""
 
     def __init__(self, target: Target, mode: np.ndarray) -> None:
-        x, model = target.x, target.model
+        x = target.x
         variances = [v.ravel() for node in densities(target.costly) for v in _bands(node, x, mode)]
-        parameters = [v.ravel().astype("float64") for v in target.variables[: len(model.free_RVs)]]
-        sizes = [np.abs(v) for v in Program([x], parameters + variances)(mode)]
-        parts = [target.cheap[None]]
-        for variance, size in zip(variances, sizes[len(parameters) :], strict=True):
-            parts.append(pt.arcsinh(variance / (_BAND_FLOOR * size + 1e-12 * size.max() + 1e-300)))
-        self.bands = sum(map(len, sizes[len(parameters) :]))
-        for rv, value, size in zip(model.free_RVs, parameters, sizes, strict=False):
-            unbounded = model.rvs_to_transforms[rv] is None
-            parts.append(value if unbounded else pt.arcsinh(value / (_PARAMETER_FLOOR * size + (size == 0))))
+        sizes = [np.abs(v) for v in Program([x], variances)(mode)]
+        floors = [_BAND_FLOOR * size + 1e-12 * size.max() + 1e-300 for size in sizes]
+        logs = [pt.arcsinh(v / floor) for v, floor in zip(variances, floors, strict=True)]
+        self.bands = sum(map(len, sizes))
+        parts = [target.cheap[None], *logs, _parameters(target, mode)]
         self.function = differentiable(x, pt.concatenate(parts), mode)
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         """The function's values at each point."""
         return np.array([self.function(x)[0] for x in points])
+
+
+def _parameters(target: Target, mode: np.ndarray) -> Variable:
+    """x, but levelling off towards a parameter's bound, as the likelihood does."""
+    ends = [[target.point(mode + sign * step) for step in (50, 60)] for sign in (-1, 1)]
+    here, parts = target.point(mode), []
+    for j, rv in enumerate(target.owners):
+        x, centre = target.x[j], mode[j]
+        bounded = target.model.rvs_to_transforms[rv] is not None
+        nothing = 1e-9 * abs(here[rv.name]).max()
+        below, above = (bounded and np.allclose(a[rv.name], b[rv.name], 1e-6, nothing) for a, b in ends)
+        if below and above:
+            rise, fall = (pt.sigmoid(s * x) * (1 + np.exp(-s * centre)) for s in (1, -1))
+            x = pt.arcsinh(rise / _PARAMETER_FLOOR) - pt.arcsinh(fall / _PARAMETER_FLOOR)
+        elif below:
+            x = pt.arcsinh(pt.exp(x - centre) / _PARAMETER_FLOOR)
+        parts.append(x)
+    return pt.stack(parts)
 
 
 def _bands(density: Apply, x: Variable, mode: np.ndarray) -> list[Variable]:

@@ -10,6 +10,8 @@ from pmst.sampling._target import Evaluation
 
 # The surrogate learns from draws that are a little too widely spread, so that it knows the tails.
 _WARM = 1.5
+# So are proposals, since a chain sticks wherever their tails are too light.
+_PROPOSING = 1.15
 # Evaluations in a round of learning: as a rule, and where they cost less than the round's NUTS.
 _BATCH, _CHEAP_BATCH = 40, 80
 _CHECKED, _ROUNDS, _CHECKS = 60, 8, 3
@@ -29,6 +31,8 @@ class Learning(Method):
     def __init__(self, job: Job, chains: Chains) -> None:
         super().__init__(job, chains)
         self.score = Score(np.inf, 0.0)
+        self._likelihood = job.target.likelihood
+        self._batch = max(_CHEAP_BATCH if job.target.is_small else _BATCH, 2 * len(job.mode.x))
         self._lessons: list[Lesson] = []
         self._surrogate: Surrogate
         self._last: Draws = {}
@@ -41,9 +45,9 @@ class Learning(Method):
         self._learn(self._truth(np.vstack([mode.x, mode.x + 0.7 * shocks @ mode.root.T])))
         if len(self._lessons) < size + 2:
             return None
-        batch, checks = max(_CHEAP_BATCH if job.target.is_small else _BATCH, 2 * size), 0
+        checks = 0
         for turn in range(_ROUNDS):
-            self._round(batch)
+            self._round()
             ready = turn > 0 and self.score.error < _PROMISING and job.correction.settled
             if ready or (turn == _ROUNDS - 1 and self.score.error < _LOST):
                 if result := self._attempt():
@@ -57,7 +61,7 @@ class Learning(Method):
         return self.complete(self.lot(self.wanted))
 
     def _truth(self, x: np.ndarray) -> list[Evaluation]:
-        return self.job.batches.evaluate(self.job.target.likelihood, x)
+        return self.job.batches.evaluate(self._likelihood, x)
 
     def _learn(self, found: list[Evaluation]) -> None:
         function = self.job.features.function
@@ -80,8 +84,8 @@ class Learning(Method):
         self._learn(found)
         return found
 
-    def _round(self, batch: int) -> None:
-        job = self.job
+    def _round(self) -> None:
+        job, batch = self.job, self._batch
         job.batches.phase("Learning the likelihood")
         self._refit()
         length = -(-max(160, 2 * batch) // len(self.chains))
@@ -89,6 +93,9 @@ class Learning(Method):
         if self.score.error < _LOST and not job.correction.settled:
             job.batches.phase("Correcting the engine")
             job.correction.learn(found, job.features.function)
+        if job.correction.is_hard:
+            self._lessons, self._likelihood = job.correction.give_up(), job.correction.richer
+            self._batch, self.score = batch // 2, Score(_LOST, 0.0)
 
     def _attempt(self) -> Result | None:
         """The posterior, if its draws pass the check."""
@@ -109,7 +116,8 @@ class Learning(Method):
     def lot(self, draws: int) -> Draws:
         self.job.batches.phase("Sampling the surrogate")
         self.chains.accept = max(self.chains.accept, _ACCEPT)
-        lot = _thinned(self.carefully(self._surrogate.density(), draws * _THINNING))
+        heat = _PROPOSING if self.name == "corrected" else 1.0
+        lot = _thinned(self.carefully(self._surrogate.density(heat), draws * _THINNING))
         return self._vetoed(lot) if self.name == "corrected" and lot["lp"].size else lot
 
     def _vetoed(self, lot: Draws) -> Draws:
@@ -119,8 +127,9 @@ class Learning(Method):
         # Shuffling takes away what dependence the thinning has left.
         order = self.job.rng.permutation(draws)
         lot = {name: array[:, order] for name, array in lot.items()}
-        lot["error"] = self._surrogate.errors(self._truth(flat(lot["x"]))).reshape(chains, draws)
-        self.score = Score.of(lot["error"].ravel())
+        errors = self._surrogate.errors(self._truth(flat(lot["x"]))).reshape(chains, draws)
+        self.score = Score.of(errors.ravel())
+        lot["error"] = errors + (_PROPOSING - 1) * lot["lp"]
         lot["lp"] = lot["lp"] + lot["error"]
         # Drawn by its weight, a chain's start comes from the posterior too.
         first = (lot["error"] + self.job.rng.gumbel(size=(chains, draws))).argmax(axis=1)

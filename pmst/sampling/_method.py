@@ -121,7 +121,7 @@ class Method(ABC):
         """Add the trend's coefficients, and the engine's correction."""
         job, shape, x = self.job, lot["lp"].shape, flat(lot["x"])
         moments = self.moments(x) if job.trend else None
-        if job.correction.engines:
+        if job.correction.fitted:
             rows = job.features.rows(x)
             lot["correction"] = np.reshape([job.correction.at(row) for row in rows], shape)
             moments = None if moments is None else moments + job.correction.of_trend(rows[:, 1:])

@@ -28,8 +28,14 @@ class Lesson(NamedTuple):
 
     @classmethod
     def of(cls, truth: Evaluation, features: Differentiable) -> "Lesson":
+        """Add the features to an evaluation."""
         values, slopes = jacobian(features, truth.x)
         return cls(truth, values[0], values[1:], slopes[1:])
+
+    @property
+    def values(self) -> np.ndarray:
+        """The log prior, then the features."""
+        return np.r_[self.prior, self.features]
 
 
 class Basis:
@@ -107,7 +113,8 @@ class Fitted(NamedTuple):
         """The sum of two functions in one basis."""
         if other is None:
             return self
-        return Fitted(self.basis, *map(np.add, self[1:], other[1:]))
+        pairs = zip(self[1:], other[1:], strict=True)
+        return Fitted(self.basis, *(np.concatenate([a[:1] + b[:1], a[1:], b[1:]]) for a, b in pairs))
 
     def at(self, values: np.ndarray, top: float = np.inf) -> tuple[float, np.ndarray]:
         """Given the log prior and the features: the prior plus this function, and its gradient.

@@ -25,7 +25,7 @@ class Score(NamedTuple):
     @classmethod
     def of(cls, errors: np.ndarray) -> "Score":
         """From the truth less the surrogate, at each draw."""
-        if np.isfinite(errors).mean() <= 0.5:
+        if np.isfinite(errors).sum() <= max(5, len(errors) / 2):
             return cls(np.inf, 0.0)
         weights = np.exp(errors - errors.max())
         # A draw that should never have been made is one bad draw, however bad.
@@ -50,9 +50,8 @@ class Surrogate:
         self._basis = basis = Basis(rows, weights**2, features.bands, len(root))
         self._fitted = basis.fit(lessons, weights, root).plus(correction.fit(basis, root))
         self._near = [one for one, weight in zip(lessons, weights, strict=True) if weight > 0.3]
-        # The mode is among the lessons, so nothing can be much higher than they are.
-        heights = [self._truth(one.truth, np.r_[one.prior, one.features]) for one in self._near]
-        self._top = 1 + max(heights)
+        # The lessons surround the mode, so nothing can be much higher than they are.
+        self._top = max(self._truth(one.truth, one.values) for one in self._near) + 1 + len(root) / 4
 
     def _truth(self, found: Evaluation, values: np.ndarray) -> float:
         return values[0] + found.value + self._correction.at(values)

@@ -101,8 +101,7 @@ class Target:
         self.likelihood = Likelihoods(self.x, self.costly, self._slope)
         reported = [*model.free_RVs, *model.deterministics]
         self._names = [v.name for v in reported]
-        self.variables = self._in_x(model.replace_rvs_by_values(reported))
-        self._report = Program([self.x], self.variables)
+        self._report = Program([self.x], self._in_x(model.replace_rvs_by_values(reported)))
 
     @property
     def is_small(self) -> bool:

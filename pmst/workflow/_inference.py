@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmst._compat import inference_data
+from pmst._compat import groups_of, inference_data
+from pmst._errors import FitWarning, warn
 from pmst.gp._process import Function
 from pmst.sampling import _report
 from pmst.sampling._run import Options, run
@@ -20,10 +21,23 @@ def infer(model: Model, options: Options) -> Any:
     model.observe().process.announce()
     if model.pymc.free_RVs:
         trend = partial(_labelled, model) if model.observations.design_names else None
-        return run(model.pymc, options, trend)
+        idata = run(model.pymc, options, trend)
+        _warn_of_no_noise(model, groups_of(idata)["posterior"])
+        return idata
     # With every parameter fixed, only the trend is uncertain.
     rng = np.random.default_rng(options.random_seed)
     return constant(model, {}, (options.chains or 2, options.draws or 500), rng)
+
+
+def _warn_of_no_noise(model: Model, posterior: xr.Dataset) -> None:
+    least = model.parameters.least_sigma
+    if "sigma" not in model.spec.priors and posterior["sigma"].median() < 2 * least:
+        warn(
+            f"These data show no noise, so sigma rests on its prior's floor of {least:.2g}, and "
+            "the variances are no estimates. Look for repeated rows or computed values, or fix "
+            "sigma at the measurement error: priors={'sigma': ...}.",
+            FitWarning,
+        )
 
 
 def constant(

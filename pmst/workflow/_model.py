@@ -77,7 +77,7 @@ class Model:
                 self.cov = _call(spec.family, scales.dimensions + 1)
             else:
                 self.cov = _families.build(spec.family, p, spec.anisotropic)
-            self.sigma = p.positive("sigma", 0.2 * np.sqrt(scales.variance), 1.0)
+            self.sigma = p.sigma()
         if not isinstance(self.sigma, Variable) and self.sigma < 0:
             raise ValidityError(f"sigma is a standard deviation, at least 0: got {self.sigma}.")
         known = [*p.priors, *observations.design_names]

@@ -57,8 +57,10 @@ class Parameters:
         self.priors: dict[str, Any] = {}
         self.blind: dict[str, str] = {}
 
-    def add(self, name: str, default: Callable[[], Any] | float, size: int | None = None) -> Any:
-        """The variable, or the number that it is fixed at."""
+    def add(
+        self, name: str, default: Callable[[], Any] | float, size: int | None = None, floor: float = 0
+    ) -> Any:
+        """The variable, or the number that it is fixed at. A default prior is cut at `floor`."""
         prior = self.given.get(name, self._kept.get(name))
         if prior is None:
             prior = default() if callable(default) else np.array(default, float)
@@ -74,13 +76,15 @@ class Parameters:
             # PyMC gives this one no transform, and NUTS would run into its bounds.
             bounded = type(prior.owner.op).__name__ == "LogitNormal"
             extra = {"default_transform": pm.distributions.transforms.logodds} if bounded else {}
+            if floor and name not in self.given:
+                extra = {"default_transform": pm.distributions.transforms.Interval(floor, None)}
             return pm.modelcontext(None).register_rv(copy, name, **extra)
         return np.broadcast_to(prior, shape).copy() if shape else float(prior)
 
-    def positive(self, name: str, median: float, spread: float) -> Any:
+    def positive(self, name: str, median: float, spread: float, floor: float = 0) -> Any:
         """A log-normal parameter."""
         mu = np.log(np.float64(median))
-        return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)))
+        return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)), floor=floor)
 
     def length(self, name: str, axis: str) -> Any:
         """A length scale in "space", "time" or the "site" term's time."""
@@ -100,6 +104,15 @@ class Parameters:
     def variance(self) -> Any:
         """The whole variance."""
         return self.positive("variance", self.scales.variance, 1.0)
+
+    @property
+    def least_sigma(self) -> float:
+        """Where the default prior of the noise's sd is cut."""
+        return 1e-4 * float(np.sqrt(self.scales.variance))
+
+    def sigma(self) -> Any:
+        """The noise's sd. Data without noise would take it to where the matrix is singular."""
+        return self.positive("sigma", 0.2 * np.sqrt(self.scales.variance), 1.0, self.least_sigma)
 
     def coefficients(self) -> tuple[Any, ...]:
         """The three parts of the variance: k1, k2 and k3."""

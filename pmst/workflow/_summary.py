@@ -1,14 +1,20 @@
 """The posterior as tables."""
 
 import warnings
+from functools import cache
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
+from scipy import special
+from scipy.stats import rankdata
 
 from pmst._errors import FitWarning, warn
+from pmst.engines import _auto
+from pmst.engines._contract import Engine
+from pmst.engines._trend import Trend
+from pmst.gp._process import posterior_points
 from pmst.workflow._posterior import Posterior
 
 # A shift of this many posterior sds moves a 90% interval's coverage by about 1.5 points.
@@ -46,21 +52,35 @@ def summary(dataset: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def approximation(posterior: Posterior) -> pd.Series:
-    """How far a richer engine moves each posterior mean, in posterior sds."""
+def approximation(posterior: Posterior, stats: xr.Dataset) -> pd.Series:
+    """How far a richer engine moves each posterior mean, in posterior sds.
+
+    `stats` are the sampler's, which say what correction the draws have had.
+    """
     model, dataset, plan = posterior.model, posterior.dataset, posterior.plan
     table = pd.DataFrame({label: draws.ravel() for label, draws in scalars(dataset).items()})
-    shift, richer = pd.Series(0.0, table.columns), plan.engine._richer()
+    references = _auto.references(model.spec.engine, plan)
+    reached = next((e for e in references if repr(e) == stats.attrs.get("corrected_to")), plan.engine)
+    shift, richer = pd.Series(0.0, table.columns), reached._richer()
     if richer != plan.engine:
         free = list(scalars(dataset[[v.name for v in model.pymc.free_RVs]]))
         few = Posterior(model, dataset, 20 + len(free) * (len(free) + 3) // 2)
-        before, after = few.trends(), few.trends(richer._plan(plan.X, plan.pilot))
-        pairs = list(zip(before, after, strict=True))
+
+        @cache
+        def trends(engine: Engine) -> list[Trend]:
+            return few.trends(plan if engine == plan.engine else engine._plan(plan.X, plan.pilot))
+
+        # The draws had the engine in use and a correction, or else the richer engine itself.
+        pairs = zip(trends(plan.engine if "correction" in stats else reached), trends(richer), strict=True)
+        change = np.array([b.log_density(0) - a.log_density(0) for a, b in pairs])
+        if "correction" in stats:
+            made = stats[["correction"]].sel(chain=dataset["chain"], draw=dataset["draw"])
+            change -= [point["correction"] for point in posterior_points(made, len(few))]
         if free:
-            shift += _moved(table, free, [b.log_density(0) - a.log_density(0) for a, b in pairs])
+            shift += _moved(table, free, change)
         if "trend" in dataset:
-            direct = model.coefficients.root @ np.mean([b.mean - a.mean for a, b in pairs], axis=0)
-            shift[list(scalars(dataset[["trend"]]))] += direct
+            direct = np.mean([b.mean - a.mean for a, b in zip(trends(reached), trends(richer), strict=True)], axis=0)
+            shift[list(scalars(dataset[["trend"]]))] += model.coefficients.root @ direct
     result = (shift / table.std(ddof=0)).where(table.max() > table.min(), 0.0).rename("shift")
     result.attrs = {"engine": repr(plan.engine), "richer": repr(richer)}
     if (worst := result.abs().max()) > _MATTERS:
@@ -72,13 +92,13 @@ def approximation(posterior: Posterior) -> pd.Series:
     return result
 
 
-def _moved(table: pd.DataFrame, free: list[str], change: list[float]) -> np.ndarray:
+def _moved(table: pd.DataFrame, free: list[str], change: np.ndarray) -> np.ndarray:
     """How each column's mean moves, given the log likelihood's change at evenly spaced draws.
 
     In normal scores the posterior is nearly normal, and the change nearly quadratic, so the new
     mean has a closed form. Importance sampling would break down just where the shift is large.
     """
-    scores = special.ndtri((stats.rankdata(table[free], axis=0) - 0.5) / len(table))
+    scores = special.ndtri((rankdata(table[free], axis=0) - 0.5) / len(table))
     z = scores[np.arange(len(change)) * len(table) // len(change)]
     squares = (z[:, :, None] * z[:, None]).reshape(len(z), -1) / 2
     fitted = np.linalg.lstsq(np.column_stack([np.ones(len(z)), z, squares]), change, 1e-9)[0]
