@@ -121,7 +121,13 @@ def table_at(density: Apply, lags: Sequence[Any]) -> Any:
         inputs = [given.get(v, copies.get(v, v)) for v in node.inputs]
         if inputs != node.inputs:
             same = isinstance(node.op, SpecifyShape)
-            copies.update(zip(node.outputs, inputs if same else node.op.make_node(*inputs).outputs, strict=False))
+            copies.update(
+                zip(
+                    node.outputs,
+                    inputs if same else node.op.make_node(*inputs).outputs,
+                    strict=False,
+                )
+            )
     return copies[table] + 0 * sum(given.values())
 
 

@@ -29,7 +29,9 @@ class Direct(Method):
         if job.draws or not job.target.processes:
             return budget
         # Half of what is left, so that no run leaves the next with nothing.
-        return min(budget, max((_MOST_EVALUATIONS - job.batches.count) / 2, 1100 * len(self.chains)))
+        return min(
+            budget, max((_MOST_EVALUATIONS - job.batches.count) / 2, 1100 * len(self.chains))
+        )
 
     def run(self) -> Result:
         """Tune, and draw."""

@@ -18,27 +18,41 @@ from pmst.sampling._gradients import differentiable
 from pmst.sampling._target import Target, densities
 
 _RUNGS = 5
-# Features are logarithms down to these shares of their size at the mode, and linear below. A band's
-# variance may pass through zero, and a parameter that is small enough no longer matters.
+# Features are logarithms down to these shares of their size at the mode, and linear below,
+# where a further fall changes little.
 _BAND_FLOOR, _PARAMETER_FLOOR = 0.05, 0.3
 
 
 class Features:
     """A `function` from x to the log prior and the features: the `bands`, then the parameters."""
 
-    def __init__(self, target: Target, mode: np.ndarray) -> None:
+    def __init__(self, target: Target, mode: np.ndarray, root: np.ndarray) -> None:
         x = target.x
         variances = [v.ravel() for node in densities(target.costly) for v in _bands(node, x, mode)]
-        sizes = [np.abs(v) for v in Program([x], variances)(mode)]
-        floors = [_BAND_FLOOR * size + 1e-12 * size.max() + 1e-300 for size in sizes]
+        program = Program([x], variances)
+        shocks = 2 * np.random.default_rng(0).standard_normal((64, len(mode)))
+        around = zip(*map(program, [mode, *(mode + shocks @ root.T)]), strict=True)
+        floors = [_floors(np.array(values)) for values in around]
         logs = [pt.arcsinh(v / floor) for v, floor in zip(variances, floors, strict=True)]
-        self.bands = sum(map(len, sizes))
+        self.bands = sum(map(len, floors))
         parts = [target.cheap[None], *logs, _parameters(target, mode)]
         self.function = differentiable(x, pt.concatenate(parts), mode)
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         """The function's values at each point."""
         return np.array([self.function(x)[0] for x in points])
+
+
+def _floors(variances: np.ndarray) -> np.ndarray:
+    """Where each band turns linear, from its variance at the mode and then at points round it."""
+    size = np.abs(variances[0])
+    # A contrast that is not a true variance may change its sign. It is linear throughout.
+    reach = np.nanmax(np.abs(variances), axis=0)
+    return (
+        np.where((variances < 0).any(axis=0), reach, _BAND_FLOOR * size)
+        + 1e-12 * size.max()
+        + 1e-300
+    )
 
 
 def _parameters(target: Target, mode: np.ndarray) -> Variable:
@@ -49,7 +63,9 @@ def _parameters(target: Target, mode: np.ndarray) -> Variable:
         x, centre = target.x[j], mode[j]
         bounded = target.model.rvs_to_transforms[rv] is not None
         nothing = 1e-9 * abs(here[rv.name]).max()
-        below, above = (bounded and np.allclose(a[rv.name], b[rv.name], 1e-6, nothing) for a, b in ends)
+        below, above = (
+            bounded and np.allclose(a[rv.name], b[rv.name], 1e-6, nothing) for a, b in ends
+        )
         if below and above:
             rise, fall = (pt.sigmoid(s * x) * (1 + np.exp(-s * centre)) for s in (1, -1))
             x = pt.arcsinh(rise / _PARAMETER_FLOOR) - pt.arcsinh(fall / _PARAMETER_FLOOR)

@@ -41,7 +41,7 @@ class Job:
     @cached_property
     def features(self) -> Features:
         """Where the surrogate and the correction live."""
-        return Features(self.target, self.mode.x)
+        return Features(self.target, self.mode.x, self.mode.root)
 
 
 class Result(NamedTuple):

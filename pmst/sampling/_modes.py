@@ -130,7 +130,9 @@ class Search:
     def _best(self, points: np.ndarray, count: int) -> list[np.ndarray]:
         """Some of the higher half of the points: the highest, then each far from those before."""
         heights = self._heights(list(points))
-        order = np.argsort(-heights, stable=True)[: min(len(points) // 2, np.isfinite(heights).sum())]
+        order = np.argsort(-heights, stable=True)[
+            : min(len(points) // 2, np.isfinite(heights).sum())
+        ]
         chosen, points = [], points[order]
         gaps = np.full(len(points), np.inf)
         for _ in range(min(count, len(points))):

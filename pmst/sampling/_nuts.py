@@ -79,7 +79,9 @@ class Chains:
                 board[i] += going
                 return going
 
-            return _chain(density, self.places[i], self.root, tune, draws, self.accept, seeds[i], spend)
+            return _chain(
+                density, self.places[i], self.root, tune, draws, self.accept, seeds[i], spend
+            )
 
         self.steps = 0
         with workers(chain, len(self)) as submit:
@@ -189,5 +191,8 @@ def _chain(
     if failures:
         raise failures[0]
     (stats,) = trace.get_arrow_trace()[1]
-    columns = {name: np.array(stats[key].to_pylist()) for name, key in (STATS | {"slope": "gradient"}).items()}
+    columns = {
+        name: np.array(stats[key].to_pylist())
+        for name, key in (STATS | {"slope": "gradient"}).items()
+    }
     return {"x": np.reshape(kept, (-1, size))} | {n: a[: len(kept)] for n, a in columns.items()}

@@ -114,7 +114,9 @@ class Fitted(NamedTuple):
         if other is None:
             return self
         pairs = zip(self[1:], other[1:], strict=True)
-        return Fitted(self.basis, *(np.concatenate([a[:1] + b[:1], a[1:], b[1:]]) for a, b in pairs))
+        return Fitted(
+            self.basis, *(np.concatenate([a[:1] + b[:1], a[1:], b[1:]]) for a, b in pairs)
+        )
 
     def at(self, values: np.ndarray, top: float = np.inf) -> tuple[float, np.ndarray]:
         """Given the log prior and the features: the prior plus this function, and its gradient.

@@ -45,11 +45,15 @@ class Options:
         for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1}.items():
             value = getattr(self, name)
             if value is not None and (not isinstance(value, int | np.integer) or value < least):
-                raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+                raise ValueError(
+                    f"{name} must be a whole number of at least {least}, got {value!r}."
+                )
         if not 0 < self.target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, got {self.target_accept}.")
         if self.method not in _METHODS:
-            raise ValueError(f"method must be 'auto', 'direct' or 'surrogate', got {self.method!r}.")
+            raise ValueError(
+                f"method must be 'auto', 'direct' or 'surrogate', got {self.method!r}."
+            )
 
 
 def sample(
@@ -115,7 +119,7 @@ def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> 
     """`sample`, with the `trend` that the model's likelihood integrates out."""
     started, rng = time.perf_counter(), np.random.default_rng(options.random_seed)
     bar = progress("Finding the mode", None, options.progressbar)
-    with _parallel.limited(options.cores), _parallel.blas_threads(1), bar as advance:
+    with _parallel.limited(options.cores), bar as advance:
         target, batches = Target(model, rng), Batches(advance)
         search = Search(target, batches, rng)
         modes = search.run()
@@ -140,7 +144,9 @@ def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> 
         stats.attrs["corrected_to"] = ", ".join(map(repr, correction.engines))
         stats.attrs["correction_error"] = float(correction.error)
     if method.chains.interrupted:
-        warn(f"Interrupted: keeping the first {stats.sizes['draw']} draws of each chain.", FitWarning)
+        warn(
+            f"Interrupted: keeping the first {stats.sizes['draw']} draws of each chain.", FitWarning
+        )
     elif result.stopped:
         _report.warn_of_stop(result.mixing, batches.count)
     correction.warn_of_doubt()
@@ -160,7 +166,8 @@ def _draw(job: Job, start: Mode, options: Options) -> tuple[Method, Result, dict
     score = {}
     if _suits_a_surrogate(job, options.method):
         learning = Learning(job, chains(job.mode))
-        result = learning.run()
+        with _parallel.blas_threads(1):
+            result = learning.run()
         score = {f"surrogate_{name}": value for name, value in learning.score._asdict().items()}
         if result:
             return learning, result, score

@@ -51,7 +51,9 @@ class Surrogate:
         self._fitted = basis.fit(lessons, weights, root).plus(correction.fit(basis, root))
         self._near = [one for one, weight in zip(lessons, weights, strict=True) if weight > 0.3]
         # The lessons surround the mode, so nothing can be much higher than they are.
-        self._top = max(self._truth(one.truth, one.values) for one in self._near) + 1 + len(root) / 4
+        self._top = (
+            max(self._truth(one.truth, one.values) for one in self._near) + 1 + len(root) / 4
+        )
 
     def _truth(self, found: Evaluation, values: np.ndarray) -> float:
         return values[0] + found.value + self._correction.at(values)

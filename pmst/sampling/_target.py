@@ -88,7 +88,9 @@ class Target:
             self._parts[v] = with_dims(plain(v).type.filter_variable(part.astype(v.dtype)), v)
 
         terms = self._in_x(model.logp(sum=False))
-        graph = FunctionGraph([self.x], [term.sum().astype("float64") for term in terms], clone=False)
+        graph = FunctionGraph(
+            [self.x], [term.sum().astype("float64") for term in terms], clone=False
+        )
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
         zero = pt.constant(0.0, dtype="float64")
         self.costly = pt.add(zero, *(term for term in graph.outputs if densities(term)))
@@ -144,7 +146,11 @@ class Target:
         point = self.point(x)
         fixed = [name for name in process.start if name not in point and name in self.model]
         values = self._in_x(self.model.replace_rvs_by_values([self.model[n] for n in fixed]))
-        return {**process.start, **point, **dict(zip(fixed, Program([self.x], values)(x), strict=True))}
+        return {
+            **process.start,
+            **point,
+            **dict(zip(fixed, Program([self.x], values)(x), strict=True)),
+        }
 
     def refuse_start(self) -> None:
         """Raise an error that says why sampling cannot start."""

@@ -58,7 +58,11 @@ class Parameters:
         self.blind: dict[str, str] = {}
 
     def add(
-        self, name: str, default: Callable[[], Any] | float, size: int | None = None, floor: float = 0
+        self,
+        name: str,
+        default: Callable[[], Any] | float,
+        size: int | None = None,
+        floor: float = 0,
     ) -> Any:
         """The variable, or the number that it is fixed at. A default prior is cut at `floor`."""
         prior = self.given.get(name, self._kept.get(name))

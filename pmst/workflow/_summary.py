@@ -60,7 +60,9 @@ def approximation(posterior: Posterior, stats: xr.Dataset) -> pd.Series:
     model, dataset, plan = posterior.model, posterior.dataset, posterior.plan
     table = pd.DataFrame({label: draws.ravel() for label, draws in scalars(dataset).items()})
     references = _auto.references(model.spec.engine, plan)
-    reached = next((e for e in references if repr(e) == stats.attrs.get("corrected_to")), plan.engine)
+    reached = next(
+        (e for e in references if repr(e) == stats.attrs.get("corrected_to")), plan.engine
+    )
     shift, richer = pd.Series(0.0, table.columns), reached._richer()
     if richer != plan.engine:
         free = list(scalars(dataset[[v.name for v in model.pymc.free_RVs]]))
@@ -71,7 +73,9 @@ def approximation(posterior: Posterior, stats: xr.Dataset) -> pd.Series:
             return few.trends(plan if engine == plan.engine else engine._plan(plan.X, plan.pilot))
 
         # The draws had the engine in use and a correction, or else the richer engine itself.
-        pairs = zip(trends(plan.engine if "correction" in stats else reached), trends(richer), strict=True)
+        pairs = zip(
+            trends(plan.engine if "correction" in stats else reached), trends(richer), strict=True
+        )
         change = np.array([b.log_density(0) - a.log_density(0) for a, b in pairs])
         if "correction" in stats:
             made = stats[["correction"]].sel(chain=dataset["chain"], draw=dataset["draw"])
@@ -79,7 +83,10 @@ def approximation(posterior: Posterior, stats: xr.Dataset) -> pd.Series:
         if free:
             shift += _moved(table, free, change)
         if "trend" in dataset:
-            direct = np.mean([b.mean - a.mean for a, b in zip(trends(reached), trends(richer), strict=True)], axis=0)
+            direct = np.mean(
+                [b.mean - a.mean for a, b in zip(trends(reached), trends(richer), strict=True)],
+                axis=0,
+            )
             shift[list(scalars(dataset[["trend"]]))] += model.coefficients.root @ direct
     result = (shift / table.std(ddof=0)).where(table.max() > table.min(), 0.0).rename("shift")
     result.attrs = {"engine": repr(plan.engine), "richer": repr(richer)}
