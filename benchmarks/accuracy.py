@@ -1,49 +1,42 @@
-"""How far each engine's posterior lies from the exact one, on about 3,000 real points with gaps.
+"""How far each engine's default posterior lies from the exact engine's, on 3,000 real rows.
 
-NUTS on the exact engine would take an hour. So each engine's mode is compared with the exact mode,
-in sds of the normal approximation, on the scale that NUTS samples.
+A tenth of the rows are missing. The shifts are in the means, in sds of the exact posterior.
+Usage: accuracy.py [irish] [pm10]
 """
 
-import numpy as np
+import sys
+
 import pandas as pd
 
 import pmst
-from pmst.data import read_observations
-from pmst.engines import Exact, Panel, Vecchia
-from pmst.sampling._modes import climb, settle
-from pmst.sampling._target import Target
-from pmst.workflow._model import Model, Spec
 
 
-def shifts(data: pd.DataFrame, response: str, family: str, place: dict, rich: Panel) -> str:
-    rows = read_observations(data, response, **place, time="date", transform="sqrt")
-
-    def target(engine: Exact | Panel | Vecchia) -> Target:
-        return Target(Model(rows, Spec(family, engine=engine)).observe().pymc)
-
-    panel, exact = target(Panel()), target(Exact())
-    rough = settle(panel, climb(panel, panel.start, np.eye(len(panel.start))))
-    best, sd = climb(exact, rough.x, rough.root), np.linalg.norm(rough.root, axis=1)
+def shifts(data: pd.DataFrame, response: str, **options: object) -> str:
+    options |= {"time": "date", "transform": "sqrt", "random_seed": 1, "progressbar": False}
+    # Enough draws that chance alone moves a mean by about 0.04 sd.
+    exact = pmst.fit(data, response, engine="exact", draws=1000, **options).summary()
     table = {}
-    for engine in (Panel(), rich, Vecchia()):
-        other, x = target(engine), best.x
-        for _ in range(2):
-            other.guide(other.point(x))
-            x = climb(other, x, rough.root).x
-        table[str(other.processes[0].plan().engine)] = [*(x - best.x) / sd, best.logp - exact(x)[0]]
-    names = [*(variable.name for variable in exact.model.free_RVs), "exact nats lost"]
-    return pd.DataFrame(table, names).round(2).to_string()
+    for engine in ("panel", "vecchia"):
+        fit = pmst.fit(data, response, engine=engine, **options)
+        print(fit, flush=True)
+        table[repr(fit.engine)] = (fit.summary()["mean"] - exact["mean"]) / exact["sd"]
+    return pd.DataFrame(table).round(2).to_string()
 
 
-def main() -> None:
+def irish() -> None:
     wind = pmst.datasets.irish_wind().query("station != 'ROS' and date < '1961-11-01'")
     wind = wind.sample(frac=0.9, random_state=0)
     print(f"Irish wind, Gneiting: {len(wind):,} rows")
-    print(shifts(wind, "speed", "gneiting", {"lonlat": ["lon", "lat"]}, Panel(60, 20)), flush=True)
-    pm10 = pmst.datasets.german_pm10().query("date < '2005-02-18'").sample(2980, random_state=0)
-    print(f"PM10, product-sum: {len(pm10):,} rows")
-    print(shifts(pm10, "pm10", "product_sum", {"space": ["x", "y"]}, Panel(7, 8)))
+    print(shifts(wind, "speed", lonlat=["lon", "lat"]), flush=True)
+
+
+def pm10() -> None:
+    data = pmst.datasets.german_pm10().query("date < '2005-02-18'").sample(2980, random_state=0)
+    print(f"PM10, product-sum: {len(data):,} rows")
+    print(shifts(data, "pm10", family="product_sum", space=["x", "y"]), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    for job in (irish, pm10):
+        if job.__name__ in (sys.argv[1:] or [job.__name__]):
+            job()

@@ -38,7 +38,7 @@ def race(label: str, ours: float, X: np.ndarray, y: np.ndarray) -> None:
 def describe(label: str, fit: pmst.Fit, seconds: float) -> None:
     summary, stats = fit.summary(), fit.idata.sample_stats
     print(
-        f"{label}: posterior in {seconds:.0f} s, {stats.attrs['gradients']:,} gradients, "
+        f"{label}: posterior in {seconds:.0f} s, {stats.attrs['gradients']:,} evaluations, "
         f"ESS {summary['ess_bulk'].min():.0f}, R-hat {summary['r_hat'].max():.3f}, "
         f"{int(stats['diverging'].sum())} divergences",
         flush=True,

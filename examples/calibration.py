@@ -21,7 +21,7 @@ COLUMNS = {"space": ["x", "y"], "time": "day"}
 LOG_NORMAL = {"ls_space": (150, 0.5), "ls_time": (2, 0.5), "ls_site": (5, 0.5)}
 LOG_NORMAL |= {"offset_variance": (0.05, 0.5), "sigma": (0.2, 0.4)}
 VARIANCES = {
-    "gneiting": {"variance": (1, 0.5)},
+    "gneiting": {"variance": (1, 0.5), "lasting_variance": (0.3, 0.5)},
     "product_sum": {"k1": (0.6, 0.5), "k2": (0.3, 0.5), "k3": (0.3, 0.5)},
 }
 UNIFORM = {"power_space": (0.7, 1.7), "power_time": (0.7, 1.9), "nugget": (0.02, 0.2)}
@@ -33,10 +33,12 @@ def covariance(p: dict, table: pd.DataFrame) -> np.ndarray:
     space = np.exp(-((h / p["ls_space"] / psi ** (p.get("beta", 0) / 2)) ** p["power_space"]))
     if "beta" in p:
         shared = p["variance"] * (1 - p["nugget"]) * space / psi
+        lasting = p["lasting_variance"] * np.exp(-((h / p["ls_space"]) ** p["power_space"]))
     else:
-        shared = p["k1"] * space / psi + p["k2"] * space + p["k3"] / psi
+        shared, lasting = p["k1"] * space / psi + p["k2"] * space + p["k3"] / psi, 0
     own = shared[0, 0] * p["nugget"] / (1 - p["nugget"]) / (1 + u / p["ls_site"])
-    return shared + (h == 0) * (own + p["offset_variance"]) + p["sigma"] ** 2 * np.eye(len(h))
+    site = (h == 0) * (own + p["offset_variance"])
+    return shared + lasting + site + p["sigma"] ** 2 * np.eye(len(h))
 
 
 def simulate(p: dict, stations: int, days: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -58,13 +60,17 @@ def replicate(family: str, seed: int) -> tuple[dict, dict]:
     table = simulate(truth, 12, 12, rng)
     seen, unseen = table[table["station"] < 8], table[table["station"] >= 8]
     options = {"chains": 1, "draws": 3 * RANKED, "random_seed": rng, "progressbar": False}
-    fit = pmst.fit(seen, "v", **COLUMNS, family=family, priors=priors, **options)
+    fit = pmst.fit(
+        seen, "v", **COLUMNS, family=family, priors=priors, method="surrogate", **options
+    )
     draws = fit.idata.posterior.isel(draw=slice(None, None, 3))
     ranks = {
         n: int((draws["trend" if n == "Intercept" else n] < v).sum()) for n, v in truth.items()
     }
     wls = pmst.classical.fit_wls(pmst.classical.variogram(seen, "v", **COLUMNS), family)
-    scores = {"divergences": int(fit.idata.sample_stats["diverging"].sum())}
+    sampled = fit.idata.sample_stats
+    scores = {"divergences": int(sampled["diverging"].sum()), "evaluations": sampled.gradients}
+    scores["on the surrogate alone"] = float(sampled.method == "surrogate")
     for label, model in {"posterior": fit, "least squares": wls}.items():
         result = model.validate(unseen).scores
         scores |= {f"{label} {name}": result[name] for name in ("coverage90", "crps")}

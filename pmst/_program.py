@@ -23,7 +23,6 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.ifelse import IfElse
 from pytensor.link.vm import VMLinker
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
@@ -151,7 +150,7 @@ def lowered(outputs: list[Variable]) -> list[Variable]:
 def _is_foreign(node: Apply) -> bool:
     """Whether only PyTensor can run it, as it must an `ifelse`, which skips a branch."""
     performs = not getattr(type(node.op).perform, "__isabstractmethod__", False)
-    return isinstance(node.op, IfElse) or not (performs or hasattr(node.op, "inner_outputs"))
+    return type(node.op).__name__ == "IfElse" or not (performs or hasattr(node.op, "inner_outputs"))
 
 
 def _by_pytensor(graph: FunctionGraph, shared: list[Any]) -> Step:
@@ -243,7 +242,7 @@ def _scalar(node: Apply) -> Step | None:
     if kind not in _OPERATORS or (dtype != "bool" and types[:2].count("float64") == 0):
         return None
     pair = _OPERATORS[kind]
-    return pair if len(types) <= 2 else lambda *xs: reduce(pair, xs)
+    return pair if len(types) == 2 or kind is ps.Neg else lambda *xs: reduce(pair, xs)
 
 
 def _elementwise(node: Apply, spare: int | None) -> Step | None:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor import ifelse
 from scipy import special
 
 from pmst._program import Program
@@ -44,3 +45,9 @@ def test_a_graph_with_a_loop_inside_runs():
     x = pt.dvector()
     total = pytensor.scan(lambda v, s: s + v, x, pt.zeros((), "float64"), return_updates=False)
     np.testing.assert_array_equal(Program([x], [total])([1.0, 2.0, 3.0])[0], [1, 3, 6])
+
+
+def test_the_branch_that_an_ifelse_skips_is_not_run():
+    x, i = pt.dvector(), pt.lscalar()
+    program = Program([x, i], [ifelse(i < x.shape[0], x[i], x.sum())])
+    assert [program([1.0, 2.0], index)[0] for index in (1, 5)] == [2, 3]

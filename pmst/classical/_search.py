@@ -1,6 +1,7 @@
 """Minimise a sum of squares over the free variables of a PyMC model."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -36,20 +37,20 @@ class Search:
         # Logarithms and logits have no unit. Any other variable takes its prior's width.
         for rv, start, stop in zip(model.free_RVs, self._ends, self._ends[1:], strict=False):
             if model.rvs_to_transforms[rv] is None:
-                prior = Program(inputs, [model.logp([rv])])
+                prior = partial(self._at, Program(inputs, [model.logp([rv])]))
                 for j in range(start, stop):
-                    self._widths[j] = self._width(prior, np.eye(self.size)[j])
+                    self._widths[j] = prior_width(prior, np.zeros(self.size), j)
 
     def _values(self, shift: np.ndarray) -> list[np.ndarray]:
         x, parts = self._centre + shift, zip(self._ends, self._ends[1:], self._shapes, strict=False)
         return [x[start:stop].reshape(shape) for start, stop, shape in parts]
 
-    def _width(self, prior: Program, direction: np.ndarray) -> float:
-        return prior_width(lambda step: float(prior(*self._values(step * direction))[0]))
+    def _at(self, program: Program, shift: np.ndarray) -> list[np.ndarray]:
+        return program(*self._values(shift))
 
     def point(self, z: np.ndarray) -> Point:
         """The variables and deterministics, by name."""
-        return dict(zip(self._names, self._report(*self._values(self._widths * z)), strict=True))
+        return dict(zip(self._names, self._at(self._report, self._widths * z), strict=True))
 
     def starts(self) -> np.ndarray:
         """The centre, and well-spread points around it, the same on every call."""

@@ -37,7 +37,7 @@ def choose(
 
 
 def references(request: str | Engine, plan: Plan) -> list[Engine]:
-    """Richer engines to correct a posterior towards, best first. None if the user chose settings."""
+    """Engines to correct a posterior towards, best first; none if its settings were given."""
     chosen = isinstance(request, Engine) and any(v is not None for v in astuple(request))
     if chosen or isinstance(plan.engine, Exact):
         return []

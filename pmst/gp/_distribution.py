@@ -115,7 +115,7 @@ def table_at(density: Apply, lags: Sequence[Any]) -> Any:
     if not nodes:
         return None
     given = dict(zip(nodes[0].outputs, map(pt.as_tensor, lags), strict=True))
-    copies = {}
+    copies: dict[Any, Any] = {}
     # Each node is made afresh, since these lags may broadcast in another way.
     for node in toposort([table], blockers=list(given)):
         inputs = [given.get(v, copies.get(v, v)) for v in node.inputs]

@@ -58,12 +58,16 @@ def initial_values(
     return Program([], cut(expressions, fresh))()
 
 
-def prior_width(logp: Callable[[float], float]) -> float:
-    """How far from 0 a log prior takes to fall by a half: the sd, for a normal. 1 if it is flat."""
-    top = logp(0.0)
+def prior_width(logp: Callable[[np.ndarray], Any], x: np.ndarray, j: int) -> float:
+    """How far entry j must move for the log prior to fall by a half: the sd, for a normal.
+
+    `logp` returns the density in a list, as a `Program` does. A flat prior gets 1.
+    """
+    top, axis = logp(x)[0], np.arange(len(x)) == j
 
     def fall(power: float) -> float:
-        return float(min(top - max(logp(-(2.0**power)), logp(2.0**power)) - 0.5, 1.0))
+        ends = [logp(x + sign * 2.0**power * axis)[0] for sign in (-1, 1)]
+        return float(min(top - max(ends) - 0.5, 1.0))
 
     return 2 ** optimize.brentq(fall, -60, 60, xtol=1e-6) if fall(60) > 0 > fall(-60) else 1.0
 

@@ -31,7 +31,7 @@ class Correction:
     def __init__(self, target: Target, batches: Batches) -> None:
         self._batches = batches
         self.engines: list[Engine] = []
-        self.error = np.inf
+        self.error, self._given_up = np.inf, False
         self.fitted: Fitted | None = None
         self._pairs: list[tuple[Evaluation, Lesson]] = []
         swaps = {}
@@ -50,7 +50,8 @@ class Correction:
     @property
     def settled(self) -> bool:
         """Whether there is no more to learn."""
-        return not self.engines or self.error < _GOOD or len(self._pairs) >= _MOST
+        idle = self._given_up or not self.engines
+        return idle or self.error < _GOOD or len(self._pairs) >= _MOST
 
     @property
     def is_hard(self) -> bool:
@@ -60,7 +61,7 @@ class Correction:
     def give_up(self) -> list[Lesson]:
         """Be zero from now on, for a caller that turns to `richer`. Return what that has given."""
         lessons = [lesson for _, lesson in self._pairs]
-        self._pairs, self.fitted, self.error = [], None, 0.0
+        self._pairs, self.fitted, self.error, self._given_up = [], None, 0.0, True
         return lessons
 
     def learn(self, plain: list[Evaluation], features: Differentiable, count: int = _ROUND) -> None:

@@ -78,7 +78,7 @@ def _parameters(target: Target, mode: np.ndarray) -> Variable:
 def _bands(density: Apply, x: Variable, mode: np.ndarray) -> list[Variable]:
     """The variances (space × time) along each direction that the kernel tells from the others."""
     X = Program([], [density.inputs[3]])()[0]
-    if table_at(density, np.zeros((X.shape[1], 1, 1))) is None:
+    if table_at(density, [np.zeros((1, 1))] * X.shape[1]) is None:
         return []
     noise = density.inputs[1]
     if noise.ndim:

@@ -69,7 +69,7 @@ class Method(ABC):
 
     @abstractmethod
     def lot(self, draws: int) -> Draws:
-        """This many more draws a chain, or fewer if the evaluations run out."""
+        """Further draws: as many a chain as asked, or fewer if the evaluations run out."""
 
     @abstractmethod
     def moments(self, x: np.ndarray) -> np.ndarray:

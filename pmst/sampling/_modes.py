@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from pmst.gp._process import prior_width
 from pmst.sampling._batches import Batches
 from pmst.sampling._target import Evaluation, Target
 
@@ -78,14 +77,7 @@ class Search:
         self._target, self._batches, self._rng = target, batches, rng
         self.seen: list[Evaluation] = []
         self.modes: list[Mode] = []
-        self.widths = np.array([self._width(axis) for axis in np.eye(len(target.start))])
-
-    def _width(self, axis: np.ndarray) -> float:
-        target = self._target
-        # Logarithms and logits have no unit.
-        if target.model.rvs_to_transforms[target.owners[axis.argmax()]] is not None:
-            return 1.0
-        return prior_width(lambda step: target.prior(target.start + step * axis)[0])
+        self.widths = target.widths()
 
     def run(self) -> list[Mode]:
         """The modes that matter."""

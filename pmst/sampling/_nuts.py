@@ -4,6 +4,7 @@ import mmap
 import warnings
 from collections.abc import Callable
 from concurrent.futures import wait
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -154,7 +155,7 @@ def _chain(
             else:
                 if value > -1e300:
                     return value, slope @ root
-        # There is no way to end early and keep the trace. So every further draw diverges at once.
+        # nutpie would try again after -inf at the start. This is a plain divergence.
         return -1e300, first + 1
 
     def make_logp() -> Density:
@@ -176,7 +177,7 @@ def _chain(
         ["z"],
         make_initial_point_fn=lambda _: first,
     )
-    trace: Any = nutpie.sample(
+    sampler: Any = nutpie.sample(
         model,
         draws=draws,
         tune=tune,
@@ -187,7 +188,12 @@ def _chain(
         store_gradient=True,
         progress_bar=False,
         return_raw_trace=True,
+        blocking=False,
     )
+    trace = None
+    while trace is None:
+        with suppress(TimeoutError):
+            trace = sampler.wait(timeout=0.1) if going else sampler.abort()
     if failures:
         raise failures[0]
     (stats,) = trace.get_arrow_trace()[1]

@@ -70,7 +70,7 @@ class Tape:
         return values, lambda weights: _backward(self._code, slopes, self._outputs, weights, *sizes)
 
     def _fresh(self, count: int) -> np.ndarray:
-        self._count += int(count)
+        self._count += count
         if self._count > _LONGEST:
             raise NotImplementedError("The graph is too long for a tape.")
         return np.arange(self._count - count, self._count)
@@ -91,7 +91,7 @@ class Tape:
             idle = self._numbers.get(float(code == MUL))
             out = np.where(a == idle, b, np.where(b == idle, a, -1))
         needed = out < 0
-        out[needed] = self._fresh(needed.sum())
+        out[needed] = self._fresh(int(needed.sum()))
         rows = np.column_stack([np.full(needed.sum(), code), a[needed], b[needed], out[needed]])
         self._rows.append(rows.astype(np.int32))
         return out

@@ -16,10 +16,12 @@ from pytensor.graph.traversal import ancestors
 
 from pmst._program import Program, cut, lowered, plain, with_dims
 from pmst.gp._distribution import LogDensity
-from pmst.gp._process import Process, initial_values
+from pmst.gp._process import Process, initial_values, prior_width
 from pmst.sampling._gradients import differentiable, gradient, mended
 
 _FEW_ROWS = 400
+# The entries of a long vector, such as a latent field, are taken to be like its first ones.
+_MEASURED = 20
 
 
 class Evaluation(NamedTuple):
@@ -79,7 +81,8 @@ class Target:
         values = initial_values(model, transformed=True, rng=rng)
         self.start = np.concatenate([value.ravel() for value in values]).astype(float)
         self.x = pt.tensor("x", dtype="float64", shape=self.start.shape)
-        self._parts, self.owners = {}, []
+        self._parts = {}
+        self.owners: list[Variable] = []
         for rv, value in zip(model.free_RVs, values, strict=True):
             first, v = len(self.owners), model.rvs_to_values[rv]
             self.owners += [rv] * value.size
@@ -88,10 +91,9 @@ class Target:
             self._parts[v] = with_dims(plain(v).type.filter_variable(part.astype(v.dtype)), v)
 
         terms = self._in_x(model.logp(sum=False))
-        graph = FunctionGraph(
-            [self.x], [term.sum().astype("float64") for term in terms], clone=False
-        )
+        graph = FunctionGraph(outputs=[t.sum().astype("float64") for t in terms], clone=False)
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+        self._priors = dict(zip(model.free_RVs, graph.outputs, strict=False))
         zero = pt.constant(0.0, dtype="float64")
         self.costly = pt.add(zero, *(term for term in graph.outputs if densities(term)))
         cheap = pt.add(zero, *(term for term in graph.outputs if not densities(term)))
@@ -112,6 +114,18 @@ class Target:
 
     def _in_x(self, outputs: Sequence[Variable]) -> list[Variable]:
         return lowered(cut([plain(v) for v in outputs], self._parts))
+
+    def widths(self) -> np.ndarray:
+        """Each coordinate's prior sd, roughly. Logarithms and logits have no unit, and get 1."""
+        widths = np.ones(len(self.start))
+        for rv, term in self._priors.items():
+            if self.model.rvs_to_transforms[rv] is None:
+                logp = Program([self.x], [term])
+                entries = [j for j, owner in enumerate(self.owners) if owner is rv]
+                measured = [prior_width(logp, self.start, j) for j in entries[:_MEASURED]]
+                widths[entries] = np.median(measured)
+                widths[entries[:_MEASURED]] = measured
+        return widths
 
     def prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The cheap terms' log density and gradient."""

@@ -114,10 +114,10 @@ def build(family: str, p: Parameters, anisotropic: bool) -> Any:
     shared, sill = FAMILIES[family](p, stretch)
     variance = p.variance() if sill is None else 1.0
     if not p.scales.sites_repeat:
-        for name in ("nugget", LASTING):
+        for name, term in (("nugget", "site term"), (LASTING, "lasting field")):
             if name in p.given and not _is_zero(p.add(name, 0.0)):
                 raise DataError(
-                    f"{name!r} belongs to a term that needs several places that are each "
+                    f"{name!r} belongs to the {term}, which needs several places that are each "
                     "observed at several times. Leave it out: 'sigma' takes all the noise here."
                 )
         return variance * shared

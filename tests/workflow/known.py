@@ -15,13 +15,13 @@ from tests import brute
 RICHEST = [Exact(), Panel(lags=30), Vecchia(neighbors=80)]
 COLUMNS = {"space": ["x", "y"], "time": "t"}
 NAMES = ["ls_space", "power_space", "ls_time", "power_time", "beta", "variance"]
-NAMES += ["nugget", "ls_site", "offset_variance", "sigma"]
+NAMES += ["nugget", "ls_site", "offset_variance", "lasting_variance", "sigma"]
 POINTS = [
     dict(zip(NAMES, values, strict=True))
     for values in [
-        (200, 1.0, 2.0, 1.5, 0.6, 0.30, 0.10, 5, 0.02, 0.15),
-        (300, 1.3, 1.2, 1.0, 0.9, 0.40, 0.20, 9, 0.01, 0.20),
-        (150, 0.8, 3.0, 1.9, 0.1, 0.25, 0.05, 3, 0.05, 0.10),
+        (200, 1.0, 2.0, 1.5, 0.6, 0.30, 0.10, 5, 0.02, 0.08, 0.15),
+        (300, 1.3, 1.2, 1.0, 0.9, 0.40, 0.20, 9, 0.01, 0.20, 0.20),
+        (150, 0.8, 3.0, 1.9, 0.1, 0.25, 0.05, 3, 0.05, 0.03, 0.10),
     ]
 ]
 TREND = {"Intercept": pm.Normal.dist(2.0, 3.0), "w": pm.Normal.dist(0.0, 0.5)}
@@ -53,7 +53,8 @@ def field(p, rows):
         shared = np.exp(-((h / p["ls_space"] / psi ** (p["beta"] / 2)) ** p["power_space"])) / psi
         site = (h == 0) / (1 + abs(u) / p["ls_site"])
         offset = p["offset_variance"] * (h == 0) * (p["nugget"] > 0)
-        return offset + p["variance"] * ((1 - p["nugget"]) * shared + p["nugget"] * site)
+        lasting = p.get("lasting_variance", 0) * np.exp(-((h / p["ls_space"]) ** p["power_space"]))
+        return offset + lasting + p["variance"] * ((1 - p["nugget"]) * shared + p["nugget"] * site)
 
     return brute.Kernel(formula).between(rows[["x", "y", "t"]].to_numpy())
 
@@ -69,7 +70,7 @@ def predict(p, data, targets, transform=None, noise=True):
     return mean + 2, cov
 
 
-def mixture(data, targets, **options):
+def mixture(data, targets, points=POINTS, **options):
     """Means and sds, draws × targets."""
-    parts = [predict(p, data, targets, **options) for p in POINTS]
+    parts = [predict(p, data, targets, **options) for p in points]
     return np.array([m for m, _ in parts]), np.sqrt([c.diagonal() for _, c in parts])

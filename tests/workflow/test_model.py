@@ -9,16 +9,18 @@ from hypothesis import strategies as st
 
 import pmst
 from pmst._compat import groups_of
+from pmst._parallel import cores
 from pmst.data import read_observations
 from pmst.sampling._target import Target
 from pmst.workflow._families import FAMILIES
 from pmst.workflow._model import Model, Spec
+from pmst.workflow._posterior import Posterior
 from tests import brute
 from tests.workflow import known
 
 DATA = known.table()
 FIXED = known.POINTS[0]
-SITE = ("nugget", "ls_site", "offset_variance")
+SITE = ("nugget", "ls_site", "offset_variance", "lasting_variance")
 
 
 def model_of(data=DATA, *spec, space=("x", "y"), formula="v ~ w"):
@@ -128,6 +130,9 @@ def test_priors_replace_defaults_and_numbers_fix_parameters():
         ({"priors": {"beta": 1.5}}, "beta"),
         ({"priors": {"nugget": 1}}, "share"),
         ({"priors": {"sigma": -1}}, "at least 0"),
+        ({"priors": {"lasting_variance": -1}}, "at least 0"),
+        ({"method": "fast"}, "method must be"),
+        ({"cores": 0}, "cores must be"),
         ({"priors": {"power_time": pm.Normal.dist(3, 1)}}, "power"),
         ({"priors": {"w": pm.HalfNormal.dist()}}, "integrated out"),
         ({"family": lambda: 3}, "must return a covariance"),
@@ -159,7 +164,7 @@ QUIRKS = {
 def test_odd_samplings_are_fitted_and_predicted_as_brute_force_says(quirk):
     data = QUIRKS[quirk]
     free = {v.name for v in model_of(data).pymc.free_RVs}
-    p = FIXED | ({} if "nugget" in free else {"nugget": 0})
+    p = FIXED | ({} if "nugget" in free else {"nugget": 0, "lasting_variance": 0})
     priors = {k: v for k, v in p.items() if "nugget" in free or k not in SITE}
     result = fit(data, priors=priors | known.TREND).predict(DATA[:3])
     np.testing.assert_allclose(result["mean"], known.predict(p, data, DATA[:3])[0])
@@ -227,3 +232,50 @@ def test_without_a_site_term_the_nugget_can_only_be_zero():
 def test_a_covariance_class_is_not_a_family():
     with pytest.raises(pmst.DataError, match="the class Gneiting"):
         fit(family=pmst.cov.Gneiting)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("anisotropic", [False, True])
+def test_every_family_has_a_spatial_field_that_lasts(family, anisotropic):
+    process = model_of(DATA, family, {}, anisotropic).process
+    point = {name: value + 0.1 for name, value in process.start.items()}
+    if family == "lagrangian":
+        point["velocity"] = np.zeros(2)
+    lags = [np.array([40.0, 90]), np.array([10.0, -60])]
+    now, endless = (process.kernels()(point).kernel.at([*lags, np.full(2, u)]) for u in (0.0, 1e30))
+    if "k2" in point:
+        assert (endless > 0.01 * point["k2"]).all()
+    else:
+        moving = point["variance"] * (1 - point["nugget"])
+        np.testing.assert_allclose(endless, now / (1 + moving / point["lasting_variance"]))
+
+
+@pytest.mark.parametrize("priors", [{"lasting_variance": 0}, {"nugget": 0}, {"variance": 0.3}])
+def test_the_lasting_field_goes_with_a_zero_or_with_a_field_that_the_user_has_fixed(priors):
+    process = model_of(DATA, "gneiting", priors).process
+    lags = [np.array([40.0]), np.array([10.0]), np.array([1e30])]
+    assert process.kernels()(process.start).kernel.at(lags) == pytest.approx(0, abs=1e-12)
+    asked = priors | {"lasting_variance": pm.HalfNormal.dist()}
+    assert "lasting_variance" in model_of(DATA, "gneiting", asked).pymc.named_vars
+
+
+def test_a_surface_without_noise_is_predicted_well_and_warned_of():
+    def surface(rows):
+        return 300 + 20 * np.sin(rows["x"] / 90) + 10 * np.cos(rows["y"] / 75) + 0.5 * rows["t"]
+
+    data = known.table(40, 3, 0)
+    data["v"] = surface(data).round(2)
+    with pytest.warns(pmst.FitWarning) as caught:
+        result = fit(data, "v", chains=1, draws=60, random_seed=0)
+    assert any("show no noise" in str(w.message) for w in caught)
+    targets = (data[["x", "y"]] + 3).assign(t=1.0)
+    assert np.abs(result.predict(targets)["mean"].data - surface(targets)).mean() < 0.05
+
+
+def test_a_fit_keeps_to_its_cores(monkeypatch):
+    result, seen = fit(priors=FIXED, cores=1), []
+    monkeypatch.setattr(Posterior, "split", lambda _, d: seen.append(cores()) or (d[:, 0], d))
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2})
+    result.predict(DATA[:2])
+    assert seen == [1]
+    assert cores() == 3

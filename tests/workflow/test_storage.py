@@ -19,8 +19,8 @@ from tests.workflow import known
 
 DATA = known.table(5, 20)
 TARGETS = DATA[:6].assign(x=50.0)
-# Made by `known.fit_at(known.table(), Panel(30), "sqrt", "error").save`. Never write it again.
-VERSION_1 = Path(__file__).with_name("simulated_version_1.nc")
+# Made by `known.fit_at(known.table(), Panel(30), "sqrt", "error").save`. Never write them again.
+VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in (1, 2)}
 
 
 @pytest.fixture
@@ -61,16 +61,27 @@ def test_a_fit_can_be_sent_to_another_worker():
     xr.testing.assert_equal(pickle.loads(pickle.dumps(fit)).predict(TARGETS), fit.predict(TARGETS))
 
 
-def test_a_version_1_file_still_predicts_as_brute_force_does():
-    fit = pmst.load(VERSION_1)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_format_still_predicts_as_brute_force_does(version):
+    fit = pmst.load(VERSIONS[version])
+    names = [name for name in known.NAMES if version > 1 or name != "lasting_variance"]
+    points = [{name: point[name] for name in names} for point in known.POINTS]
     data = fit._rows.table
     rows = data.assign(known=data["error"] / (2 * np.sqrt(data["v"])))
-    means, _ = known.mixture(rows, TARGETS.assign(known=0), transform="sqrt")
-    sds = known.mixture(rows, TARGETS.assign(known=0), transform="sqrt", noise=False)[1]
+    means, sds = known.mixture(rows, TARGETS.assign(known=0), points, transform="sqrt", noise=False)
     result = fit.predict(TARGETS, noise=False)
     np.testing.assert_allclose(result["mean"], (means**2 + sds**2).mean(0), rtol=1e-3)
-    assert [v.name for v in fit.model.free_RVs] == known.NAMES
-    assert len(fit.summary()) == len(known.NAMES)
+    assert [v.name for v in fit.model.free_RVs] == names
+    assert len(fit.summary()) == len(names)
+
+
+def test_a_format_1_fit_keeps_its_formula_when_saved_again_or_refitted(tmp_path, monkeypatch):
+    pmst.load(VERSIONS[1]).save(tmp_path / "fit.nc")
+    fit, models = pmst.load(tmp_path / "fit.nc"), []
+    monkeypatch.setattr(pmst.Fit, "_refit", lambda self, model: models.append(model.pymc) or 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fit.cross_validate("station", refit=True)
+    assert {v.name for v in models[0].free_RVs} == set(known.NAMES) - {"lasting_variance"}
 
 
 @pytest.mark.parametrize("name", _distributions._ARGUMENTS)
@@ -134,7 +145,7 @@ def test_truncated_foreign_and_newer_files_get_clear_errors(saved):
     with pytest.raises(pmst.DataError, match="not a pmst fit"):
         pmst.load(other)
     with h5py.File(saved, "r+") as file:
-        file.attrs["pmst_format"] = 2
+        file.attrs["pmst_format"] = 3
     with pytest.raises(pmst.DataError, match="Upgrade pmst"):
         pmst.load(saved)
 

@@ -1,0 +1,76 @@
+"""The data sets and calls that the sampler is measured on.
+
+NOAA's and New York's tables are read from the folder above the one that `PMST_DATA` names.
+"""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import pmst
+
+PLANE, GLOBE = {"space": ["x", "y"], "time": "date"}, {"lonlat": ["lon", "lat"], "time": "date"}
+ROOT = {"transform": "sqrt"}
+
+
+class Case(NamedTuple):
+    data: pd.DataFrame
+    formula: str
+    options: dict
+    withheld: pd.DataFrame | None = None
+
+    def fit(self, seed: int, **more: object) -> pmst.Fit:
+        options = self.options | {"random_seed": seed, "progressbar": False} | more
+        return pmst.fit(self.data, self.formula, **options)
+
+
+def _table(name: str) -> pd.DataFrame:
+    return pd.read_csv(Path(os.environ["PMST_DATA"]).parent / name, parse_dates=["date"])
+
+
+def noaa() -> Case:
+    rows = _table("noaa_daily.csv.gz").query("'1993-07' <= date < '1993-08'").dropna(subset="Tmax")
+    out = rows["id"].isin(np.unique(rows["id"])[::5])
+    return Case(rows[~out], "Tmax ~ lat", GLOBE, rows[out])
+
+
+def new_york() -> Case:
+    rows = _table("ny_ozone.csv")
+    out = rows["s.index"].isin([8, 11, 12, 14, 18, 21, 24, 28])
+    options = {"space": ["utmx", "utmy"], "time": "date"} | ROOT
+    return Case(rows[~out], "y8hrmax ~ xmaxtemp + xwdsp + xrh", options, rows[out])
+
+
+def croatia() -> Case:
+    trend = "principal_coordinates(x, y, elevation, sea_distance, wetness, k=10)"
+    formula = f"temperature ~ {trend} + harmonics(month, 2, period=12)"
+    return Case(
+        pmst.datasets.croatia(), formula, PLANE | {"time": "month", "family": "product_sum"}
+    )
+
+
+def pm10() -> Case:
+    options = PLANE | ROOT | {"family": "product_sum"}
+    return Case(pmst.datasets.german_pm10(), "pm10 ~ altitude * harmonics(date, 1)", options)
+
+
+def irish() -> Case:
+    wind = pmst.datasets.irish_wind().query("station != 'ROS'")
+    return Case(wind, "speed ~ harmonics(date, 3)", GLOBE | ROOT)
+
+
+def jason() -> Case:
+    return Case(pmst.datasets.jason3(), "windspeed", GLOBE | {"time": "seconds"})
+
+
+def lagrangian() -> Case:
+    wind = irish().data.query("date < '1963'")
+    return Case(wind, "speed ~ harmonics(date, 1)", GLOBE | ROOT | {"family": "lagrangian"})
+
+
+def anisotropic() -> Case:
+    wind = irish().data.query("'1970' <= date < '1971'")
+    return Case(wind, "speed ~ harmonics(date, 1)", GLOBE | ROOT | {"anisotropic": True})

@@ -1,0 +1,189 @@
+"""Each way of drawing against quadrature, on a posterior with two parameters and a trend."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pmst
+from pmst._compat import groups_of
+from pmst.data import read_observations
+from pmst.sampling import _correction, _learning
+from pmst.sampling._batches import Batches
+from pmst.sampling._features import Features
+from pmst.sampling._regression import Basis, Fitted, Lesson
+from pmst.sampling._target import Likelihoods, Target
+from pmst.workflow._model import Model, Spec
+from tests import brute
+from tests.workflow import known
+
+DATA = known.table(6, 16, 0.05)
+FIXED = {k: v for k, v in known.POINTS[0].items() if k not in ("ls_time", "variance")}
+PRIORS = {"ls_time": pm.LogNormal.dist(0.5, 0.7), "variance": pm.LogNormal.dist(0, 0.7)}
+PRIORS |= FIXED | known.TREND | {"sigma": 0.5}
+
+
+def fit(**options):
+    options = {"draws": 1000, "chains": 2, "random_seed": 0, "progressbar": False} | options
+    return pmst.fit(DATA, "v ~ w", **known.COLUMNS, priors=PRIORS, **options)
+
+
+@cache
+def quadrature():
+    """The means and sds of log ls_time, log variance and the two coefficients."""
+    H, y = np.c_[np.ones(len(DATA)), DATA["w"]], DATA["v"].to_numpy() - 2
+    prior, logp, means, variances = np.diag([9, 0.25]), [], [], []
+    for a in np.linspace(-1.5, 3.5, 36):
+        for b in np.linspace(-2, 3, 36):
+            K = known.field(FIXED | {"ls_time": np.exp(a), "variance": np.exp(b)}, DATA)
+            K = K + 0.25 * np.eye(len(K)) + H @ prior @ H.T
+            gain = np.linalg.solve(K, H @ prior).T
+            logp.append(brute.log_density(K, y) + stats.norm.logpdf([a - 0.5, b], 0, 0.7).sum())
+            means.append([a, b, *(gain @ y + [2, 0])])
+            variances.append([0, 0, *np.diag(prior - gain @ H @ prior)])
+    weights = np.exp(logp - np.max(logp))
+    mean, square = (np.average(v, 0, weights) for v in (means, np.square(means) + variances))
+    return mean, np.sqrt(square - mean**2)
+
+
+def errors(result):
+    """In the means, in sds; and in the sds, as shares."""
+    posterior = groups_of(result.idata)["posterior"]
+    logs = [np.log(posterior[name]).to_numpy().ravel() for name in ("ls_time", "variance")]
+    draws = np.column_stack([*logs, posterior["trend"].to_numpy().reshape(-1, 2)])
+    mean, sd = quadrature()
+    return np.r_[(draws.mean(0) - mean) / sd, draws.std(0) / sd - 1]
+
+
+def attrs(result):
+    return groups_of(result.idata)["sample_stats"].attrs
+
+
+def spoil(monkeypatch, tilt):
+    """Make every surrogate wrong, by `tilt` nats for each sd of its first component."""
+    original = Basis.fit
+
+    def fit(basis, *arguments):
+        fitted = original(basis, *arguments)
+        fitted.own[0, : len(basis.centre)] += tilt * basis.project[:, 0]
+        return fitted
+
+    monkeypatch.setattr(Basis, "fit", fit)
+
+
+@pytest.mark.parametrize("method", ["auto", "direct"])
+def test_the_posterior_and_its_trend_match_quadrature(method):
+    result = fit(method=method)
+    np.testing.assert_allclose(errors(result), 0, atol=0.12)
+    assert attrs(result)["method"] == {"auto": "surrogate"}.get(method, method)
+    assert ("surrogate with an error of 0.0" in repr(result)) == (method == "auto")
+
+
+def test_every_evaluation_is_counted_and_a_seed_fixes_the_draws_on_any_cores(monkeypatch):
+    spread = groups_of(fit(draws=400, cores=2).idata)["posterior"]
+    original, calls = Likelihoods.__call__, []
+    monkeypatch.setattr(Likelihoods, "__call__", lambda *a: calls.append(1) or original(*a))
+    result = fit(draws=400, cores=1)
+    assert groups_of(result.idata)["posterior"].equals(spread)
+    assert attrs(result)["gradients"] == len(calls) < 500
+    calls.clear()
+    with pytest.warns(pmst.FitWarning):
+        assert attrs(fit(draws=20, cores=1, method="direct"))["gradients"] == len(calls)
+
+
+def test_a_bad_surrogate_is_caught_and_each_draw_corrected(monkeypatch):
+    spoil(monkeypatch, 0.6)
+    result = fit(draws=1500)
+    assert attrs(result)["method"] == "corrected"
+    assert "corrected against the truth" in repr(result)
+    np.testing.assert_allclose(errors(result), 0, atol=0.12)
+    # Unchecked, the same surrogate does harm.
+    monkeypatch.setattr(_learning, "_GOOD", np.inf)
+    assert np.abs(errors(fit())).max() > 0.25
+
+
+def test_a_useless_surrogate_gives_way_to_direct_nuts(monkeypatch):
+    spoil(monkeypatch, 40.0)
+    result = fit()
+    assert attrs(result)["method"] == "direct"
+    assert "failed" in repr(result)
+    np.testing.assert_allclose(errors(result), 0, atol=0.12)
+
+
+@pytest.fixture
+def crude(monkeypatch):
+    """An engine whose settings are left open, and which chooses very poor ones."""
+    original = pmst.engines.Vecchia._plan
+    monkeypatch.setattr(
+        pmst.engines.Vecchia, "_plan", lambda e, *a: original(type(e)(e.neighbors or 1), *a)
+    )
+
+
+@pytest.mark.parametrize("way", ["surrogate", "direct", "hard"])
+def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, way):
+    if way == "hard":
+        monkeypatch.setattr(_correction, "_GOOD", 0)
+        monkeypatch.setattr(_correction, "_HARD", 0)
+    result = fit(engine="vecchia", method="direct" if way == "direct" else "auto")
+    assert "Corrected towards Exact()" in repr(result)
+    assert ("correction" in groups_of(result.idata)["sample_stats"]) == (way != "hard")
+    np.testing.assert_allclose(errors(result), 0, atol=0.12)
+    assert result.check_approximation().abs().max() < 0.1
+
+
+def test_an_engine_with_the_users_settings_is_left_as_it_is():
+    result = fit(engine=pmst.engines.Vecchia(1))
+    assert "corrected_to" not in attrs(result)
+    assert np.abs(errors(result)).max() > 0.3
+
+
+def test_the_progress_bar_names_each_phase(crude, monkeypatch):
+    phases = []
+    monkeypatch.setattr(Batches, "phase", lambda _, label: phases.append(label.split()[0]))
+    fit(engine="vecchia")
+    assert list(dict.fromkeys(phases)) == ["Learning", "Correcting", "Sampling", "Checking"]
+
+
+def test_a_hand_written_model_with_a_mean_and_any_kernel_matches_a_conjugate_answer():
+    X, y, w = DATA[["x", "y", "t"]].to_numpy(), DATA["v"].to_numpy(), DATA["w"].to_numpy()
+    with pm.Model():
+        cov = pm.gp.cov.Linear(3, c=0.0, active_dims=[2]) * 0.01
+        mean = pm.Normal("a", 2, 3) + pm.Normal("b", 0, 0.5) * w
+        pmst.gp.Marginal(cov_func=cov).marginal_likelihood("y", X, y, sigma=0.5, mean=mean)
+        groups = groups_of(pmst.sample(1000, chains=2, random_seed=0, progressbar=False))
+    assert groups["sample_stats"].attrs["method"] == "surrogate"
+    H = np.c_[np.ones(len(y)), w]
+    weighted = np.linalg.solve(0.01 * np.outer(X[:, 2], X[:, 2]) + 0.25 * np.eye(len(y)), H).T
+    cov = np.linalg.inv(weighted @ H + np.diag([1 / 9, 4]))
+    means, sds = cov @ (weighted @ y + [2 / 9, 0]), np.sqrt(cov.diagonal())
+    for name, mean, sd in zip("ab", means, sds, strict=True):
+        assert groups["posterior"][name].mean() == pytest.approx(mean, abs=0.12 * sd)
+        assert groups["posterior"][name].std() == pytest.approx(sd, rel=0.1)
+
+
+@pytest.mark.parametrize("top", [np.inf, -3.0])
+def test_the_fitted_functions_gradient_matches_differences(top):
+    rng = np.random.default_rng(0)
+    basis = Basis(rng.normal(size=(30, 6)), np.ones(30), 4, 2)
+    square = rng.normal(0, 0.1, (3, 6, 6))
+    fitted = Fitted(basis, np.array([-2.8, 0, 0]), square + square.mT, rng.normal(0, 0.1, (3, 18)))
+    values = 0.3 * rng.normal(size=7)
+    steps = 1e-6 * np.eye(7)
+    expected = [
+        (fitted.at(values + h, top)[0] - fitted.at(values - h, top)[0]) / 2e-6 for h in steps
+    ]
+    np.testing.assert_allclose(fitted.at(values, top)[1], expected, atol=1e-6)
+
+
+def test_the_features_gradients_match_differences():
+    rows = read_observations(DATA, "v", **known.COLUMNS)
+    target = Target(Model(rows, Spec("lagrangian", anisotropic=True)).observe().pymc)
+    x = target.start + 0.2
+    function = Features(target, x, 0.3 * np.eye(len(x))).function
+    steps = 1e-5 * np.eye(len(x))
+    expected = np.array([(function(x + h)[0] - function(x - h)[0])[1:] / 2e-5 for h in steps]).T
+    np.testing.assert_allclose(
+        Lesson.of(target.likelihood(x), function).jacobian, expected, atol=1e-5
+    )
