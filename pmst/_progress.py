@@ -20,7 +20,7 @@ def progress(label: str, total: int | None, show: bool) -> Iterator[Callable[...
     def advance(steps: int, **changes: Any) -> None:
         nonlocal drawn
         bar.update(task, advance=steps, **changes)
-        if show and time.monotonic() - drawn > 0.1:
+        if show and (changes or time.monotonic() - drawn > 0.1):
             drawn = time.monotonic()
             bar.refresh()
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,11 +21,11 @@ class Batches:
 
     def __init__(self, advance: Callable[..., None]) -> None:
         self.advance, self.count = advance, 0
-        self._seconds: dict[Any, float] = {}
+        self._seconds: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 
     def phase(self, label: str) -> None:
         """Name what comes next."""
-        self.advance(0, description=label, completed=self.count, total=None)
+        self.advance(0, description=label)
 
     def spend(self, count: int) -> None:
         """Count evaluations."""

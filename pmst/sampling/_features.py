@@ -57,15 +57,9 @@ def _floors(variances: np.ndarray) -> np.ndarray:
 
 def _parameters(target: Target, mode: np.ndarray) -> Variable:
     """x, but levelling off towards a parameter's bound, as the likelihood does."""
-    ends = [[target.point(mode + sign * step) for step in (50, 60)] for sign in (-1, 1)]
-    here, parts = target.point(mode), []
-    for j, rv in enumerate(target.owners):
+    parts = []
+    for j, (below, above) in enumerate(target.bounds(mode)):
         x, centre = target.x[j], mode[j]
-        bounded = target.model.rvs_to_transforms[rv] is not None
-        nothing = 1e-9 * abs(here[rv.name]).max()
-        below, above = (
-            bounded and np.allclose(a[rv.name], b[rv.name], 1e-6, nothing) for a, b in ends
-        )
         if below and above:
             rise, fall = (pt.sigmoid(s * x) * (1 + np.exp(-s * centre)) for s in (1, -1))
             x = pt.arcsinh(rise / _PARAMETER_FLOOR) - pt.arcsinh(fall / _PARAMETER_FLOOR)

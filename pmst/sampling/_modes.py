@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from pmst.sampling._batches import Batches
-from pmst.sampling._target import Evaluation, Target
+from pmst.sampling._target import Target
 
 # Starts that are tried, and those of them that are climbed from: at first, and in a further round.
 _TRIED, _CLIMBED = (24, 48), (5, 6)
@@ -38,16 +38,15 @@ class Mode(NamedTuple):
 
 def climb(
     target: Target, start: np.ndarray, root: np.ndarray, known: tuple[Mode, ...] = ()
-) -> tuple[Mode, list[Evaluation]]:
-    """L-BFGS in the coordinates ``start + root z``. It stops on arriving at a `known` mode."""
-    best = Mode(start, -np.inf, root)
-    path: list[Evaluation] = []
+) -> tuple[Mode, int]:
+    """L-BFGS in ``start + root z``, as far as a summit or a `known` mode; and its evaluations."""
+    best, spent = Mode(start, -np.inf, root), 0
     heights: list[float] = []
 
     def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        path.append(target.likelihood(x := start + root @ z))
-        logp, slope = target.posterior(path[-1])
+        nonlocal best, spent
+        found = target.likelihood(x := start + root @ z)
+        (logp, slope), spent = target.posterior(found), spent + found.cost
         best = Mode(x, logp, root) if logp > best.logp else best
         # The line search can back away from a high wall, but not from an infinite one.
         wall = -best.logp + 1e3 if np.isfinite(best.logp) else 1e300
@@ -63,19 +62,17 @@ def climb(
     optimize.minimize(
         cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=stop, options=options
     )
-    return best, path
+    return best, spent
 
 
 class Search:
     """Climbs from the best of many starts, and from more once a second mode shows.
 
-    `modes` holds the distinct ones, best first. `seen` is what the engines, as they are now laid
-    out, have given.
+    `modes` holds the distinct ones, best first.
     """
 
     def __init__(self, target: Target, batches: Batches, rng: np.random.Generator) -> None:
         self._target, self._batches, self._rng = target, batches, rng
-        self.seen: list[Evaluation] = []
         self.modes: list[Mode] = []
         self.widths = target.widths()
 
@@ -88,7 +85,7 @@ class Search:
         starts = [target.start, *self._best(self._spread(_TRIED[0]), _CLIMBED[0])]
         # The engines are laid out for the first summit, and later climbs stop when they reach it.
         first, second = sorted(self._climbs(starts[:2]), key=lambda mode: -mode.logp)
-        self._guide(first.x)
+        target.guide(first.x)
         self.modes = [guided := self._settle(first)]
         self._admit([second._replace(logp=self._heights([second.x])[0]), *self._climbs(starts[2:])])
         for _ in range(_FURTHER_ROUNDS if len(self.modes) > 1 else 0):
@@ -97,17 +94,12 @@ class Search:
             self._admit(self._climbs(starts))
             if self.modes[0] is best:
                 break
-        if self.modes[0] is not guided and self._guide(self.modes[0].x):
+        if self.modes[0] is not guided and target.guide(self.modes[0].x):
             self.modes[0] = self._settle(self.modes[0])
         return [mode for mode in self.modes if mode.mass > self.modes[0].mass - _NEGLIGIBLE]
 
-    def _guide(self, x: np.ndarray) -> bool:
-        if changed := self._target.guide(x):
-            self.seen = []
-        return changed
-
     def _posterior(self, points: list[np.ndarray]) -> list[tuple[float, np.ndarray]]:
-        self.seen += (found := self._batches.evaluate(self._target.likelihood, points))
+        found = self._batches.evaluate(self._target.likelihood, points)
         return [self._target.posterior(one) for one in found]
 
     def _heights(self, points: list[np.ndarray]) -> np.ndarray:
@@ -148,8 +140,7 @@ class Search:
         known = tuple(self.modes) if root is None else ()
         root = np.diag(self.widths) if root is None else root
         ends = self._batches.map(lambda x: climb(self._target, x, root, known), starts)
-        self.seen += (paths := [one for _, path in ends for one in path])
-        self._batches.spend(sum(one.cost for one in paths))
+        self._batches.spend(sum(spent for _, spent in ends))
         return [end for end, _ in ends]
 
     def _curvature(self, mode: Mode) -> tuple[Mode, float]:

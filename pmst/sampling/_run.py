@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from pmst import _parallel
 from pmst._compat import inference_data
@@ -131,7 +132,8 @@ def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> 
         method, result, attrs = _draw(job, start, options)
 
     names = [name for name in (*STATS, "correction") if name in result.draws]
-    stats = _report.dataset(model, {n: result.draws[n] for n in names}, ("chain", "draw"))
+    labels = {dim: result.posterior[dim] for dim in ("chain", "draw")}
+    stats = xr.Dataset({name: (tuple(labels), result.draws[name]) for name in names}, labels)
     stats.attrs = attrs | {
         "method": method.name,
         "gradients": batches.count,

@@ -105,7 +105,9 @@ class Target:
         self.likelihood = Likelihoods(self.x, self.costly, self._slope)
         reported = [*model.free_RVs, *model.deterministics]
         self._names = [v.name for v in reported]
-        self._report = Program([self.x], self._in_x(model.replace_rvs_by_values(reported)))
+        variables = self._in_x(model.replace_rvs_by_values(reported))
+        self._report = Program([self.x], variables)
+        self._free = Program([self.x], variables[: len(model.free_RVs)])
 
     @property
     def is_small(self) -> bool:
@@ -126,6 +128,19 @@ class Target:
                 widths[entries] = np.median(measured)
                 widths[entries[:_MEASURED]] = measured
         return widths
+
+    def bounds(self, x: np.ndarray) -> list[tuple[bool, bool]]:
+        """For each coordinate, whether its variable nears a bound as it falls, and as it rises."""
+        sides = []
+        for sign in (-1, 1):
+            here, far, farther = (self._free(x + sign * step) for step in (0, 50, 60))
+            level = {
+                rv: np.allclose(b, c, 1e-6, 1e-9 * abs(a).max(initial=0))
+                for rv, a, b, c in zip(self.model.free_RVs, here, far, farther, strict=True)
+                if self.model.rvs_to_transforms[rv] is not None
+            }
+            sides.append([level.get(rv, False) for rv in self.owners])
+        return list(zip(*sides, strict=True))
 
     def prior(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The cheap terms' log density and gradient."""
