@@ -33,7 +33,7 @@ def covariance(p: dict, table: pd.DataFrame) -> np.ndarray:
     space = np.exp(-((h / p["ls_space"] / psi ** (p.get("beta", 0) / 2)) ** p["power_space"]))
     if "beta" in p:
         shared = p["variance"] * (1 - p["nugget"]) * space / psi
-        lasting = p["lasting_variance"] * np.exp(-((h / p["ls_space"]) ** p["power_space"]))
+        lasting = p.get("lasting_variance", 0) * np.exp(-((h / p["ls_space"]) ** p["power_space"]))
     else:
         shared, lasting = p["k1"] * space / psi + p["k2"] * space + p["k3"] / psi, 0
     own = shared[0, 0] * p["nugget"] / (1 - p["nugget"]) / (1 + u / p["ls_site"])

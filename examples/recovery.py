@@ -29,6 +29,7 @@ TRUTHS = {
 
 def recover(family: str, rng: np.random.Generator) -> dict:
     truth = COMMON | TRUTHS[family]
+    truth |= {"lasting_variance": 0.3} if "variance" in truth else {}
     table = pd.DataFrame(np.tile(rng.uniform(0, 400, (10, 2)), (100, 1)), columns=["x", "y"])
     table = table.assign(day=np.arange(1000) // 10, v=rng.standard_normal(1000))
     # With everything fixed, the model's prior is the true distribution of the data.

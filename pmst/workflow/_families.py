@@ -132,8 +132,8 @@ def build(family: str, p: Parameters, anisotropic: bool) -> Any:
         total = shared + _site(p, sill * nugget / (1 - nugget))
     if sill is not None:
         return total
-    # Whoever fixes the variance, or asks for the family alone, has said what the field is.
-    if _is_zero(nugget) or not isinstance(variance, Variable):
+    # Whoever fixes the variance, or rules out what lasts at a site, has said what the field is.
+    if _is_zero(p.priors.get("offset_variance", 0)) or not isinstance(variance, Variable):
         lasting = p.add(LASTING, 0.0)
     else:
         lasting = p.positive(LASTING, 0.5 * p.scales.variance, 1.0)
@@ -146,7 +146,7 @@ def build(family: str, p: Parameters, anisotropic: bool) -> Any:
 
 
 def _is_zero(value: Any) -> bool:
-    return not isinstance(value, Variable) and value == 0
+    return not isinstance(value, Variable) and bool(value == 0)
 
 
 def _site(p: Parameters, variance: Any) -> Any:

@@ -250,7 +250,9 @@ def test_every_family_has_a_spatial_field_that_lasts(family, anisotropic):
         np.testing.assert_allclose(endless, now / (1 + moving / point["lasting_variance"]))
 
 
-@pytest.mark.parametrize("priors", [{"lasting_variance": 0}, {"nugget": 0}, {"variance": 0.3}])
+@pytest.mark.parametrize(
+    "priors", [{"lasting_variance": 0}, {"nugget": 0}, {"offset_variance": 0}, {"variance": 0.3}]
+)
 def test_the_lasting_field_goes_with_a_zero_or_with_a_field_that_the_user_has_fixed(priors):
     process = model_of(DATA, "gneiting", priors).process
     lags = [np.array([40.0]), np.array([10.0]), np.array([1e30])]
