@@ -72,7 +72,7 @@ class Correction:
         pairs = [(a, Lesson.of(b, features)) for a, b in found if np.isfinite(b.value)]
         if self.fitted and len(pairs) > 2:
             errors = [b.truth.value - a.value - self.at(b.values) for a, b in pairs]
-            self.error = np.std(errors, ddof=1)
+            self.error = float(np.std(errors, ddof=1))
         self._pairs += pairs
 
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
