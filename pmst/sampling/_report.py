@@ -105,11 +105,11 @@ class Mixing(NamedTuple):
         return self.rhat <= LARGEST_RHAT and self.ess >= ENOUGH_DRAWS
 
 
-def warn_of_stop(mixing: Mixing, evaluations: int) -> None:
+def warn_of_stop(slowest: str, evaluations: int) -> None:
     """Say that the run was given up."""
     warn(
         f"Sampling stopped after {evaluations:,} evaluations without converging, so these draws "
-        f"may mislead. The slowest parameter is {mixing.ess_of}: fix it, or give it a tighter "
+        f"may mislead. The slowest parameter is {slowest}: fix it, or give it a tighter "
         "prior. Data with next to no noise do this too: fix sigma at their rounding error.",
         FitWarning,
     )

@@ -150,7 +150,10 @@ def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> 
             f"Interrupted: keeping the first {stats.sizes['draw']} draws of each chain.", FitWarning
         )
     elif result.stopped:
-        _report.warn_of_stop(result.mixing, batches.count)
+        # A handful of draws cannot tell what mixes worst. The stiffest variable sets the step.
+        stiffness = np.linalg.norm(np.linalg.inv(job.mode.root), axis=0) * search.widths
+        few, stiffest = stats.sizes["draw"] < 50, target.owners[stiffness.argmax()].name
+        _report.warn_of_stop(stiffest if few else result.mixing.ess_of, batches.count)
     correction.warn_of_doubt()
     _report.warn_of_modes(target, modes)
     _report.warn_of_mixing(result.mixing, int(stats["diverging"].sum()))

@@ -82,10 +82,10 @@ def test_the_posterior_and_its_trend_match_quadrature(method):
 
 
 def test_every_evaluation_is_counted_and_a_seed_fixes_the_draws_on_any_cores(monkeypatch):
-    spread = groups_of(fit(draws=400, cores=2).idata)["posterior"]
+    spread = groups_of(fit(draws=None, cores=2).idata)["posterior"]
     original, calls = Likelihoods.__call__, []
     monkeypatch.setattr(Likelihoods, "__call__", lambda *a: calls.append(1) or original(*a))
-    result = fit(draws=400, cores=1)
+    result = fit(draws=None, cores=1)
     assert groups_of(result.idata)["posterior"].equals(spread)
     assert attrs(result)["gradients"] == len(calls) < 500
     calls.clear()
