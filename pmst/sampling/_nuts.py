@@ -1,20 +1,16 @@
 """Chains of nutpie's NUTS, in coordinates where the posterior is nearly white."""
 
 import mmap
-import warnings
 from collections.abc import Callable
 from concurrent.futures import wait
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
 
 from pmst._parallel import cores, limit, workers
-
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 #: Arrays (chains, draws, ...): "x", and the statistics under PyMC's names.

@@ -144,7 +144,7 @@ def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> 
     }
     if correction.engines:
         stats.attrs["corrected_to"] = ", ".join(map(repr, correction.engines))
-        stats.attrs["correction_error"] = float(correction.error)
+        stats.attrs["correction_error"] = correction.error
     if method.chains.interrupted:
         warn(
             f"Interrupted: keeping the first {stats.sizes['draw']} draws of each chain.", FitWarning
