@@ -19,11 +19,12 @@ from pmst.data import Transform
 from pmst.engines import _auto
 from pmst.engines._contract import Engine
 from pmst.engines._vecchia.sets import nearby_rows
+from pmst.gp._draws import posterior_points
 from pmst.gp._field import Field, in_chunks, pointwise_log_likelihood
 from pmst.gp._likelihood import finite, points
 from pmst.gp._mixture import Mixture, Request
 from pmst.gp._observed import attach, store_log_likelihood
-from pmst.gp._process import Function, Point, Process, posterior_points
+from pmst.gp._process import Function, Point, Process
 
 
 class Marginal(pm.gp.Marginal):
@@ -190,7 +191,8 @@ class Marginal(pm.gp.Marginal):
                 "krige needs noise that is independent between rows. Add the kernel that was "
                 "given as sigma to cov_func, or use conditional."
             )
-        chosen = posterior_points(groups_of(idata)["posterior"], posterior_draws)
+        names = [rv.name for rv in self._fitted().model.free_RVs]
+        chosen = posterior_points(groups_of(idata)["posterior"], posterior_draws, names)
         X, field, offsets, noises = self._targets(chosen, Xnew, mean, sigma, noise)
 
         def summarise(rows: np.ndarray) -> np.ndarray:

@@ -1,14 +1,13 @@
 """A likelihood together with the model's variables that it depends on."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-import xarray as xr
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
@@ -19,12 +18,11 @@ from pmst._errors import DataError, ValidityError
 from pmst._program import Program, cut
 from pmst.cov._lags import at_lags, is_stationary
 from pmst.engines._contract import Draw, Engine, Plan
+from pmst.gp._draws import Point
 from pmst.gp._kernel import Formula
 from pmst.gp._likelihood import Likelihood, finite, points
 
 _log = logging.getLogger("pmst")
-
-Point = Mapping[str, Any]
 
 
 def variables_behind(model: pm.Model, outputs: Sequence[Variable]) -> list[Variable]:
@@ -70,22 +68,6 @@ def prior_width(logp: Callable[[np.ndarray], Any], x: np.ndarray, j: int) -> flo
         return float(min(top - max(ends) - 0.5, 1.0))
 
     return 2 ** optimize.brentq(fall, -60, 60, xtol=1e-6) if fall(60) > 0 > fall(-60) else 1.0
-
-
-def posterior_points(posterior: xr.Dataset, count: int | None = None) -> list[Point]:
-    """The draws in chain order, or `count` evenly spaced ones."""
-    total = posterior.sizes["chain"] * posterior.sizes["draw"]
-    if count is not None and (not isinstance(count, int | np.integer) or count < 1):
-        raise ValueError(f"posterior_draws must be a whole number of at least 1, got {count!r}.")
-    count = min(count or total, total)
-    arrays = {
-        str(name): array.transpose("chain", "draw", ...).to_numpy().reshape(total, *shape)
-        for name, array in posterior.data_vars.items()
-        for shape in [[size for dim, size in array.sizes.items() if dim not in ("chain", "draw")]]
-    }
-    return [
-        {name: array[i * total // count] for name, array in arrays.items()} for i in range(count)
-    ]
 
 
 class Function:

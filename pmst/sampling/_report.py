@@ -38,7 +38,7 @@ def posterior(target: Target, x: np.ndarray) -> xr.Dataset:
         name: np.reshape([point[name] for point in points], (*x.shape[:2], *value.shape))
         for name, value in points[0].items()
     }
-    return dataset(target.model, arrays, ("chain", "draw"))
+    return dataset(target.model, arrays, ("chain", "draw")).assign_attrs(inference_library="pmst")
 
 
 def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:

@@ -150,7 +150,7 @@ class Fit:
             Return a lazy, Dask-backed result, with about this many targets a task, or with these
             sizes by dimension.
         posterior_draws : int
-            How many evenly spaced draws of the parameters to mix.
+            How many draws of the parameters to mix. They are chosen to match the whole posterior.
         random_seed : int or numpy.random.Generator, optional
             For `draws`. Nothing else is random.
         progressbar : bool

@@ -11,18 +11,23 @@ from pmst.data import Block, Observations, Transform
 from pmst.engines._contract import Draw, Plan
 from pmst.engines._holdout import solved
 from pmst.engines._trend import Trend
+from pmst.gp._draws import posterior_points
 from pmst.gp._field import Field
 from pmst.gp._mixture import Mixture
-from pmst.gp._process import Function, posterior_points
+from pmst.gp._process import Function
 from pmst.workflow._model import Model
 
 
 class Posterior:
-    """A model with its likelihood, and `count` evenly spaced draws of its parameters, or all."""
+    """A model with its likelihood, and `count` draws of its parameters, or all."""
 
-    def __init__(self, model: Model, dataset: xr.Dataset, count: int | None = None) -> None:
+    def __init__(
+        self, model: Model, dataset: xr.Dataset, count: int | None = None, even: bool = False
+    ) -> None:
         self.model, self.dataset, self.count = model, dataset, count
-        self.points = posterior_points(dataset, count)
+        self.points = posterior_points(
+            dataset, count, [] if even else [rv.name for rv in model.pymc.free_RVs]
+        )
         self.plan = model.process.plan()
         self.transform = model.observations.schema.transform
         self._kernels = model.process.kernels()

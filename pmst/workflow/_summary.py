@@ -14,7 +14,7 @@ from pmst._errors import FitWarning, warn
 from pmst.engines import _auto
 from pmst.engines._contract import Engine
 from pmst.engines._trend import Trend
-from pmst.gp._process import posterior_points
+from pmst.gp._draws import posterior_points
 from pmst.workflow._posterior import Posterior
 
 # A shift of this many posterior sds moves a 90% interval's coverage by about 1.5 points.
@@ -66,7 +66,7 @@ def approximation(posterior: Posterior, stats: xr.Dataset) -> pd.Series:
     shift, richer = pd.Series(0.0, table.columns), reached._richer()
     if richer != plan.engine:
         free = list(scalars(dataset[[v.name for v in model.pymc.free_RVs]]))
-        few = Posterior(model, dataset, 20 + len(free) * (len(free) + 3) // 2)
+        few = Posterior(model, dataset, 20 + len(free) * (len(free) + 3) // 2, even=True)
 
         @cache
         def trends(engine: Engine) -> list[Trend]:
