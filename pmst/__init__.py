@@ -3,13 +3,11 @@
 import logging
 
 # `_compat` comes first, so that it is the one to import ArviZ.
-from pmst import _compat, classical, cov, datasets, engines, gp, plot, trend  # noqa: F401
+from pmst import _compat, classical, cov, datasets, engines, gp, plot, trend
 from pmst._errors import DataError, DataWarning, FitWarning, ValidityError
 from pmst._version import __version__
+from pmst.results import Fit, Validation, compare, fit, load
 from pmst.sampling import sample
-from pmst.workflow._fit import Fit
-from pmst.workflow._fitting import compare, fit, load
-from pmst.workflow._scores import Validation
 
 __all__ = [
     "DataError",

@@ -1,4 +1,4 @@
-"""Basis functions, signed so that each is (conditionally) positive definite."""
+"""RadialBasis functions, signed so that each is (conditionally) positive definite."""
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
@@ -12,7 +12,8 @@ from pytensor.tensor.random.type import RandomType
 from scipy import special
 
 from pmst._errors import DataError, ValidityError
-from pmst.gp._kernel import Bound, Formula
+from pmst.cov import is_stationary
+from pmst.gp import NumericKernel
 
 # Near zero the splines' terms cancel, so they are summed as series there.
 _ORDERS = np.arange(1, 13)
@@ -40,7 +41,7 @@ def _tension(distance: np.ndarray, eta: float) -> np.ndarray:
     return value
 
 
-class Function(NamedTuple):
+class RadialFunction(NamedTuple):
     """A function of distance and η.
 
     `degree` is the least that the polynomial trend may have, and η is a length to the `unit`.
@@ -52,19 +53,21 @@ class Function(NamedTuple):
 
 
 FUNCTIONS = {
-    "exponential": Function(lambda d, eta: np.exp(-eta * d), -1, -1),
-    "gaussian": Function(lambda d, eta: np.exp(-eta * d**2), -1, -2),
-    "multiquadric": Function(lambda d, eta: -np.hypot(eta, d), 0, 1),
-    "inverse_multiquadric": Function(lambda d, eta: 1 / np.hypot(eta, d), -1, 1),
-    "thin_plate_spline": Function(lambda d, eta: special.xlogy((eta * d) ** 2, eta * d), 1, -1),
-    "completely_regularized_spline": Function(_regularised, 0, -1),
-    "spline_with_tension": Function(_tension, 0, -1),
-    "power": Function(lambda d, eta: -(d**eta), 0, 0),
+    "exponential": RadialFunction(lambda d, eta: np.exp(-eta * d), -1, -1),
+    "gaussian": RadialFunction(lambda d, eta: np.exp(-eta * d**2), -1, -2),
+    "multiquadric": RadialFunction(lambda d, eta: -np.hypot(eta, d), 0, 1),
+    "inverse_multiquadric": RadialFunction(lambda d, eta: 1 / np.hypot(eta, d), -1, 1),
+    "thin_plate_spline": RadialFunction(
+        lambda d, eta: special.xlogy((eta * d) ** 2, eta * d), 1, -1
+    ),
+    "completely_regularized_spline": RadialFunction(_regularised, 0, -1),
+    "spline_with_tension": RadialFunction(_tension, 0, -1),
+    "power": RadialFunction(lambda d, eta: -(d**eta), 0, 0),
 }
 _COLUMNS = {"joint": slice(None), "space": slice(-1), "time": slice(-1, None)}
 
 
-def numeric(cov: Any, columns: int) -> Bound:
+def numeric(cov: Any, columns: int) -> NumericKernel:
     """Return a covariance whose parameters are numbers as a NumPy function."""
     if not isinstance(cov, BaseCovariance):
         raise DataError(
@@ -76,7 +79,7 @@ def numeric(cov: Any, columns: int) -> Bound:
             f"The covariance takes {wanted} columns, and the points have {columns}. Give the "
             "columns of space, then that of time."
         )
-    kernel = Formula(cov, []).bind([])
+    kernel = NumericKernel(cov, is_stationary(cov))
     probe = pt.as_tensor_variable(cov(np.zeros((1, columns))))
     if any(isinstance(v.type, RandomType) for v in graph_inputs([probe])):
         raise DataError(
@@ -92,12 +95,12 @@ class Term(NamedTuple):
 
     columns: slice
     weight: float
-    function: Function | Bound
+    function: RadialFunction | NumericKernel
     eta: float | None = None
 
     def gram(self, a: np.ndarray, b: np.ndarray | None, eta: float) -> np.ndarray:
         a, b = a[..., self.columns], None if b is None else b[..., self.columns]
-        if isinstance(self.function, Bound) and not self.function.stationary:
+        if isinstance(self.function, NumericKernel) and not self.function.stationary:
             if a.ndim == 2:
                 return self.function.between(a, b)
             others = [None] * len(a) if b is None else b
@@ -113,13 +116,13 @@ class Term(NamedTuple):
         return matrix
 
     def _at(self, lags: Sequence[np.ndarray], eta: float) -> np.ndarray:
-        if isinstance(self.function, Bound):
+        if isinstance(self.function, NumericKernel):
             return self.function.at(lags)
         distance = np.sqrt(np.asarray(sum(lag**2 for lag in lags)))
         return self.function.profile(distance, self.eta or eta)
 
 
-class Basis:
+class RadialBasis:
     """A name, a covariance, or Myers's sum of such terms, on points with `columns` columns."""
 
     def __init__(self, basis: Any, columns: int) -> None:
@@ -134,7 +137,7 @@ class Basis:
                 f"space first and time last. Got {list(given)} on {columns} column(s)."
             )
         self.terms = [_term(where, term, columns) for where, term in given.items()]
-        named = [(t.function, t.eta) for t in self.terms if isinstance(t.function, Function)]
+        named = [(t.function, t.eta) for t in self.terms if isinstance(t.function, RadialFunction)]
         self.degree = max((function.degree for function, _ in named), default=-1)
         #: The functions that take the estimator's η.
         self.shaped = [function for function, eta in named if eta is None]
@@ -144,7 +147,7 @@ class Basis:
         return np.asarray(sum(term.weight * term.gram(a, b, eta) for term in self.terms))
 
 
-def check_eta(function: Function, eta: Any) -> None:
+def check_eta(function: RadialFunction, eta: Any) -> None:
     """Refuse an η at which the function is no basis."""
     limit = np.inf if function.unit else 2
     if not (isinstance(eta, Real) and 0 < float(eta) < limit):

@@ -7,7 +7,7 @@ import numpy as np
 from pmst._errors import DataError
 from pmst.classical._pairs import Classes
 from pmst.data import Observations
-from pmst.engines._lags import repeats
+from pmst.engines import Points
 
 _BINS, _LAGS, _MOST = 15, 6, 2000
 
@@ -53,7 +53,7 @@ def _clock_step(X: np.ndarray) -> float | None:
     """The step of the regular clock on which the rows were taken, if there is one."""
     times = np.unique(X[:, -1])
     # A moving sensor ticks regularly too, but its few steps would show only its own track.
-    if len(times) < 2 or not (repeats(X) or len(X) >= 2 * len(times)):
+    if len(times) < 2 or not (Points(X).are_stations or len(X) >= 2 * len(times)):
         return None
     gaps = np.diff(times)
     step = np.quantile(gaps, 0.25, method="lower")

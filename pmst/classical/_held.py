@@ -9,9 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmst._errors import DataError
-from pmst.cov._parameters import shape_of
-from pmst.workflow._model import Spec, _call
-from pmst.workflow._priors import unknown
+from pmst.cov import shape_of
+from pmst.model import Spec, call_family, unknown
 
 
 class _Holding(pm.Model):
@@ -33,7 +32,7 @@ def hold(spec: Spec, values: Mapping[str, Any], columns: int) -> Spec:
     if not callable(family := spec.family):
         return replace(spec, priors={**spec.priors, **values})
     with pm.Model(model=None) as trial:
-        _call(family, columns)
+        call_family(family, columns)
     names = [rv.name for rv in trial.free_RVs]
     for name in set(values) - {*names, "sigma"}:
         raise unknown("parameter", name, [*names, "sigma"])
@@ -43,7 +42,7 @@ def hold(spec: Spec, values: Mapping[str, Any], columns: int) -> Spec:
             # Only the innermost model sees the variables, so it takes over from any outer one.
             outer = getattr(model.parent, "held", {})
             model.held = {**outer, **{name: values[name] for name in names if name in values}}
-            return _call(family, columns)
+            return call_family(family, columns)
 
     noise = {"sigma": values["sigma"]} if "sigma" in values else {}
     return replace(spec, family=held, priors={**spec.priors, **noise})

@@ -9,14 +9,10 @@ from pmst import _memory
 from pmst._errors import DataError, FitWarning, warn
 from pmst.classical._basis import Term, numeric
 from pmst.classical._system import Rows, Span, Standard, local, monomials
-from pmst.engines import Exact
-from pmst.engines._contract import Draw, SingularError
-from pmst.engines._vecchia.neighbours import choose
-from pmst.engines._vecchia.sets import in_time_order
-from pmst.gp._field import Field
-from pmst.gp._kernel import Bound
-from pmst.gp._likelihood import finite, points, singular
-from pmst.trend._design import check_rank
+from pmst.data import finite, points, singular
+from pmst.engines import Draw, SingularError, choose_neighbours, in_time_order, lay_out
+from pmst.gp import NumericKernel, Posterior, Query
+from pmst.trend import check_rank
 
 # The engines give a trend's coefficients standard normal priors. On columns this many standard
 # deviations tall, those are flat to rounding.
@@ -93,7 +89,7 @@ def krige(
                 kernel, draw.noise, known, y - offset, targets, constant, neighbors
             )
     except SingularError as error:
-        raise singular(X, error) from None
+        raise singular(X, error.row) from None
     sd = np.sqrt(np.maximum(variance, 0))
     return xr.Dataset({"mean": ("point", offset + kriged), "sd": ("point", sd)})
 
@@ -165,13 +161,14 @@ def _globally(
     span = Span(known.terms, constant)
     height = _FLAT * np.sqrt(len(y) * (draw.kernel.variance(known.points) + draw.noise).max())
     columns = np.c_[y, height * span.columns]
-    field = Field(Exact()._plan(known.points, draw), [draw], lambda _: columns)
-    mean, variance = field.marginals(targets.points, height * span.at(targets.terms))
-    return mean[0], variance[0]
+    posterior = Posterior(lay_out("exact", known.points, draw)[0], 1, lambda _: (draw, columns))
+    none = np.zeros((1, len(targets.points)))
+    found = posterior.predictive(Query(targets.points, height * span.at(targets.terms), none, none))
+    return found.means[0], found.variances[0]
 
 
 def _locally(
-    kernel: Bound,
+    kernel: NumericKernel,
     noise: np.ndarray,
     known: Rows,
     y: np.ndarray,
@@ -186,7 +183,7 @@ def _locally(
         )
     order, limits = in_time_order(known.points), np.full(len(targets.points), len(y))
     pilot, term = Draw(kernel, noise).take(order), Term(slice(None), 1.0, kernel)
-    neighbours = order[choose(known.points[order], pilot, targets.points, limits, count)]
+    neighbours = order[choose_neighbours(known.points[order], pilot, targets.points, limits, count)]
     found = local(lambda a, b: term.gram(a, b, 1), known, y, noise, targets, neighbours, constant)
     warn_of_missed(found.missed)
     return found.mean, kernel.variance(targets.points) + found.variance_change

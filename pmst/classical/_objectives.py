@@ -6,7 +6,7 @@ import numpy as np
 
 from pmst._errors import DataError
 from pmst.classical._variogram import Variogram
-from pmst.engines._contract import Draw, Kernel
+from pmst.engines import Draw, Kernel
 
 
 class Objective:

@@ -19,7 +19,7 @@ class Classes(NamedTuple):
     tolerance: float
 
 
-class Cells(NamedTuple):
+class LagCells(NamedTuple):
     """Means by direction, time lag and distance, where the first distance is zero itself.
 
     `heading` has a last axis, and is the mean vector from the earlier place to the later.
@@ -34,7 +34,7 @@ class Cells(NamedTuple):
 
 def binned(
     X: np.ndarray, values: np.ndarray, classes: Classes, axes: np.ndarray, signed: bool = False
-) -> Cells:
+) -> LagCells:
     """Give each pair to the nearest of the unit vectors `axes`, or also of their opposites.
 
     Pairs at one place have no direction, and go to the first.
@@ -44,7 +44,7 @@ def binned(
     with np.errstate(invalid="ignore"):
         means = sums / sums[..., :1]
     pairs = sums[..., 0].astype(np.int64)
-    return Cells(pairs, means[..., 1] / 2, means[..., 2], means[..., 3], means[..., 4:])
+    return LagCells(pairs, means[..., 1] / 2, means[..., 2], means[..., 3], means[..., 4:])
 
 
 def correlated(

@@ -9,18 +9,14 @@ from scipy.spatial import KDTree
 
 from pmst import _memory
 from pmst._errors import DataError, FitWarning, ValidityError, warn
-from pmst.classical._basis import Basis
-from pmst.classical._features import Features, as_table
+from pmst.classical._basis import RadialBasis
+from pmst.classical._inputs import RBFInputs, as_table
 from pmst.classical._kriging import check_neighbors, one_a_row, warn_of_missed
 from pmst.classical._system import CELLS, Global, Local, Rows, Span, local
 from pmst.classical._tuning import tune
-from pmst.engines._contract import SingularError
-from pmst.trend._settings import Settings
-
-_SINGULAR = (
-    "The RBF's equations are singular: some rows coincide, or the basis is too flat at their "
-    "spacing. Raise rho, or use rho='auto'."
-)
+from pmst.data import too_alike
+from pmst.engines import SingularError
+from pmst.trend import Settings
 
 
 @dataclass(eq=False)
@@ -84,8 +80,8 @@ class RBF(Settings):
         vars(self).pop("_solver", None)
         table = as_table(X)
         y = one_a_row(y, "y", len(table))
-        features = Features(table, self.coordinates, self.scale)
-        basis = Basis(self.basis, len(features.names))
+        features = RBFInputs(table, self.coordinates, self.scale)
+        basis = RadialBasis(self.basis, len(features.names))
         degree = max(basis.degree, 0) if self.degree is None else self.degree
         if not isinstance(degree, int | np.integer) or not basis.degree <= degree <= 5:
             raise ValidityError(
@@ -100,12 +96,12 @@ class RBF(Settings):
         self.trend_, self.n_features_in_ = features.trend, table.shape[1]
         if all(isinstance(name, str) for name in table.columns):
             self.feature_names_in_ = table.columns.to_numpy(object)
-        self._features, self._solver = features, solver
+        self._inputs, self._solver = features, solver
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the prediction at each row of `X`."""
-        return self._fitted().predict(self._features.rows(X))
+        return self._fitted().predict(self._inputs.rows(X))
 
     def leave_one_out(self) -> np.ndarray:
         """Predict each fitted row from the others, without refitting.
@@ -149,7 +145,7 @@ class RBF(Settings):
 
 
 class _Solver:
-    """The fitted rows. It keeps the basis as it was given, since a `Basis` does not pickle."""
+    """The fitted rows. It keeps the basis as it was given: a `RadialBasis` does not pickle."""
 
     def __init__(
         self, basis: Any, known: Rows, y: np.ndarray, constant: bool, neighbors: int | None
@@ -168,16 +164,16 @@ class _Solver:
         else:
             _memory.require(60.0 * len(y) ** 2, f"An RBF on {len(y):,} rows", "Give neighbors=30.")
 
-    def settle(self, basis: Basis, eta: float, rho: float) -> None:
+    def settle(self, basis: RadialBasis, eta: float, rho: float) -> None:
         self._eta, self._rho = eta, rho
         if not self._count:
             try:
                 self._solution = self._global(basis, eta, rho)
             except SingularError as error:
-                raise DataError(_SINGULAR) from error
+                raise self._singular() from error
 
     def predict(self, targets: Rows) -> np.ndarray:
-        basis = Basis(self._given, targets.points.shape[1])
+        basis = RadialBasis(self._given, targets.points.shape[1])
         if self._count:
             near = self._tree.query(targets.points, range(1, self._count + 1))[1]
             return self._reported(lambda: self._local(basis, self._eta, self._rho, targets, near))
@@ -190,24 +186,30 @@ class _Solver:
         return mean
 
     def leave_one_out(self) -> np.ndarray:
-        basis = Basis(self._given, self.known.points.shape[1])
+        basis = RadialBasis(self._given, self.known.points.shape[1])
         return self._reported(lambda: self._left_out(basis, self._eta, self._rho))
 
-    def rmspe(self, basis: Basis, eta: float, rho: float) -> float:
+    def rmspe(self, basis: RadialBasis, eta: float, rho: float) -> float:
         try:
             return float(np.sqrt(np.nanmean((self._y - self._left_out(basis, eta, rho).mean) ** 2)))
         except SingularError:
             return np.inf
 
+    def _singular(self) -> DataError:
+        return DataError(
+            f"The RBF's equations are singular: {too_alike(self.known.points, None)}. Raise rho, "
+            "or use rho='auto'."
+        )
+
     def _reported(self, predict: Any) -> np.ndarray:
         try:
             found = predict()
         except SingularError as error:
-            raise DataError(_SINGULAR) from error
+            raise self._singular() from error
         warn_of_missed(found.missed)
         return found.mean
 
-    def _left_out(self, basis: Basis, eta: float, rho: float) -> Local:
+    def _left_out(self, basis: RadialBasis, eta: float, rho: float) -> Local:
         if not self._count:
             errors = self._global(basis, eta, rho, errors=True).errors
             return Local(self._y - errors, np.empty(0), np.isnan(errors))
@@ -217,13 +219,13 @@ class _Solver:
         others = np.take_along_axis(near, np.argsort(own, axis=1, stable=True)[:, :-1], axis=1)
         return self._local(basis, eta, rho, self.known, others)
 
-    def _global(self, basis: Basis, eta: float, rho: float, errors: bool = False) -> Global:
+    def _global(self, basis: RadialBasis, eta: float, rho: float, errors: bool = False) -> Global:
         gram = basis.gram(self.known.points, None, eta)
         gram.flat[:: len(gram) + 1] += rho
         return Global(gram, self._span, self._y, errors)
 
     def _local(
-        self, basis: Basis, eta: float, rho: float, targets: Rows, near: np.ndarray
+        self, basis: RadialBasis, eta: float, rho: float, targets: Rows, near: np.ndarray
     ) -> Local:
         gram = partial(basis.gram, eta=eta)
         return local(gram, self.known, self._y, np.array(rho), targets, near, self._constant)

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 from pmst._errors import DataError, FitWarning, warn
 from pmst._program import Program
-from pmst.gp._process import Point, initial_values, prior_width
+from pmst.gp import Point, initial_values, prior_width
 
 _STARTS, _SPREAD = 8, 3.0
 # Least squares has no prior to stop a parameter that the sample leaves open. This box does, and
@@ -20,7 +20,7 @@ _PRECEDENCE = (10.0, 100.0, 1000.0)
 _WALL = 1e12
 
 
-class Search:
+class LeastSquaresSearch:
     """A model's variables as one vector, which is 0 at the priors' centres and free of units."""
 
     def __init__(self, model: pm.Model) -> None:

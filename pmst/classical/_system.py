@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pmst.engines._contract import SMALLEST_PIVOT, SingularError
-from pmst.engines._exact import cholesky, whiten
+from pmst.engines import SMALLEST_PIVOT, SingularError, cholesky, whiten
 
 #: The basis between two sets of points, or within one set if the second is None.
 Gram = Callable[[np.ndarray, np.ndarray | None], np.ndarray]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from pmst._errors import DataError, ValidityError
-from pmst.classical._basis import Basis, check_eta
+from pmst.classical._basis import RadialBasis, check_eta
 from pmst.classical._system import Span, monomials
 
 # In decades: of a length over the points' spread, and of ρ over the basis's own size.
@@ -26,7 +26,11 @@ class _Axis(NamedTuple):
 
 
 def tune(
-    error: Callable[[float, float], float], basis: Basis, points: np.ndarray, eta: Any, rho: Any
+    error: Callable[[float, float], float],
+    basis: RadialBasis,
+    points: np.ndarray,
+    eta: Any,
+    rho: Any,
 ) -> tuple[float, float]:
     """Return the η and ρ of least `error`. Each is given as a number, a list or "auto"."""
     if not basis.shaped:
@@ -93,13 +97,13 @@ def _descend(
     return moved(found.x)
 
 
-def _eta(basis: Basis, points: np.ndarray, decades: float) -> float:
+def _eta(basis: RadialBasis, points: np.ndarray, decades: float) -> float:
     if not (unit := basis.shaped[0].unit):
         return 2 / (1 + 10 ** -(decades + 0.5))
     return float((np.sqrt(points.var(axis=0).sum()) or 1.0) * 10**decades) ** unit
 
 
-def _size(basis: Basis, points: np.ndarray, eta: float) -> float:
+def _size(basis: RadialBasis, points: np.ndarray, eta: float) -> float:
     """The basis's mean eigenvalue, away from the polynomials that it needs."""
     some = points[np.lexsort(points.T)][:: 1 + len(points) // 200]
     terms = monomials((some - some.mean(axis=0)) / (np.ptp(some, axis=0).max() or 1), basis.degree)

@@ -10,11 +10,9 @@ from scipy.spatial.distance import cdist
 from pmst import _memory
 from pmst._errors import DataError
 from pmst.classical._classes import choose_classes
-from pmst.classical._pairs import Cells, Classes, binned, correlated
-from pmst.data import Observations, read_observations
-from pmst.data._schema import observed_rows
-from pmst.data._source import as_source, select
-from pmst.engines._lags import repeats
+from pmst.classical._pairs import Classes, LagCells, binned, correlated
+from pmst.data import Observations, Schema, as_source, observed_rows, read_observations, select
+from pmst.engines import Points
 
 
 class Variogram:
@@ -105,7 +103,7 @@ class Variogram:
             The stations' ``distance`` and their places are coordinates.
         """
         observations, schema = self._observations, self._observations.schema
-        if not repeats(observations.X):
+        if not Points(observations.X).are_stations:
             raise DataError(
                 "Correlations between stations need places that are measured again and again, "
                 "and most of these occur once. Use the binned variogram."
@@ -132,12 +130,12 @@ class Variogram:
         arrays = {"correlation": correlation, "asymmetry": asymmetry, "pairs": pairs}
         return xr.Dataset({name: (dims, array) for name, array in arrays.items()}, coords)
 
-    def _cells(self, axes: np.ndarray | None = None, signed: bool = False) -> Cells:
+    def _cells(self, axes: np.ndarray | None = None, signed: bool = False) -> LagCells:
         X = self._observations.X
         axes = np.eye(1, X.shape[1] - 1) if axes is None else axes
         return binned(X, self._residuals, self._classes, axes, signed)
 
-    def _label(self, cells: Cells) -> xr.Dataset:
+    def _label(self, cells: LagCells) -> xr.Dataset:
         schema, edges = self._observations.schema, self._classes.edges
         dims, transform = ("direction", "time_lag", "distance"), schema.transform.name
         subject = f"{transform}({schema.response})" if transform else schema.response
@@ -217,6 +215,11 @@ def variogram(
         names = observed_rows(table, response)[station].to_numpy(object)
     classes = choose_classes(observations, distance_bins, time_lags, time_tolerance)
     return Variogram(observations, classes, names)
+
+
+def schema_of(sample: Variogram) -> Schema:
+    """What the sample is of: for pmst's other layers, and no promise to users."""
+    return sample._observations.schema
 
 
 def _detrended(observations: Observations) -> np.ndarray:

@@ -14,18 +14,14 @@ from pmst._errors import DataError
 from pmst._program import Program
 from pmst.classical._held import hold
 from pmst.classical._objectives import cressie, gneiting, on_marginals
-from pmst.classical._search import Search
+from pmst.classical._search import LeastSquaresSearch
 from pmst.classical._variogram import Variogram
-from pmst.cov import _lags
-from pmst.cov._parameters import tensor
+from pmst.cov import is_stationary, semivariance, tensor
 from pmst.data import grid
-from pmst.engines._contract import Engine
-from pmst.gp._process import Kernels, Point
-from pmst.workflow._fit import Fit
-from pmst.workflow._fitting import plug_in
-from pmst.workflow._model import Model, Spec
-from pmst.workflow._priors import check_prior, unknown
-from pmst.workflow._scores import Validation
+from pmst.engines import Engine
+from pmst.gp import Point, kernel_function
+from pmst.model import Prior, Spec, check_prior, unknown
+from pmst.results import Fit, Validation, plug_in
 
 _OBJECTIVES = {"cressie": cressie, "gneiting": gneiting}
 
@@ -48,11 +44,11 @@ class LeastSquaresFit:
     """
 
     def __init__(
-        self, sample: Variogram, model: Model, point: Point, fixed: Mapping[str, Any], loss: float
+        self, sample: Variogram, model: Prior, point: Point, fixed: Mapping[str, Any], loss: float
     ) -> None:
         rows, self._spec = sample._observations, model.spec
         self._free = {rv.name: point[rv.name] for rv in model.pymc.free_RVs}
-        known = Model(rows, hold(self._spec, self._free, rows.X.shape[1]))
+        known = Prior(rows, hold(self._spec, self._free, rows.X.shape[1]))
         self.sample, self.loss, self.cov, self.sigma = sample, loss, known.cov, float(known.sigma)
         priors = model.parameters.priors
         defaults = {name: v for name, v in priors.items() if not isinstance(v, Variable)}
@@ -80,7 +76,7 @@ class LeastSquaresFit:
             A vector in space, from the earlier point to the later. The first axis by default.
         """
         h, u = np.asarray(h, float), np.asarray(u, float)
-        gamma = Program([], [_lags.variogram(self.cov, h, u, direction)])()[0]
+        gamma = Program([], [semivariance(self.cov, h, u, direction)])()[0]
         return np.where(np.isnan(h + u), np.nan, gamma + self.sigma**2)
 
     @cached_property
@@ -152,18 +148,18 @@ def fit_wls(
         raise unknown("weights", weights, _OBJECTIVES)
     rows, fixed = sample._observations, _numbers(fixed)
     columns = rows.X.shape[1]
-    model = Model(rows, hold(Spec(family, {}, anisotropic, engine), fixed, columns))
-    if not _lags.is_stationary(model.cov):
+    model = Prior(rows, hold(Spec(family, {}, anisotropic, engine), fixed, columns))
+    if not is_stationary(model.cov):
         raise DataError(
             "Only a stationary covariance has a variogram, and this one is not known to be. Leave "
             "out WhiteNoise, since sigma is fitted anyway, and put trends in the formula."
         )
-    draw = Kernels(model.pymc, model.cov, pt.square(tensor(model.sigma)), columns)
-    search = Search(model.pymc)
+    draw = kernel_function(model.pymc.basic_RVs, model.cov, pt.square(tensor(model.sigma)), columns)
+    search = LeastSquaresSearch(model.pymc)
     # Away from the centre, where a velocity is zero and would not show.
     probes = [draw(search.point(z)) for z in search.starts()[::-1]]
     probe = next((p for p in probes if np.isfinite(p.kernel.variance(rows.X[:1]))), probes[-1])
-    probe.kernel.check()  # type: ignore[attr-defined]
+    probe.kernel.check()
     objective, same_time = _OBJECTIVES[weights](sample, probe)
     if objective.size < max(search.size, 1):
         raise DataError(

@@ -6,15 +6,19 @@ The columns of ``X`` are space first and time last. Any parameter may be a rando
 from pmst.cov._base import Stationary
 from pmst.cov._classical import Circular, DampedCosine, Nugget, Sinc, Spherical, Triangular
 from pmst.cov._distance import safe_power
-from pmst.cov._geometry import Anisotropic, Lagrangian, Metric, SumMetric
+from pmst.cov._geometry import Anisotropic, Frozen, Lagrangian, Metric, SumMetric
 from pmst.cov._gneiting import Gneiting
 from pmst.cov._integrated import CressieHuang, GammaMixture, HalfNormalMixture, SpaceTime
+from pmst.cov._lags import at_lags, is_stationary
+from pmst.cov._lags import variogram as semivariance
 from pmst.cov._mixtures import IntegratedProductSum, Mixture
 from pmst.cov._monotone import Cauchy, Logarithmic, Matern, PoweredExponential, Rational, Sech
+from pmst.cov._parameters import shape_of, tensor
 from pmst.cov._products import PowerMixture, ProductSum, Separable
 from pmst.cov._radial import Radial
-from pmst.cov._validity import Interval
+from pmst.cov._validity import Interval, conditions
 
+# The public names. The others above are for pmst's own layers.
 __all__ = [
     "Anisotropic",
     "Cauchy",

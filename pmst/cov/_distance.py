@@ -32,6 +32,8 @@ def safe_power(r: TensorVariable, power: Parameter) -> TensorVariable:
     """
     if is_number(power, 1):
         return r
+    if isinstance(distance := getattr(getattr(r, "tag", None), "distance", None), Distance):
+        return distance.power(power)
     if is_number(power, 2):
         return pt.square(r)
     positive = r + pt.eq(r, 0)
@@ -68,6 +70,11 @@ class Distance:
             return cls(total(*squares), -pt.log(tensor(entry(ls, 0) if shape_of(ls) else ls)))
         return cls(total(*(square * entry(ls, j) ** -2 for j, square in enumerate(squares))))
 
+    @classmethod
+    def behind(cls, r: TensorVariable) -> "Distance":
+        """Return the distance whose `value` is `r`."""
+        return getattr(getattr(r, "tag", None), "distance", None) or cls(pt.square(tensor(r)))
+
     def stretched(self, log_factor: Parameter) -> "Distance":
         """Return this distance times ``exp(log_factor)``."""
         return replace(self, log_factor=total(self.log_factor, log_factor))
@@ -80,5 +87,7 @@ class Distance:
 
     @property
     def value(self) -> TensorVariable:
-        """The distance itself."""
-        return self.power(1.0)
+        """The distance itself. It remembers its parts, for the powers that a profile takes."""
+        r = self.power(1.0)
+        r.tag.distance = self
+        return r

@@ -141,7 +141,7 @@ def _stretched(phi: Any, columns: Lags, log_factor: Parameter) -> Parameter:
     if type(phi) is Anisotropic:
         return _stretched(phi.cov, phi._transform(lags), log_factor)
     if isinstance(phi, Radial):
-        return phi._at(Distance.of(lags, phi.ls).stretched(log_factor))
+        return phi.profile(Distance.of(lags, phi.ls).stretched(log_factor).value)
     if type(phi) in _pymc.MONOTONE:
         return _pymc.profile(phi, Distance.of(lags, _pymc.lengthscale(phi)).stretched(log_factor))
     factor = pt.exp(log_factor)
@@ -164,4 +164,4 @@ def _log_psi(psi: Any, columns: Lags) -> TensorVariable:
     lags = active(psi, columns)
     if type(psi) is Anisotropic:
         return _log_psi(psi.cov, psi._transform(lags))
-    return psi._log_psi(Distance.of(lags, psi.ls))
+    return psi._log_psi(Distance.of(lags, psi.ls).value)

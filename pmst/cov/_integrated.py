@@ -14,7 +14,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pmst.cov._distance import Distance, Lags, safe_power
 from pmst.cov._family import Family
-from pmst.cov._parameters import Parameter, product
+from pmst.cov._parameters import Parameter, product, shape_of
 from pmst.cov._validity import POSITIVE, POWER, Interval
 
 
@@ -58,11 +58,12 @@ class SpaceTime(Family):
 
     def formula(self, lags: Lags) -> TensorVariable:
         """Return the covariance at the lags of the active columns."""
-        h, u = self._distances(lags)
-        return self.profile(h.value, u.value)
+        return self.profile(*self._distances(lags))
 
-    def _distances(self, lags: Lags) -> tuple[Distance, Distance]:
-        return Distance.of(lags[:-1], self.ls_space), Distance.of(lags[-1:], self.ls_time)
+    def _distances(self, lags: Lags) -> tuple[TensorVariable, TensorVariable]:
+        return Distance.of(lags[:-1], self.ls_space).value, Distance.of(
+            lags[-1:], self.ls_time
+        ).value
 
     def _check_form(self) -> None:
         super()._check_form()
@@ -90,11 +91,10 @@ class CressieHuang(SpaceTime):
     ) -> None:
         super().__init__(input_dim, ls_space, ls_time, active_dims, power_time=power_time)
 
-    def formula(self, lags: Lags) -> TensorVariable:
-        """Return the covariance at the lags of the active columns."""
-        h, u = self._distances(lags)
-        a = 1 + u.power(self.power_time)
-        return a * pt.exp(-(self.n_dims / 2) * pt.log(pt.square(a) + h.power(2.0)))
+    def profile(self, h: TensorVariable, u: TensorVariable) -> TensorVariable:
+        """Return the covariance at scaled distances in space and time."""
+        a = 1 + safe_power(u, self.power_time)
+        return a * pt.exp(-(self.n_dims / 2) * pt.log(pt.square(a) + safe_power(h, 2)))
 
 
 class _PowerSum(SpaceTime):
@@ -104,9 +104,8 @@ class _PowerSum(SpaceTime):
     power_space: Parameter
     power_time: Parameter
 
-    def _base(self, lags: Lags) -> TensorVariable:
-        h, u = self._distances(lags)
-        return h.power(self.power_space) + (1 + u.power(self.power_time))
+    def _base(self, h: TensorVariable, u: TensorVariable) -> TensorVariable:
+        return safe_power(h, self.power_space) + (1 + safe_power(u, self.power_time))
 
 
 class GammaMixture(_PowerSum):
@@ -132,9 +131,9 @@ class GammaMixture(_PowerSum):
         own = {"power_space": power_space, "power_time": power_time, "shape": shape}
         super().__init__(input_dim, ls_space, ls_time, active_dims, **own)
 
-    def formula(self, lags: Lags) -> TensorVariable:
-        """Return the covariance at the lags of the active columns."""
-        return pt.exp(product(-self.shape, pt.log(self._base(lags))))
+    def profile(self, h: TensorVariable, u: TensorVariable) -> TensorVariable:
+        """Return the covariance at scaled distances in space and time."""
+        return pt.exp(product(-self.shape, pt.log(self._base(h, u))))
 
 
 class HalfNormalMixture(_PowerSum):
@@ -165,8 +164,27 @@ class HalfNormalMixture(_PowerSum):
         rough = {"rough_space": rough_space, "rough_time": rough_time}
         super().__init__(input_dim, ls_space, ls_time, active_dims, **powers, **rough)
 
+    def profile(self, h: TensorVariable, u: TensorVariable) -> TensorVariable:
+        """Return the covariance at scaled distances in space and time."""
+        if self._differs_by_axis:
+            raise ValueError(
+                "With a range for each axis, HalfNormalMixture depends on the direction too. "
+                "Call it on points, or use formula(lags)."
+            )
+        return self._mixture(h, u, h * (self.ls_space / self.rough_space))
+
     def formula(self, lags: Lags) -> TensorVariable:
         """Return the covariance at the lags of the active columns."""
-        h, u = Distance.of(lags[:-1], self.rough_space), Distance.of(lags[-1:], self.rough_time)
-        root = pt.sqrt(self._base(lags))
-        return pt.exp(-2 * root * safe_power(h.value + u.value, 0.5)) / root
+        if not self._differs_by_axis:
+            return super().formula(lags)
+        return self._mixture(*self._distances(lags), Distance.of(lags[:-1], self.rough_space).value)
+
+    @property
+    def _differs_by_axis(self) -> bool:
+        return bool(shape_of(self.ls_space) or shape_of(self.rough_space))
+
+    def _mixture(
+        self, h: TensorVariable, u: TensorVariable, rough: TensorVariable
+    ) -> TensorVariable:
+        root, time = pt.sqrt(self._base(h, u)), u * (self.ls_time / self.rough_time)
+        return pt.exp(-2 * root * safe_power(rough + time, 0.5)) / root

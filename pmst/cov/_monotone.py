@@ -14,7 +14,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pmst.cov import _pymc
 from pmst.cov._bessel import matern
-from pmst.cov._distance import Distance
+from pmst.cov._distance import Distance, safe_power
 from pmst.cov._parameters import Parameter, is_number, tensor
 from pmst.cov._radial import Radial
 from pmst.cov._validity import POSITIVE, POWER, Interval
@@ -42,8 +42,9 @@ class PoweredExponential(Radial):
     ) -> None:
         super().__init__(input_dim, ls, active_dims, power=power)
 
-    def _at(self, distance: Distance) -> TensorVariable:
-        return pt.exp(distance.power(self.power, times=-1.0))
+    def profile(self, r: TensorVariable) -> TensorVariable:
+        """Return the correlation at the scaled distance `r`."""
+        return pt.exp(Distance.behind(r).power(self.power, times=-1.0))
 
 
 class Matern(Radial):
@@ -62,11 +63,12 @@ class Matern(Radial):
     ) -> None:
         super().__init__(input_dim, ls, active_dims, nu=nu)
 
-    def _at(self, distance: Distance) -> TensorVariable:
+    def profile(self, r: TensorVariable) -> TensorVariable:
+        """Return the correlation at the scaled distance `r`."""
         for nu, closed_form in _HALF_INTEGERS.items():
             if is_number(self.nu, nu):
-                return _pymc.profile(closed_form(1, ls=1), distance)
-        return matern(distance.value, self.nu)
+                return _pymc.profile(closed_form(1, ls=1), Distance.behind(r))
+        return matern(tensor(r), self.nu)
 
 
 class Sech(Radial):
@@ -98,16 +100,17 @@ class _Psi(Radial):
     power: Parameter
     decay: Parameter = 1.0
 
-    def _psi(self, distance: Distance) -> TensorVariable:
+    def _psi(self, r: TensorVariable) -> TensorVariable:
         raise NotImplementedError
 
-    def _log_psi(self, distance: Distance) -> TensorVariable:
-        return pt.log(self._psi(distance))
+    def _log_psi(self, r: TensorVariable) -> TensorVariable:
+        return pt.log(self._psi(r))
 
-    def _at(self, distance: Distance) -> TensorVariable:
+    def profile(self, r: TensorVariable) -> TensorVariable:
+        """Return the correlation at the scaled distance `r`."""
         if is_number(self.decay, 1):
-            return 1 / self._psi(distance)
-        return pt.exp(-self.decay * self._log_psi(distance))
+            return 1 / self._psi(r)
+        return pt.exp(-self.decay * self._log_psi(r))
 
 
 class Cauchy(_Psi):
@@ -130,8 +133,8 @@ class Cauchy(_Psi):
     ) -> None:
         super().__init__(input_dim, ls, active_dims, power=power, decay=decay)
 
-    def _psi(self, distance: Distance) -> TensorVariable:
-        return 1 + distance.power(self.power)
+    def _psi(self, r: TensorVariable) -> TensorVariable:
+        return 1 + safe_power(r, self.power)
 
 
 class Logarithmic(_Psi):
@@ -154,8 +157,8 @@ class Logarithmic(_Psi):
     ) -> None:
         super().__init__(input_dim, ls, active_dims, power=power, base=base)
 
-    def _psi(self, distance: Distance) -> TensorVariable:
-        return 1 + pt.log1p(distance.power(self.power, 1 / self.base)) / pt.log(tensor(self.base))
+    def _psi(self, r: TensorVariable) -> TensorVariable:
+        return 1 + pt.log1p(safe_power(r, self.power) / self.base) / pt.log(tensor(self.base))
 
 
 class Rational(_Psi):
@@ -178,6 +181,6 @@ class Rational(_Psi):
     ) -> None:
         super().__init__(input_dim, ls, active_dims, power=power, floor=floor)
 
-    def _psi(self, distance: Distance) -> TensorVariable:
-        raised = distance.power(self.power)
+    def _psi(self, r: TensorVariable) -> TensorVariable:
+        raised = safe_power(r, self.power)
         return (1 + raised / self.floor) / (1 + raised)

@@ -55,10 +55,10 @@ class Radial(Stationary):
         super().__init__(input_dim, active_dims, ls=ls, **parameters)
 
     def __init_subclass__(cls) -> None:
-        # A new profile inherits neither its parent's fast path nor the theorems about it.
+        # A new profile does not inherit the theorems about its parent's.
         if "profile" in vars(cls):
             fresh = {"completely_monotone": False, "_divisible": False, "_log_psi": None}
-            for name, value in {"_at": Radial._at, **fresh}.items():
+            for name, value in fresh.items():
                 if name not in vars(cls):
                     setattr(cls, name, value)
 
@@ -68,15 +68,11 @@ class Radial(Stationary):
 
     def formula(self, lags: Lags) -> TensorVariable:
         """Return the correlation at the lags of the active columns."""
-        return self._at(Distance.of(lags, self.ls))
+        return self.profile(Distance.of(lags, self.ls).value)
 
     def variogram(self, h: Any, direction: Any = None) -> TensorVariable:
         """Return C(0) − C(h) at distances `h` along `direction`, the first axis by default."""
         return _lags.variogram(self, h, direction=direction)
-
-    def _at(self, distance: Distance) -> TensorVariable:
-        """Return the profile. Kernels in a power of r override this, to take it more cheaply."""
-        return self.profile(distance.value)
 
     def _check_form(self) -> None:
         require_dimension(self._name, self.n_dims, self.max_dim)

@@ -1,15 +1,16 @@
 """Coordinates and attributes that follow the CF conventions, so that a GIS opens the results."""
 
-from __future__ import annotations
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
-
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-if TYPE_CHECKING:
-    from pmst.data._schema import Schema
+from pmst.data._observations import Observations
+from pmst.data._schema import Schema
 
+# More places than this would hide a map, and outgrow an attribute.
+_MARKED = 2000
 _LONG_NAMES = {
     "mean": "predictive mean of {}",
     "sd": "predictive standard deviation of {}",
@@ -72,3 +73,16 @@ def result_attrs(schema: Schema, name: str) -> dict[str, str]:
     unit = "1" if name == "exceedance" else schema.units
     attrs = {"long_name": _LONG_NAMES[name].format(schema.response)}
     return attrs | {"units": unit} if unit else attrs
+
+
+def map_attrs(rows: Observations) -> dict[str, Any]:
+    """What a map needs to know of the data, in a form that netCDF and Zarr both keep."""
+    schema = rows.schema
+    names = dict(zip(("x_column", "y_column"), schema.space_names, strict=False))
+    columns = names | {"time_column": schema.time_name}
+    attrs: dict[str, Any] = {key: storable(name) for key, name in columns.items()}
+    places = np.unique(rows.table[list(names.values())].to_numpy(float), axis=0)
+    if len(names) == 2 and len(places) <= _MARKED:
+        x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]
+        attrs |= {"station_x": x.tolist(), "station_y": places[:, 1].tolist()}
+    return attrs

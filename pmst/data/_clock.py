@@ -11,7 +11,7 @@ from pmst._errors import DataError
 from pmst.data._covariates import require
 from pmst.data._dates import COMPACT_DATE, read_times
 from pmst.data._numbers import refuse, warn
-from pmst.trend._durations import MONTH, YEAR, duration_in_days, is_number
+from pmst.trend import MONTH, YEAR, duration_in_days, is_number
 
 _DAY = 86_400
 _STEP_DAYS = {"D": 1.0, "M": MONTH, "Y": YEAR}

@@ -9,7 +9,7 @@ import pandas as pd
 from pmst._errors import DataError
 from pmst.data._dates import read_times
 from pmst.data._numbers import distinct_text, is_numeric_text, read_numbers, refuse, warn
-from pmst.trend._design import as_categories, label
+from pmst.trend import as_categories, label
 
 
 def kind_of(column: pd.Series, named: bool) -> str:

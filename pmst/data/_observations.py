@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pmst._errors import DataError
-
-if TYPE_CHECKING:
-    from pmst.data._schema import Schema
+from pmst.data._schema import Schema, observed_rows
+from pmst.data._source import as_source, select
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +50,37 @@ class Observations:
     station: np.ndarray
     schema: Schema
 
+    @classmethod
+    def of(cls, schema: Schema, table: pd.DataFrame, dropped: int) -> Observations:
+        """Return the observations in a clean table."""
+        schema.transform.check(table[schema.response])
+        values = table[schema.response].to_numpy(copy=True)
+        slope = schema.transform.slope(values)
+        X, design = schema.encode(table)
+        return cls(
+            table=table,
+            X=X,
+            values=values,
+            y=schema.transform.forward(values),
+            design=design,
+            design_names=tuple(schema.trend.names),
+            noise=None
+            if schema.noise_name is None
+            else table[schema.noise_name].to_numpy() * slope,
+            log_jacobian=np.log(slope),
+            dropped=dropped,
+            station=np.unique(X[:, :-1], axis=0, return_inverse=True)[1].ravel(),
+            schema=schema,
+        )
+
+    @classmethod
+    def read(cls, schema: Schema, data: Any) -> Observations:
+        """Read a further table that has responses."""
+        names = [schema.response, *schema.inputs, *filter(None, [schema.noise_name])]
+        table = select(schema.locate(as_source(data, schema.response)), names)
+        kept = schema.clean(observed_rows(table, schema.response))
+        return cls.of(schema, kept, len(table) - len(kept))
+
     def __len__(self) -> int:
         return len(self.y)
 
@@ -82,23 +110,3 @@ class Observations:
             text = str(value) if isinstance(value, pd.Timestamp) else f"{value:.12g}"
             parts.append(f"{name}={text.removesuffix(' 00:00:00')}")
         return f"row {self.table.index[[row]].tolist()[0]} ({', '.join(parts)})"
-
-    def to_dataset(self) -> xr.Dataset:
-        """Return everything as a Dataset of plain numbers and text, for netCDF."""
-        from pmst.data._storage import store  # It needs Schema, which needs this class.
-
-        return store(self)
-
-    @staticmethod
-    def from_dataset(dataset: xr.Dataset) -> Observations:
-        """Rebuild what `to_dataset` stored, and check it against the stored arrays."""
-        from pmst.data._storage import restore
-
-        try:
-            return restore(dataset)
-        except DataError:
-            raise
-        except (LookupError, ValueError, TypeError, AttributeError) as error:
-            raise DataError(
-                f"The saved observations are damaged or foreign ({error!r}). Save the fit again."
-            ) from error

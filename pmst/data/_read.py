@@ -27,8 +27,7 @@ from pmst.data._source import (
 )
 from pmst.data._space import Space
 from pmst.data._transforms import get_transform
-from pmst.trend._design import Design, check_rank
-from pmst.trend._formula import parse_formula
+from pmst.trend import Design, check_rank, parse_formula
 
 
 def read_observations(
@@ -106,7 +105,7 @@ def read_observations(
     scope = schema.scope(table, schema.clock.encode(table[time]))
     schema = replace(schema, trend=Design.fit(terms, scope))
     _check_size(len(table), len(schema.trend.names), len(whole) - len(table))
-    observations = schema.observe(table, len(whole) - len(table))
+    observations = Observations.of(schema, table, len(whole) - len(table))
     if np.ptp(observations.values) <= 4 * np.spacing(abs(observations.values).max()):
         raise DataError(
             f"column {response!r} is constant ({observations.values[0]:g}), so there is no "

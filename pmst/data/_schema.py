@@ -11,22 +11,17 @@ from pmst._errors import DataError
 from pmst.data._clock import Clock
 from pmst.data._covariates import read_covariate, require
 from pmst.data._numbers import read_numbers, refuse, warn_of_codes
-from pmst.data._observations import Observations
 from pmst.data._source import (
     Source,
-    as_source,
     crs_of,
     geometry_of,
     matches,
     points,
-    select,
     unit_of,
 )
 from pmst.data._space import Space
-from pmst.data._targets import Targets, read_targets
 from pmst.data._transforms import Transform
-from pmst.trend._design import Design
-from pmst.trend._expression import Scope
+from pmst.trend import Design, Scope
 
 _LENGTHS = {
     prefix + spelling: short
@@ -108,17 +103,6 @@ class Schema:
         """Convert a horizon such as 1, "2D" or a Timedelta to X's unit of time."""
         return self.clock.lag(value)
 
-    def read(self, data: Any) -> Observations:
-        """Read a further table that has responses."""
-        names = [self.response, *self.inputs, *filter(None, [self.noise_name])]
-        table = select(self.locate(as_source(data, self.response)), names)
-        kept = self.clean(observed_rows(table, self.response))
-        return self.observe(kept, len(table) - len(kept))
-
-    def targets(self, targets: Any) -> Targets:
-        """Read the places and times to predict at: a table or an xarray grid."""
-        return read_targets(self, self.locate(as_source(targets)))
-
     def locate(self, source: Source) -> Source:
         """Return `source` with place columns in the observations' CRS."""
         names, geometry = self.space_names[:2], geometry_of(source)
@@ -190,23 +174,3 @@ class Schema:
         time = self.clock.encode(table[self.time_name])
         X = np.ascontiguousarray(np.c_[self.space.encode(table), time])
         return X, self.trend.matrix(self.scope(table, time))
-
-    def observe(self, table: pd.DataFrame, dropped: int) -> Observations:
-        """Return the observations in a clean table."""
-        self.transform.check(table[self.response])
-        values = table[self.response].to_numpy(copy=True)
-        slope = self.transform.slope(values)
-        X, design = self.encode(table)
-        return Observations(
-            table=table,
-            X=X,
-            values=values,
-            y=self.transform.forward(values),
-            design=design,
-            design_names=tuple(self.trend.names),
-            noise=None if self.noise_name is None else table[self.noise_name].to_numpy() * slope,
-            log_jacobian=np.log(slope),
-            dropped=dropped,
-            station=np.unique(X[:, :-1], axis=0, return_inverse=True)[1].ravel(),
-            schema=self,
-        )

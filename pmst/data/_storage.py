@@ -14,7 +14,7 @@ from pmst.data._observations import Observations
 from pmst.data._schema import Schema
 from pmst.data._space import Space
 from pmst.data._transforms import get_transform
-from pmst.trend._design import Design
+from pmst.trend import Design
 
 VERSION = 1
 
@@ -46,7 +46,18 @@ def store(observations: Observations) -> xr.Dataset:
 
 
 def restore(dataset: xr.Dataset) -> Observations:
-    """Invert `store`."""
+    """Rebuild what `store` stored, and check it against the stored arrays."""
+    try:
+        return _restore(dataset)
+    except DataError:
+        raise
+    except (LookupError, ValueError, TypeError, AttributeError) as error:
+        raise DataError(
+            f"The saved observations are damaged or foreign ({error!r}). Save the fit again."
+        ) from error
+
+
+def _restore(dataset: xr.Dataset) -> Observations:
     header = json.loads(dataset["header"].to_numpy().item(), object_hook=_from_json)
     if header["version"] > VERSION:
         raise DataError("These observations were saved by a newer pmst. Upgrade to load them.")
@@ -56,7 +67,7 @@ def restore(dataset: xr.Dataset) -> Observations:
     )
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
     table = pd.DataFrame({column.name: column.array for column in columns}, index=index)
-    observations = _schema(header["schema"]).observe(table, header["dropped"])
+    observations = Observations.of(_schema(header["schema"]), table, header["dropped"])
     for name in ("X", "y", "design") if observations.design_names else ("X", "y"):
         built, saved = getattr(observations, name), dataset[name].to_numpy()
         slack = 1e-8 * abs(saved).max(axis=0, initial=0)

@@ -1,12 +1,10 @@
 """The places and times to predict at, turned into arrays a block at a time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,10 +21,8 @@ from pmst.data._cf import (
 )
 from pmst.data._covariates import read_covariate, require
 from pmst.data._numbers import read_numbers
-from pmst.data._source import Source, find, gather, mapping_of, matches, select
-
-if TYPE_CHECKING:
-    from pmst.data._schema import Schema
+from pmst.data._schema import Schema
+from pmst.data._source import as_source, find, gather, mapping_of, matches, select
 
 _CHECKED_CELLS = 50_000
 
@@ -45,7 +41,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class _Cells:
+class _GridCells:
     """A grid's variables, each on its own dimensions. `times` holds clean times, flattened."""
 
     sizes: dict[Any, int]
@@ -74,7 +70,7 @@ class Targets:
     dims: tuple[Any, ...]
     shape: tuple[int, ...]
     coords: dict[Any, xr.Variable]
-    _rows: pd.DataFrame | _Cells
+    _rows: pd.DataFrame | _GridCells
 
     @property
     def size(self) -> int:
@@ -84,13 +80,13 @@ class Targets:
     @property
     def index(self) -> pd.Index | None:
         """A table's own row labels."""
-        return None if isinstance(self._rows, _Cells) else self._rows.index
+        return None if isinstance(self._rows, _GridCells) else self._rows.index
 
     def block(self, start: int, stop: int) -> Block:
         """Return the arrays of the flat cells from `start` up to `stop`."""
         start, stop, _ = slice(start, stop).indices(self.size)
         valid = np.zeros(max(stop - start, 0), dtype=bool)
-        if isinstance(self._rows, _Cells):
+        if isinstance(self._rows, _GridCells):
             table = self._rows.table(self.schema, np.arange(start, stop))
             valid[table.index.to_numpy(int) - start] = True
         else:
@@ -148,9 +144,9 @@ class Targets:
         return result.rename({n: storable(n) for n in names if storable(n) != n})
 
 
-def read_targets(schema: Schema, source: Source) -> Targets:
-    """Read targets, and check now all of a table or a sample of a grid."""
-    names = schema.inputs
+def read_targets(schema: Schema, targets: Any) -> Targets:
+    """Read a table or an xarray grid, and check now all of the one or a sample of the other."""
+    source, names = schema.locate(as_source(targets)), schema.inputs
     if schema.noise_name and matches(source, schema.noise_name):
         names.append(schema.noise_name)
     if isinstance(source, xr.Dataset):
@@ -218,7 +214,7 @@ def _read_grid(schema: Schema, source: xr.Dataset, names: list[str]) -> Targets:
         variable.attrs.pop("bounds", None)  # The variable it names is not carried along.
     own = mapping_of(source)
     coords |= grid_mapping(schema) if own is None else {own: source.variables[own]}
-    cells = _Cells(sizes, variables, times, mask)
+    cells = _GridCells(sizes, variables, times, mask)
     lazy = any(v is not None and v.chunks for v in (*variables.values(), mask))
     sample = np.linspace(0, min(size, 1000) - 1 if lazy else size - 1, min(size, _CHECKED_CELLS))
     sample = np.unique(np.minimum(sample.round().astype(int), size - 1))

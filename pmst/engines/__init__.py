@@ -1,7 +1,16 @@
 """The linear algebra behind a likelihood. Pass an instance as ``engine=`` to set its accuracy."""
 
-from pmst.engines._exact import Exact
+from pmst.engines._auto import ENGINES, lay_out, parse_engine, references, richer
+from pmst.engines._contract import SMALLEST_PIVOT, Draw, Engine, Kernel, Lags, Plan, SingularError
+from pmst.engines._exact import Exact, cholesky, whiten
+from pmst.engines._holdout import by_point, each_left_out, stacked
+from pmst.engines._joint import Root, joint_errors
+from pmst.engines._neighbours.kriging import nearby_rows
+from pmst.engines._neighbours.search import choose_neighbours
 from pmst.engines._panel import Panel
+from pmst.engines._points import Points, in_time_order
+from pmst.engines._trend import Trend
 from pmst.engines._vecchia import Vecchia
 
+# The public names. The others above are for pmst's own layers.
 __all__ = ["Exact", "Panel", "Vecchia"]

@@ -5,7 +5,7 @@ from dataclasses import astuple
 import numpy as np
 
 from pmst._errors import DataError
-from pmst.engines._contract import Engine, Plan
+from pmst.engines._contract import Draw, Engine, Plan
 from pmst.engines._exact import Exact
 from pmst.engines._panel import Panel
 from pmst.engines._panel.layout import Layout
@@ -20,13 +20,24 @@ _EXACT_REFERENCE = 4000
 _MOST_STATIONS, _MOST_NOISY_STATIONS, _LEAST_COVER = 200, 8, 0.7
 
 
+def lay_out(request: str | Engine, X: np.ndarray, pilot: Draw) -> tuple[Plan, str]:
+    """The plan of the engine that was asked for, and the reason for that engine."""
+    engine, reason = choose(request, X, pilot.kernel.stationary, pilot.noise.ndim > 0)
+    return engine._plan(X, pilot), reason
+
+
+def richer(engine: Engine) -> Engine:
+    """A closer approximation, with all its settings chosen."""
+    return engine._richer()
+
+
 def choose(
     engine: str | Engine, X: np.ndarray, stationary: bool, noise_by_row: bool
 ) -> tuple[Engine, str]:
     """The engine that was asked for, and the reason for it."""
     if engine == "auto":
         return _best(X, stationary, noise_by_row)
-    chosen = parse(engine)
+    chosen = parse_engine(engine)
     if not stationary and not isinstance(chosen, Exact):
         raise ValueError(
             f"The {chosen.name} engine needs a kernel that is known to be stationary. Use "
@@ -39,12 +50,12 @@ def choose(
 def references(request: str | Engine, plan: Plan) -> list[Engine]:
     """Engines to correct a posterior towards, best first; none if its settings were given."""
     chosen = isinstance(request, Engine) and any(v is not None for v in astuple(request))
-    if chosen or isinstance(plan.engine, Exact):
+    if chosen or plan.exact:
         return []
-    return [Exact()] * (len(plan.X) <= _EXACT_REFERENCE) + [plan.engine._richer()]
+    return [Exact()] * (len(plan.X) <= _EXACT_REFERENCE) + [richer(plan.engine)]
 
 
-def parse(engine: str | Engine) -> Engine:
+def parse_engine(engine: str | Engine) -> Engine:
     """An engine from its name."""
     if isinstance(engine, Engine):
         return engine

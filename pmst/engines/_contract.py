@@ -8,10 +8,13 @@ with its noise, Q its inverse, and R the data: a residual column, then the trend
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+
+from pmst.engines._trend import Trend
 
 Lags = Sequence[np.ndarray]
 
@@ -19,21 +22,26 @@ Lags = Sequence[np.ndarray]
 SMALLEST_PIVOT = 1e-14
 
 
-class Kernel(Protocol):
-    """A covariance with numbers for its parameters."""
+class Kernel(ABC):
+    """A covariance with numbers for its parameters. The defaults suit a `stationary` one."""
 
-    @property
-    def stationary(self) -> bool:
-        """Whether it depends on the lag alone."""
+    stationary: bool
 
+    @abstractmethod
     def at(self, lags: Lags) -> np.ndarray:
         """The covariance at lags, given as one broadcastable array a column, if stationary."""
 
     def between(self, X: np.ndarray, Xs: np.ndarray | None = None) -> np.ndarray:
         """The covariance matrix."""
+        other = X if Xs is None else Xs
+        return self.at([a[:, None] - b for a, b in zip(X.T, other.T, strict=True)])
 
     def variance(self, X: np.ndarray) -> np.ndarray:
         """The diagonal of the covariance matrix."""
+        return np.full(len(X), self.at([np.zeros(1)] * X.shape[1])[0])
+
+    def check(self) -> None:  # noqa: B027
+        """Raise a `ValidityError` that names any parameter outside the valid region."""
 
 
 class Draw(NamedTuple):
@@ -65,13 +73,21 @@ class Solution(ABC):
     logdet: float
     gram: np.ndarray  # R'QR
 
-    @abstractmethod
-    def gradient(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient of ``-(logdet + trace(mix' gram mix)) / 2`` in the table and the noise."""
+    @cached_property
+    def trend(self) -> Trend:
+        """The posterior of the trend's coefficients."""
+        return Trend(self.gram, self.logdet)
 
     @abstractmethod
-    def precision_times(self, mix: np.ndarray) -> np.ndarray:
-        """``Q R mix``."""
+    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of ``-(logdet + trace(C' gram C)) / 2`` in the table and the noise.
+
+        C is the `combination` of R's columns.
+        """
+
+    @abstractmethod
+    def precision_times(self, combination: np.ndarray) -> np.ndarray:
+        """``Q R combination``."""
 
     @abstractmethod
     def precision_diagonal(self) -> np.ndarray:
@@ -85,6 +101,7 @@ Kriging = Callable[[Draw, np.ndarray], tuple[np.ndarray, np.ndarray]]
 class Plan(ABC):
     """An engine's layout for one set of points."""
 
+    exact: ClassVar[bool] = False
     engine: "Engine"
     X: np.ndarray
     pilot: Draw
@@ -117,6 +134,10 @@ class Plan(ABC):
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's error and variance (draws × rows) when predicted without its fold."""
+
+    def solve_at(self, draw: Draw, data: Any) -> Solution:
+        """`solve`, from the parameters."""
+        return self.solve(self.table(draw.kernel), draw.noise, data)
 
     def without(self, rows: np.ndarray) -> tuple["Plan", np.ndarray]:
         """The plan for the other rows, and those rows."""

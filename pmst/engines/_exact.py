@@ -20,7 +20,8 @@ from pmst.engines._contract import (
     Solution,
 )
 from pmst.engines._holdout import Errors, by_precision
-from pmst.engines._lags import lag_table, places
+from pmst.engines._lags import lag_table
+from pmst.engines._points import Points
 
 # Cross-covariances are made this many at a time, to stay near the cache.
 _CELLS = 500_000
@@ -82,11 +83,14 @@ def _scatter(matrix: np.ndarray, index: np.ndarray, table: np.ndarray) -> None:
 class ExactPlan(Plan):
     """Every pair of points. A kernel that is not stationary gives its full matrix as the table."""
 
+    exact = True
+
     def __init__(self, engine: Exact, X: np.ndarray, pilot: Draw) -> None:
         self.engine, self.X, self.pilot = engine, X, pilot
+        self._points = Points(X)
         first, second = np.triu_indices(len(X))
         if pilot.kernel.stationary:
-            self.lags, self.index = lag_table(X, first, second)
+            self.lags, self.index = lag_table(self._points, first, second)
         else:
             self.lags, self.index = (), (first * len(X) + second).astype(np.int32)
 
@@ -121,7 +125,7 @@ class ExactPlan(Plan):
 
     @cached_property
     def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        sites, site = places(self.X)
+        sites, site = self._points.places
         times, time = np.unique(self.X[:, -1], return_inverse=True)
         return sites, times, site * len(times) + time
 
@@ -150,7 +154,7 @@ class ExactPlan(Plan):
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
     ) -> Errors:
-        return by_precision(self, folds, draws, columns, ExactSolution.precision_block)
+        return by_precision(self, folds, draws, columns)
 
 
 class ExactSolution(Solution):
@@ -170,15 +174,17 @@ class ExactSolution(Solution):
     def _precision(self) -> np.ndarray:
         return lapack.dpotri(self._factor, lower=True, overwrite_c=True)[0]
 
-    def gradient(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        twice = blas.dsyrk(1.0, self.precision_times(mix), -1.0, self._precision, lower=True)
+    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        twice = blas.dsyrk(
+            1.0, self.precision_times(combination), -1.0, self._precision, lower=True
+        )
         table = np.zeros(self._shape)
         _scatter(twice.T, self._index, table.ravel())
         noise = 0.5 * twice.diagonal()
         return table, noise if self._by_row else noise.sum()
 
-    def precision_times(self, mix: np.ndarray) -> np.ndarray:
-        return self._weighted @ mix
+    def precision_times(self, combination: np.ndarray) -> np.ndarray:
+        return self._weighted @ combination
 
     def precision_diagonal(self) -> np.ndarray:
         return self._precision.diagonal().copy()

@@ -1,13 +1,13 @@
 """Predict rows without their fold, for any engine."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from pmst._parallel import each
-from pmst.engines._contract import Draw, Kriging, Plan, Solution
+from pmst.engines._contract import Draw, Kriging, Plan
 from pmst.engines._trend import Trend
 
 Errors = tuple[np.ndarray, np.ndarray]
@@ -23,15 +23,10 @@ def stacked(results: Iterable[Errors]) -> Errors:
     return np.array(first), np.array(second)
 
 
-def solved(plan: Plan, draw: Draw, data: Any) -> Solution:
-    """The plan's solution at one draw."""
-    return plan.solve(plan.table(draw.kernel), draw.noise, data)
-
-
 def each_left_out(plan: Plan, draw: Draw, data: Any) -> Errors:
     """Row i left out has variance 1 / Q_ii and error (Qr)_i / Q_ii."""
-    solution = solved(plan, draw, data)
-    weighted = solution.precision_times(Trend(solution).mix)
+    solution = plan.solve_at(draw, data)
+    weighted = solution.precision_times(solution.trend.combination)
     variance = 1 / (solution.precision_diagonal() - np.square(weighted[:, 1:]).sum(axis=1))
     return weighted[:, 0] * variance, variance
 
@@ -43,22 +38,18 @@ def by_point(plan: Plan, draws: Sequence[Draw], columns: np.ndarray) -> Errors:
 
 
 def by_precision(
-    plan: Plan,
-    folds: Sequence[np.ndarray],
-    draws: Sequence[Draw],
-    columns: np.ndarray,
-    block: Callable[[Any, np.ndarray], np.ndarray],
+    plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
 ) -> Errors:
-    """As `by_point`, with Q's diagonal blocks, which ``block(solution, rows)`` gives."""
+    """As `by_point`, for a plan whose solutions have a ``precision_block(rows)``."""
     data = plan.prepare(columns)
 
     def one(index: int) -> Errors:
-        solution = solved(plan, draws[index], data)
-        weighted = solution.precision_times(Trend(solution).mix)
+        solution: Any = plan.solve_at(draws[index], data)
+        weighted = solution.precision_times(solution.trend.combination)
         error, variance = np.full((2, len(columns)), np.nan)
         for rows in folds:
             trend = weighted[rows, 1:]
-            covariance = linalg.inv(block(solution, rows) - trend @ trend.T)
+            covariance = linalg.inv(solution.precision_block(rows) - trend @ trend.T)
             error[rows], variance[rows] = covariance @ weighted[rows, 0], covariance.diagonal()
         return error, variance
 
@@ -77,7 +68,7 @@ def by_kriging(
         kriging = rest.kriging(plan.X[rows])
         results = []
         for draw in draws:
-            trend = Trend(solved(rest, draw.take(kept), data))
+            trend = rest.solve_at(draw.take(kept), data).trend
             mean, variance = trend.predict(*kriging(draw.take(kept), known), columns[rows, 1:])
             results.append((columns[rows, 0] - mean, variance + draw.take(rows).noise))
         return stacked(results)
@@ -103,15 +94,15 @@ def by_downdating(
     data = plan.prepare(columns)
 
     def one(index: int) -> Errors:
-        draw, solution = draws[index], solved(plan, draws[index], data)
+        draw, solution = draws[index], plan.solve_at(draws[index], data)
         kriged, spread = krige(draw, columns)
-        weighted, root = solution.precision_times(np.eye(columns.shape[1])), Trend(solution).root
+        weighted, root = solution.precision_times(np.eye(columns.shape[1])), solution.trend.root
         error, variance = np.full((2, len(columns)), np.nan)
         for rows in folds:
             own = (columns[rows] - kriged[rows]).T @ weighted[rows]
             own = (own + own.T) / 2
             if np.abs(np.linalg.eigvalsh(root.T @ own[1:, 1:] @ root)).max(initial=0) < _LEVERAGE:
-                trend = Trend(_Rest(solution.gram - own))
+                trend = Trend(solution.gram - own)
                 mean, var = trend.predict(kriged[rows], spread[rows], columns[rows, 1:])
                 error[rows], variance[rows] = columns[rows, 0] - mean, var + draw.take(rows).noise
         return error, variance
@@ -123,8 +114,3 @@ def by_downdating(
             ..., rows
         ]
     return error, variance
-
-
-class _Rest(NamedTuple):
-    gram: np.ndarray
-    logdet: float = 0.0

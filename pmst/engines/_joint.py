@@ -9,9 +9,10 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from pmst.engines._contract import Draw, Plan
 from pmst.engines._exact import Exact, ExactPlan, whiten
-from pmst.engines._vecchia.neighbours import choose
-from pmst.engines._vecchia.plan import KRIGING_NEIGHBOURS, shuffled
-from pmst.engines._vecchia.sets import Sets, in_time_order, with_targets
+from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, with_targets
+from pmst.engines._neighbours.search import choose_neighbours
+from pmst.engines._neighbours.sets import Sets
+from pmst.engines._points import Points, in_time_order, shuffle
 
 # Up to this many targets and rows, the errors' covariance is formed and factorised.
 DENSE = 1500
@@ -26,9 +27,8 @@ class Root(NamedTuple):
 
 def joint_errors(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
     """Lay out the field's simple kriging errors, for any number of draws."""
-    exact = isinstance(plan, ExactPlan)
     if plan.pilot.kernel.stationary and (
-        len(targets) > DENSE or (len(plan.X) > DENSE and not exact)
+        len(targets) > DENSE or (len(plan.X) > DENSE and not plan.exact)
     ):
         return _sequential(plan, targets)
     dense = plan if isinstance(plan, ExactPlan) else Exact()._plan(plan.X, plan.pilot)
@@ -48,7 +48,7 @@ def joint_errors(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
 
 def _sequential(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
     """Sequential Gaussian simulation: each target given the rows and the targets before it."""
-    rows, order = in_time_order(plan.X), shuffled(targets)
+    rows, order = in_time_order(plan.X), in_time_order(targets)[shuffle(len(targets))]
     rank, X = np.argsort(order), plan.X[rows]
     points = np.vstack([X, targets[order]])
 
@@ -58,7 +58,10 @@ def _sequential(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
 
     pilot = Draw(plan.pilot.kernel, noise(plan.pilot))
     limits = np.arange(len(X), len(points))
-    sets = Sets(points, choose(points, pilot, points[len(X) :], limits, KRIGING_NEIGHBOURS))
+    sets = Sets(
+        Points(points),
+        choose_neighbours(points, pilot, points[len(X) :], limits, KRIGING_NEIGHBOURS),
+    )
 
     def root(draw: Draw) -> Root:
         matrix = sets.regress(draw.kernel.at(sets.lags), noise(draw))[0][:, len(X) :]

@@ -4,31 +4,18 @@ import numpy as np
 import pandas as pd
 
 from pmst.engines._contract import Lags
-
-
-def places(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct places, sorted, and each row's index among them."""
-    if X.shape[1] == 1:
-        return np.empty((1, 0)), np.zeros(len(X), np.int64)
-    # Adding zero turns -0.0 into 0.0.
-    sites, site = np.unique(X[:, :-1] + 0.0, axis=0, return_inverse=True)
-    return sites, site.ravel()
-
-
-def repeats(X: np.ndarray) -> bool:
-    """Whether places are measured again and again, as stations are."""
-    return len(X) >= 1.5 * len(places(X)[0])
+from pmst.engines._points import Points
 
 
 def lag_table(
-    X: np.ndarray, first: np.ndarray, second: np.ndarray, outer: bool = True
+    points: Points, first: np.ndarray, second: np.ndarray, outer: bool = True
 ) -> tuple[Lags, np.ndarray]:
     """The lags of these pairs of rows, and each pair's flat position in their table.
 
     Where most lags in space meet most lags in time the table may be their `outer` product, so that
     a kernel's work on one of the two alone stays small. Otherwise it is one column.
     """
-    sites, site = places(X)
+    X, (sites, site) = points.X, points.places
     time = X[first, -1] - X[second, -1]
     # A covariance is even, so each lag can point forward in time.
     if len(sites) == len(X) and not outer:

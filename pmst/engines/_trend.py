@@ -3,35 +3,20 @@
 The trend's columns come scaled so that their coefficients have standard normal priors.
 """
 
-from typing import Protocol
-
 import numpy as np
 from scipy import linalg
 
 
-class Sums(Protocol):
-    """The part of a `Solution` that the trend needs."""
-
-    @property
-    def gram(self) -> np.ndarray:
-        """R'QR."""
-
-    @property
-    def logdet(self) -> float:
-        """The log determinant of K."""
-
-
 class Trend:
-    """The coefficients' posterior, ``mean + root @ normal``, given one `Solution`."""
+    """The coefficients' posterior, ``mean + root @ normal``, given R'QR and log det K."""
 
-    def __init__(self, solution: Sums) -> None:
-        gram = solution.gram
+    def __init__(self, gram: np.ndarray, logdet: float = 0.0) -> None:
         size = len(gram) - 1
         factor = np.linalg.cholesky(np.eye(size) + gram[1:, 1:])
         self.root = np.linalg.inv(factor).T
         score = self.root.T @ gram[1:, 0]
         self.mean = self.root @ score
-        self._deviance = solution.logdet + 2 * np.log(factor.diagonal()).sum()
+        self._deviance = logdet + 2 * np.log(factor.diagonal()).sum()
         self._deviance += gram[0, 0] - score @ score
 
     def log_density(self, rows: int) -> float:
@@ -39,11 +24,11 @@ class Trend:
         return float(-0.5 * (self._deviance + rows * np.log(2 * np.pi)))
 
     @property
-    def mix(self) -> np.ndarray:
+    def combination(self) -> np.ndarray:
         """Turns R into the detrended residual, then the trend's uncertain directions."""
-        mix = linalg.block_diag(1.0, self.root) if self.root.size else np.ones((1, 1))
-        mix[1:, 0] = -self.mean
-        return mix
+        combination = linalg.block_diag(1.0, self.root) if self.root.size else np.ones((1, 1))
+        combination[1:, 0] = -self.mean
+        return combination
 
     def correct(self, kriged: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Universal from simple kriging: the mean, and the loadings of the trend's error."""

@@ -1,5 +1,15 @@
 """Gaussian processes on pmst's engines, for your own PyMC model."""
 
+from pmst.gp._distribution import LogDensity, observe, on_engine, table_at
+from pmst.gp._draws import Point, posterior_points
+from pmst.gp._gaussian import Predictive
+from pmst.gp._groups import data_groups, labelled, store_log_likelihood
+from pmst.gp._kernel import NumericKernel, kernel_function
 from pmst.gp._marginal import Marginal
+from pmst.gp._posterior import Posterior, Query
+from pmst.gp._process import Process
+from pmst.gp._request import Request
+from pmst.gp._variables import function_of, initial_values, prior_width
 
+# The public names. The others above are for pmst's own layers.
 __all__ = ["Marginal"]

@@ -14,15 +14,15 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.shape import SpecifyShape
 
 from pmst._compat import python_op
-from pmst.cov._lags import at_lags
-from pmst.engines._contract import Engine
+from pmst.cov import at_lags, is_stationary
+from pmst.engines import Engine
 from pmst.gp._kernel import like
-from pmst.gp._likelihood import Likelihood
+from pmst.gp._process import Process
 
 
-class _LikelihoodOp(Op):
-    def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood = likelihood
+class _ProcessOp(Op):
+    def __init__(self, process: Process) -> None:
+        self.process = process
 
     def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
         # The plan may change, and data in the graph would defeat PyTensor's cache.
@@ -30,33 +30,36 @@ class _LikelihoodOp(Op):
 
 
 @python_op
-class LagTable(_LikelihoodOp):
+class LagTable(_ProcessOp):
     """From the points, the lags that the engine needs: one array a column."""
 
-    def __init__(self, likelihood: Likelihood, X: np.ndarray, flat: bool) -> None:
-        super().__init__(likelihood)
+    def __init__(self, process: Process, X: np.ndarray, flat: bool) -> None:
+        super().__init__(process)
         self.flat = flat
-        outer = [like(lag).type for lag in likelihood.lags(X, False)]
+        outer = [like(lag).type for lag in process.plan(X).lags]
         self.types = [pt.TensorType("float64", (None, 1))] * len(outer) if flat else outer
 
     def make_node(self, X: Any) -> Apply:
         return Apply(self, [X], [kind() for kind in self.types])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        for output, lag in zip(outputs, self.likelihood.lags(inputs[0], self.flat), strict=True):
+        lags = self.process.plan(inputs[0]).lags
+        if self.flat:
+            lags = [lag.reshape(-1, 1) for lag in np.broadcast_arrays(*lags)]
+        for output, lag in zip(outputs, lags, strict=True):
             # Compiled code may overwrite what it is given.
             output[0] = np.array(lag, order="C")
 
 
 @python_op
-class LogDensity(_LikelihoodOp):
+class LogDensity(_ProcessOp):
     """The log density, its gradients in the table, the noise and the residual, and R'QR."""
 
     # Equal Ops are merged, so `logp` and `dlogp` share one factorisation.
-    __props__ = ("likelihood", "fixed")
+    __props__ = ("process", "fixed")
 
-    def __init__(self, likelihood: Likelihood, fixed: bool) -> None:
-        super().__init__(likelihood)
+    def __init__(self, process: Process, fixed: bool) -> None:
+        super().__init__(process)
         self.fixed = fixed
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -65,12 +68,12 @@ class LogDensity(_LikelihoodOp):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         table, noise, residual, X = map(np.asarray, inputs)
-        results = self.likelihood.evaluate(table, noise, residual, X, self.fixed)
+        results = self.process.evaluate(table, noise, residual, X, self.fixed)
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        return [(), *arguments[-1][:3], (pt.constant(self.likelihood.width, dtype="int64"),) * 2]
+        return [(), *arguments[-1][:3], (pt.constant(self.process.width, dtype="int64"),) * 2]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True] * 5] * 3 + [[False] * 5]
@@ -84,7 +87,7 @@ class LogDensity(_LikelihoodOp):
 
 
 @python_op
-class Simulate(_LikelihoodOp):
+class Simulate(_ProcessOp):
     """One draw of the residual, from a seed."""
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -92,18 +95,19 @@ class Simulate(_LikelihoodOp):
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         table, noise, X, seed = map(np.asarray, inputs)
-        outputs[0][0] = self.likelihood.simulate(table, noise, X, int(seed))
+        outputs[0][0] = self.process.simulate(table, noise, X, int(seed))
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [(arguments[-1][2][0],)]
 
 
-def covariance_table(likelihood: Likelihood, cov: Any, X: Any, now: np.ndarray, flat: bool) -> Any:
-    """The symbolic table for points that are `now` at present."""
-    if not likelihood.pilot.kernel.stationary:
-        return pt.cast(cov(X), "float64")
-    lags = LagTable(likelihood, now, flat)(X, return_list=True)
-    table = at_lags(cov, lags)
+def _covariance_table(process: Process) -> Any:
+    if not is_stationary(process.cov):
+        return pt.cast(process.cov(process.X), "float64")
+    # New points may need a table of another form, and one column suits them all.
+    flat = not all(isinstance(v, Constant) for v in graph_inputs([process.X]))
+    lags = LagTable(process, process.points(), flat)(process.X, return_list=True)
+    table = at_lags(process.cov, lags)
     full = tuple(all(axis) for axis in zip(*(lag.type.broadcastable for lag in lags), strict=True))
     return table if table.type.broadcastable == full else table + 0 * sum(lags)
 
@@ -133,36 +137,32 @@ def table_at(density: Apply, lags: Sequence[Any]) -> Any:
 
 def on_engine(density: Apply, engine: Engine, X: np.ndarray) -> Any:
     """A `LogDensity`'s outputs under another engine, laid out for the same pilot."""
-    old = density.op.likelihood
-    likelihood = Likelihood(engine, old.pilot, old.design)
-    table = table_at(density, LagTable(likelihood, X, False)(density.inputs[3], return_list=True))
-    return LogDensity(likelihood, density.op.fixed)(table, *density.inputs[1:])
+    process = density.op.process.on(engine)
+    table = table_at(density, LagTable(process, X, False)(density.inputs[3], return_list=True))
+    return LogDensity(process, density.op.fixed)(table, *density.inputs[1:])
 
 
-def observe(
-    name: str, likelihood: Likelihood, y: Any, parameters: tuple[Any, ...], **kwargs: Any
-) -> Any:
-    """Add the observed variable. `parameters` are the table, the noise, the mean and X."""
-    by_row = parameters[1].ndim > 0
+def observe(name: str, process: Process, **kwargs: Any) -> pt.TensorVariable:
+    """Add a process's observed variable to the model of the context."""
 
     def logp(value: Any, table: Any, noise: Any, mean: Any, X: Any) -> Any:
         residual = pt.cast(value - mean, "float64")
         if residual.ndim > 1:
             raise NotImplementedError("pmst.gp.Marginal takes one series. Use pm.gp.Marginal.")
         fixed = all(isinstance(v, Constant | SharedVariable) for v in graph_inputs([residual]))
-        return LogDensity(likelihood, fixed)(table, noise, residual, X)[0]
+        return LogDensity(process, fixed)(table, noise, residual, X)[0]
 
     def dist(table: Any, noise: Any, mean: Any, X: Any, size: Any) -> Any:
         seed = pt.cast(pm.Uniform.dist(0, np.float64(2**52)), "int64")
-        return mean + Simulate(likelihood)(table, noise, X, seed)
+        return mean + Simulate(process)(table, noise, X, seed)
 
     return pm.CustomDist(
         name,
-        *parameters,
+        *(_covariance_table(process), process.noise, process.mean, process.X),
         dist=dist,
         logp=logp,
-        signature=f"(a,b),({'n' * by_row}),(n),(n,d)->(n)",
+        signature=f"(a,b),({'n' * process.noise.ndim}),(n),(n,d)->(n)",
         class_name="SpaceTimeNormal",
-        observed=y,
+        observed=process.y,
         **kwargs,
     )

@@ -1,7 +1,8 @@
 """A symbolic covariance as a NumPy function."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,9 +10,10 @@ from pytensor.graph.basic import Variable
 
 from pmst._errors import ValidityError
 from pmst._program import Program
-from pmst.cov._lags import at_lags, is_stationary
-from pmst.cov._validity import conditions
-from pmst.engines._contract import Lags
+from pmst.cov import at_lags, conditions, is_stationary
+from pmst.engines import Draw, Kernel, Lags
+from pmst.gp._draws import Point
+from pmst.gp._variables import function_of, pick, variables_behind
 
 
 def like(array: np.ndarray) -> pt.TensorVariable:
@@ -19,60 +21,57 @@ def like(array: np.ndarray) -> pt.TensorVariable:
     return pt.tensor(dtype="float64", shape=[1 if size == 1 else None for size in array.shape])
 
 
-class Formula:
-    """A covariance whose parameters depend on the variables `inputs`."""
+@dataclass(frozen=True, eq=False)
+class NumericKernel(Kernel):
+    """A covariance with `values` for its random `inputs`."""
 
-    def __init__(self, cov: Any, inputs: Sequence[Variable]) -> None:
-        self.cov, self.inputs, self.stationary = cov, list(inputs), is_stationary(cov)
-        self._programs: dict[Any, Program] = {}
+    cov: Any
+    stationary: bool
+    inputs: Sequence[Variable] = ()
+    values: Sequence[Any] = ()
+    # Copies with other values share these.
+    _programs: dict[Any, Program] = field(default_factory=dict)
 
-    def bind(self, values: Sequence[Any]) -> "Bound":
-        """The kernel at these values of the inputs."""
-        return Bound(self, tuple(values))
-
-    def run(
-        self, name: str, build: Callable[..., Any], arrays: Lags, values: Sequence[Any]
-    ) -> np.ndarray:
+    def _run(self, name: str, build: Callable[..., Any], arrays: Lags) -> np.ndarray:
         """Evaluate ``build(*arrays)``, with one program for each way that they broadcast."""
         key = (name, *(tuple(size == 1 for size in array.shape) for array in arrays))
         if key not in self._programs:
             symbols = [like(array) for array in arrays]
             self._programs[key] = Program([*symbols, *self.inputs], [build(*symbols)])
-        return self._programs[key](*arrays, *values)[0]
-
-
-class Bound(NamedTuple):
-    """A `Formula` and its values: the kernel that an engine takes."""
-
-    formula: Formula
-    values: tuple[Any, ...]
-
-    @property
-    def stationary(self) -> bool:
-        return self.formula.stationary
+        return self._programs[key](*arrays, *self.values)[0]
 
     def at(self, lags: Lags) -> np.ndarray:
-        cov, shape = self.formula.cov, np.broadcast_shapes(*(lag.shape for lag in lags))
-        table = self.formula.run("at", lambda *columns: at_lags(cov, columns), lags, self.values)
+        shape = np.broadcast_shapes(*(lag.shape for lag in lags))
+        table = self._run("at", lambda *columns: at_lags(self.cov, columns), lags)
         return table if table.shape == shape else np.broadcast_to(table, shape)
 
     def between(self, X: np.ndarray, Xs: np.ndarray | None = None) -> np.ndarray:
         if self.stationary:
-            other = X if Xs is None else Xs
-            return self.at([a[:, None] - b for a, b in zip(X.T, other.T, strict=True)])
-        arrays = [X] if Xs is None else [X, Xs]
-        return self.formula.run("between", self.formula.cov, arrays, self.values)
+            return super().between(X, Xs)
+        return self._run("between", self.cov, [X] if Xs is None else [X, Xs])
 
     def variance(self, X: np.ndarray) -> np.ndarray:
         if self.stationary:
-            return np.full(len(X), self.at([np.zeros(1)] * X.shape[1])[0])
-        cov = self.formula.cov
-        return self.formula.run("variance", lambda X: cov(X, diag=True), [X], self.values)
+            return super().variance(X)
+        return self._run("variance", lambda X: self.cov(X, diag=True), [X])
 
     def check(self) -> None:
-        """Raise a `ValidityError` that names any parameter outside the valid region."""
-        for condition in conditions(self.formula.cov):
-            program = Program(self.formula.inputs, [condition.holds, *condition.values])
+        for condition in conditions(self.cov):
+            program = Program(self.inputs, [condition.holds, *condition.values])
             holds, *values = program(*self.values)
             if not holds:
                 raise ValidityError(condition.message(*values))
+
+
+def kernel_function(
+    variables: Sequence[Variable], cov: Any, noise: Any, columns: int
+) -> Callable[[Point], Draw]:
+    """From a point to the kernel and the noise, with `pm.Data` as it is now."""
+    probe, stationary = pt.tensor(dtype="float64", shape=(None, columns)), is_stationary(cov)
+    # Calling the kernel would add its validity checks to the model a second time.
+    value = at_lags(cov, [probe[:, j] for j in range(columns)]) if stationary else cov(probe)
+    inputs, variance = variables_behind(variables, [value]), function_of(variables, [noise])
+    programs: dict[Any, Program] = {}
+    return lambda point: Draw(
+        NumericKernel(cov, stationary, inputs, pick(point, inputs), programs), variance(point)[0]
+    )

@@ -13,18 +13,17 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pmst._compat import groups_of
-from pmst._errors import DataError, FitWarning
+from pmst._errors import DataError, FitWarning, ValidityError
 from pmst._program import Program
-from pmst.data import Transform
-from pmst.engines import _auto
-from pmst.engines._contract import Engine
-from pmst.engines._vecchia.sets import nearby_rows
-from pmst.gp._draws import posterior_points
-from pmst.gp._field import Field, in_chunks, pointwise_log_likelihood
-from pmst.gp._likelihood import finite, points
-from pmst.gp._mixture import Mixture, Request
-from pmst.gp._observed import attach, store_log_likelihood
-from pmst.gp._process import Function, Point, Process
+from pmst.data import finite, points
+from pmst.engines import Engine, nearby_rows, parse_engine
+from pmst.gp._distribution import observe
+from pmst.gp._draws import Point, posterior_points
+from pmst.gp._groups import store_log_likelihood
+from pmst.gp._posterior import Posterior, Query
+from pmst.gp._process import Process
+from pmst.gp._request import Request
+from pmst.gp._variables import function_of
 
 
 class Marginal(pm.gp.Marginal):
@@ -47,8 +46,9 @@ class Marginal(pm.gp.Marginal):
             mean_func=pm.gp.mean.Zero() if mean_func is None else mean_func,
             cov_func=pm.gp.cov.Constant(0.0) if cov_func is None else cov_func,
         )
-        self.engine = engine if engine == "auto" else _auto.parse(engine)
+        self.engine = engine if engine == "auto" else parse_engine(engine)
         self._process: Process | None = None
+        self._model: Any = None
         self._name, self._has_mean = "", False
 
     def __add__(self, other: Any) -> "Marginal":
@@ -88,18 +88,20 @@ class Marginal(pm.gp.Marginal):
         cov, noise = self.cov_func, _noise_variance(sigma)
         if noise is None:
             cov, noise = cov + sigma, pt.constant(np.float64(0))
-        total = self._mean(X, mean)
-        process = Process(pm.modelcontext(None), cov, (X, y, noise + jitter, total), self.engine)
-        process.residuals()
-        if process.invalid:
-            message = f"Sampling would start outside the valid region. {process.invalid}"
+        model, total = pm.modelcontext(None), self._mean(X, mean)
+        process = Process(model, cov, (X, y, noise + jitter, total), self.engine)
+        process.columns()
+        try:
+            process.kernels()(process.start).kernel.check()
+        except ValidityError as error:
+            message = f"Sampling would start outside the valid region. {error}"
             warnings.warn(message, FitWarning, stacklevel=2)
         self._process, self._name, self._has_mean = process, name, mean is not None
-        self.X, self.y = X, y
+        self._model, self.X, self.y = model, X, y
         is_kernel = isinstance(sigma, pm.gp.cov.BaseCovariance)
         self.sigma = sigma if is_kernel else pm.gp.cov.WhiteNoise(pt.sqrt(noise))
         process.announce()
-        return attach(name, process, **kwargs)
+        return observe(name, process, **kwargs)
 
     def conditional(
         self,
@@ -140,15 +142,15 @@ class Marginal(pm.gp.Marginal):
         """
         point = point or {}
         if given or jitter or (self._process and self._process.cov is not self.cov_func):
-            model = model or (self._process.model if self._process else pm.modelcontext(None))
+            model = model or pm.modelcontext(self._model)
             outputs = self._dense(Xnew, pred_noise, diag, given, jitter, mean)
-            return tuple(Function(model, outputs)(point))  # type: ignore[return-value]
-        X, field, offsets, noises = self._targets([point], Xnew, mean, None, pred_noise)
+            return tuple(function_of(model.basic_RVs, outputs)(point))  # type: ignore[return-value]
+        posterior, query = self._ask([point], Xnew, mean, None, pred_noise)
         if diag:
-            centre, variance = field.marginals(X)
-            return centre[0] + offsets[0], variance[0] + noises[0]
-        joint = field.joint(X)(0)
-        return joint.mean + offsets[0], joint.covariance(np.eye(len(X))) + np.diag(noises[0])
+            predictive = posterior.predictive(query)
+            return predictive.means[0], predictive.variances[0]
+        joint = posterior.joint(query)(0)
+        return joint.mean, joint.covariance(np.eye(len(query.X))) + np.diag(query.noise[0])
 
     def krige(
         self,
@@ -191,22 +193,17 @@ class Marginal(pm.gp.Marginal):
                 "krige needs noise that is independent between rows. Add the kernel that was "
                 "given as sigma to cov_func, or use conditional."
             )
-        names = [rv.name for rv in self._fitted().model.free_RVs]
+        names = [rv.name for rv in self._model.free_RVs]
         chosen = posterior_points(groups_of(idata)["posterior"], posterior_draws, names)
-        X, field, offsets, noises = self._targets(chosen, Xnew, mean, sigma, noise)
+        posterior, query = self._ask(chosen, Xnew, mean, sigma, noise)
 
         def summarise(rows: np.ndarray) -> np.ndarray:
-            means, variances = field.marginals(X[rows])
-            mixture = Mixture(means + offsets[:, rows], variances + noises[:, rows], Transform())
-            return request.stack(mixture)
+            return request.stack(posterior.predictive(query.take(rows)))
 
-        def finish(i: int, fields: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-            return rng.normal(fields + offsets[i], np.sqrt(noises[i]))
-
-        results = request.name(in_chunks(summarise, X[:, -1].argsort(), field.chunk, progressbar))
+        results = request.name(posterior.in_chunks(summarise, query.X, progressbar))
         if draws:
             rng = np.random.default_rng(random_seed)
-            results["draws"] = (("draw",), field.sample(X, None, draws, rng, finish))
+            results["draws"] = (("draw",), posterior.sample(query, draws, rng))
         variables = {name: ((*dims, "point"), array) for name, (dims, array) in results.items()}
         return xr.Dataset(variables, request.coords)
 
@@ -218,16 +215,8 @@ class Marginal(pm.gp.Marginal):
         InferenceData or DataTree
             `idata` itself.
         """
-        process, posterior = self._fitted(), groups_of(idata)["posterior"]
-        kernels, residuals = process.kernels(), process.residuals()
-        chosen = posterior_points(posterior)
-        terms = pointwise_log_likelihood(
-            process.plan(),
-            lambda i: (kernels(chosen[i]), residuals(chosen[i])[0][:, None]),
-            len(chosen),
-            progressbar,
-        )
-        store_log_likelihood(idata, process.model, self._name, terms)
+        posterior = Posterior.of(self._fitted(), posterior_points(groups_of(idata)["posterior"]))
+        store_log_likelihood(idata, self._model, self._name, posterior.log_likelihood(progressbar))
         return idata
 
     def _fitted(self) -> Process:
@@ -259,10 +248,10 @@ class Marginal(pm.gp.Marginal):
             )
         return self._mean(Xnew, mean)
 
-    def _targets(
+    def _ask(
         self, chosen: list[Point], Xnew: Any, mean: Any, sigma: Any, noise: bool
-    ) -> tuple[np.ndarray, Field, np.ndarray, np.ndarray]:
-        """The new points, the field, and the mean and noise variance (draws × points)."""
+    ) -> tuple[Posterior, Query]:
+        """The field at these draws, and what is asked of it."""
         process, Xnew = self._fitted(), self._points(Xnew, "Xnew")
         X = points(Program([], [Xnew])()[0], "Xnew")
         variance = process.noise.mean() if sigma is None else _noise_variance(sigma)
@@ -270,16 +259,15 @@ class Marginal(pm.gp.Marginal):
             raise ValueError("krige takes sigma as a number, or one for each new point.")
         if sigma is not None:
             _matching(variance, pt.constant(X), "sigma")
-        extras = Function(process.model, [self._new_mean(Xnew, mean), variance * float(noise)])
+        extras = function_of(
+            self._model.basic_RVs, [self._new_mean(Xnew, mean), variance * float(noise)]
+        )
         offsets, noises = (
             np.array([np.broadcast_to(values, len(X)) for values in kind])
             for kind in zip(*map(extras, chosen), strict=True)
         )
-        kernels, residuals = process.kernels(), process.residuals()
-        draws = [kernels(point) for point in chosen]
-        draws[0].kernel.check()  # type: ignore[attr-defined]
-        field = Field(process.plan(), draws, lambda i: residuals(chosen[i])[0][:, None])
-        return X, field, offsets, noises
+        process.kernels()(chosen[0]).kernel.check()
+        return Posterior.of(process, chosen), Query(X, np.empty((len(X), 0)), offsets, noises)
 
     def _dense(
         self, Xnew: Any, pred_noise: bool, diag: bool, given: Any, jitter: float, mean: Any
@@ -293,7 +281,7 @@ class Marginal(pm.gp.Marginal):
             centre, cov = self._build_conditional(Xnew, pred_noise, diag, *parts, jitter)
             return centre + (0 if mean is None else _vector(mean, "mean")), cov
         rows: Any = slice(None)
-        if (plan := process.plan()).engine.name != "exact":
+        if not (plan := process.plan()).exact:
             if any(isinstance(v, SharedVariable) for v in graph_inputs([Xnew, process.X])):
                 raise DataError(
                     f"On the {plan.engine.name} engine, conditional needs fixed points, not "

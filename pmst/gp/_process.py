@@ -1,117 +1,33 @@
-"""A likelihood together with the model's variables that it depends on."""
+"""A Gaussian process at the observed rows: from a model's variables to an engine's plan."""
 
+import copy
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
-from pymc.initial_point import make_initial_point_expression
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.tensor.random.type import RandomType
-from scipy import optimize
 
 from pmst._errors import DataError, ValidityError
-from pmst._program import Program, cut
-from pmst.cov._lags import at_lags, is_stationary
-from pmst.engines._contract import Draw, Engine, Plan
+from pmst._program import Program
+from pmst.cov import PoweredExponential
+from pmst.data import finite, numbered, points, singular
+from pmst.engines import Draw, Engine, Plan, SingularError, lay_out
 from pmst.gp._draws import Point
-from pmst.gp._kernel import Formula
-from pmst.gp._likelihood import Likelihood, finite, points
+from pmst.gp._gaussian import log_density
+from pmst.gp._kernel import NumericKernel, kernel_function
+from pmst.gp._variables import function_of, initial_values, variables_behind
 
 _log = logging.getLogger("pmst")
 
 
-def variables_behind(model: pm.Model, outputs: Sequence[Variable]) -> list[Variable]:
-    """The model's random variables that `outputs` are computed from."""
-    found = set(ancestors(outputs, blockers=model.basic_RVs))
-    return [rv for rv in model.basic_RVs if rv in found]
-
-
-def initial_values(
-    model: pm.Model, transformed: bool = False, rng: np.random.Generator | None = None
-) -> list[np.ndarray]:
-    """Where sampling starts, for each free variable. `rng` draws any ``initval="prior"``."""
-    if not model.free_RVs:
-        return []
-    strategies = dict(model.rvs_to_initial_values)
-    for rv in model.free_RVs:
-        # PyMC starts at the mean, which for a wide log-normal lies far out in the tail.
-        if strategies.get(rv) is None and isinstance(rv.owner.op, pm.LogNormal):
-            mu = rv.owner.op.dist_params(rv.owner)[0]
-            if not variables_behind(model, [mu]):
-                strategies[rv] = np.exp(Program([], [pt.broadcast_to(mu, rv.shape)])()[0])
-    expressions = make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=strategies,
-        return_transformed=transformed,
-    )
-    seeds = [v for v in graph_inputs(expressions) if isinstance(v.type, RandomType)]
-    streams = np.random.default_rng(rng or 0).spawn(len(seeds))
-    fresh = {v: pytensor.shared(stream) for v, stream in zip(seeds, streams, strict=True)}
-    return Program([], cut(expressions, fresh))()
-
-
-def prior_width(logp: Callable[[np.ndarray], Any], x: np.ndarray, j: int) -> float:
-    """How far entry j must move for the log prior to fall by a half: the sd, for a normal.
-
-    `logp` returns the density in a list, as a `Program` does. A flat prior gets 1.
-    """
-    top, axis = logp(x)[0], np.arange(len(x)) == j
-
-    def fall(power: float) -> float:
-        ends = [logp(x + sign * 2.0**power * axis)[0] for sign in (-1, 1)]
-        return float(min(top - max(ends) - 0.5, 1.0))
-
-    return 2 ** optimize.brentq(fall, -60, 60, xtol=1e-6) if fall(60) > 0 > fall(-60) else 1.0
-
-
-class Function:
-    """Symbolic outputs as a function of a point: values of random variables, by name."""
-
-    def __init__(self, model: pm.Model, outputs: Sequence[Any]) -> None:
-        outputs = [pt.as_tensor_variable(output) for output in outputs]
-        self.inputs = variables_behind(model, outputs)
-        self._program = Program(self.inputs, outputs)
-
-    def __call__(self, point: Point) -> list[np.ndarray]:
-        return self._program(*pick(point, self.inputs))
-
-
-def pick(point: Point, variables: Sequence[Variable]) -> list[Any]:
-    """The point's values of these variables."""
-    if missing := [v.name for v in variables if v.name not in point]:
-        raise DataError(
-            f"There are no values for {', '.join(map(repr, missing))}. "
-            "Pass draws or a point of this model, with all its variables."
-        )
-    return [point[v.name] for v in variables]
-
-
-class Kernels:
-    """From a point to the engine's `Draw`, with `pm.Data` as it is now."""
-
-    def __init__(self, model: pm.Model, cov: Any, noise: Any, columns: int) -> None:
-        probe = pt.tensor(dtype="float64", shape=(None, columns))
-        # Calling the kernel would add its validity checks to the model a second time.
-        value = (
-            at_lags(cov, [probe[:, j] for j in range(columns)])
-            if is_stationary(cov)
-            else cov(probe)
-        )
-        self.formula = Formula(cov, variables_behind(model, [value]))
-        self._noise = Function(model, [noise])
-
-    def __call__(self, point: Point) -> Draw:
-        return Draw(self.formula.bind(pick(point, self.formula.inputs)), self._noise(point)[0])
-
-
 class Process:
-    """Observations `y` at `X`, with a symbolic covariance, noise variance and mean."""
+    """Observations `y` at `X`, with a symbolic covariance, noise variance and mean.
+
+    `design` holds trend columns whose standard normal coefficients are integrated out. The `pilot`
+    is the point that an approximate engine is laid out for; `reason` says why that engine, if it
+    was chosen before. `describe` names a row in messages.
+    """
 
     def __init__(
         self,
@@ -119,80 +35,138 @@ class Process:
         cov: Any,
         rows: tuple[Any, Any, Any, Any],
         engine: str | Engine,
+        *,
         design: np.ndarray | None = None,
         pilot: Point | None = None,
+        reason: str = "",
+        describe: Callable[[int], str] = numbered,
     ) -> None:
-        self.model, self.cov = model, cov
+        # Not the model itself, which would travel with every Op that is pickled.
+        self._variables, self.cov = model.basic_RVs, cov
         self.X, self.y, self.noise, self.mean = rows
-        if variables_behind(model, [self.X]):
+        self.request, self.design, self._reason, self._describe = engine, design, reason, describe
+        if variables_behind(self._variables, [self.X]):
             raise DataError("X depends on random variables. For that, use pm.gp.Marginal.")
         names = [rv.name for rv in model.free_RVs]
         self.start: Point = pilot or dict(zip(names, initial_values(model), strict=True))
         self.pilot = self.start
-        draw = self.kernels()(self.start)
-        if draw.noise.ndim and len(draw.noise) != len(self.points()):
+        self._laid_out: tuple[Plan, str] | None = None
+        self._prepared: tuple[Plan, np.ndarray, Any] | None = None
+        (noise,), size = function_of(self._variables, [self.noise])(self.start), len(self.points())
+        if noise.ndim and len(noise) != size:
             raise DataError(
-                f"X has {len(self.points())} rows and sigma has {len(draw.noise)} values. "
+                f"X has {size} rows and sigma has {len(noise)} values. "
                 "Give one sigma, or one a row."
             )
-        self.likelihood = Likelihood(engine, draw, design)
-        self.invalid: ValidityError | None = None
-        try:
-            draw.kernel.check()  # type: ignore[attr-defined]
-        except ValidityError as error:
-            self.invalid = error
-            self.likelihood.pilot = draw._replace(kernel=_StandIn(self.points(), draw))
 
     def points(self) -> np.ndarray:
         """X as it is now."""
         return points(Program([], [self.X])()[0], "X")
 
-    def plan(self) -> Plan:
-        """The engine's plan for X as it is now."""
-        return self.likelihood.plan(self.points())
-
-    def kernels(self) -> Kernels:
+    def kernels(self) -> Callable[[Point], Draw]:
         """A function from a point to the kernel and the noise."""
-        return Kernels(self.model, self.cov, self.noise, self.points().shape[1])
+        return kernel_function(self._variables, self.cov, self.noise, self.points().shape[1])
 
-    def residuals(self) -> Function:
-        """A function from a point to y less its mean."""
+    def columns(self) -> Callable[[Point], np.ndarray]:
+        """A function from a point to R: y less its mean, then the trend's columns."""
         y = finite(Program([], [self.y])()[0], "y")
         if len(y) != len(self.points()):
             raise DataError(f"X has {len(self.points())} rows and y has {len(y)}. Set both.")
-        return Function(self.model, [y - self.mean])
+        residual = function_of(self._variables, [y - self.mean])
+        if variables_behind(self._variables, [self.mean]):
+            return lambda point: self._with_design(residual(point)[0])
+        fixed = self._with_design(residual({})[0])
+        return lambda _: fixed
+
+    def _with_design(self, residual: np.ndarray) -> np.ndarray:
+        return np.column_stack([residual] if self.design is None else [residual, self.design])
+
+    @property
+    def width(self) -> int:
+        """The number of columns of R."""
+        return 1 if self.design is None else 1 + self.design.shape[1]
+
+    def plan(self, X: np.ndarray | None = None) -> Plan:
+        """The plan for these points, or for X as it is now. It is kept until they change."""
+        X = self.points() if X is None else X
+        if self._laid_out is None or not np.array_equal(self._laid_out[0].X, X):
+            X = points(X, "X")
+            self._laid_out = lay_out(self.request, X, self._guide(X))
+        return self._laid_out[0]
+
+    def _guide(self, X: np.ndarray) -> Draw:
+        kernel, noise = self.kernels()(self.pilot)
+        try:
+            kernel.check()
+        except ValidityError:
+            # A prior may start outside the valid region. A plain exponential then stands in.
+            ranges = np.where(np.ptp(X, axis=0) > 0, np.ptp(X, axis=0) / 5, 1)
+            kernel = NumericKernel(PoweredExponential(len(ranges), ranges, 1), kernel.stationary)
+        stale = noise.ndim and len(noise) != len(X)
+        return Draw(kernel, np.full(len(X), noise.mean()) if stale else noise)
+
+    @property
+    def reason(self) -> str:
+        """Why the plan has the engine that it has."""
+        self.plan()
+        assert self._laid_out
+        return self._reason or self._laid_out[1]
 
     def guide(self, point: Point) -> None:
         """Lay the approximation out for the parameters at this point."""
-        if point is not self.pilot:
-            self.pilot = point
-            self.likelihood.guide(self.kernels()(point))
+        if point is not self.pilot and self._laid_out and not self._laid_out[0].exact:
+            self._laid_out = None
+        self.pilot = point
+
+    def on(self, engine: Engine) -> "Process":
+        """The same process on another engine."""
+        other = copy.copy(self)
+        other.request, other._reason, other._laid_out, other._prepared = engine, "", None, None
+        return other
+
+    def table(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """A covariance table from the graph, shaped as the plan takes it."""
+        lags = self.plan(X).lags
+        return table.reshape(np.broadcast_shapes(*(lag.shape for lag in lags))) if lags else table
+
+    def evaluate(
+        self, table: np.ndarray, noise: np.ndarray, residual: np.ndarray, X: np.ndarray, fixed: bool
+    ) -> list[np.ndarray]:
+        """The outputs of `LogDensity`. What the engine prepares from a `fixed` residual is kept."""
+        plan, kept, found = self.plan(X), self._prepared, None
+        for name, values in (("y", residual), ("sigma", noise)):
+            if values.ndim and len(values) != len(X):
+                raise DataError(f"X has {len(X)} rows and {name} has {len(values)}. Set both.")
+        if np.isfinite(table.sum() + noise.sum() + residual.sum()):
+            if not (fixed and kept and kept[0] is plan and np.array_equal(kept[1], residual)):
+                kept = plan, residual.copy(), plan.prepare(self._with_design(residual), fixed)
+                self._prepared = kept if fixed else self._prepared
+            found = log_density(plan, self.table(table, X), noise, kept[2], fixed)
+        if found is None:
+            gradients = map(np.zeros_like, (table, noise, residual))
+            return [np.array(-np.inf), *gradients, np.zeros((self.width, self.width))]
+        return [found[0], found[1].reshape(table.shape), *found[2:]]
+
+    def simulate(
+        self, table: np.ndarray, noise: np.ndarray, X: np.ndarray, seed: int
+    ) -> np.ndarray:
+        """One draw of the residual."""
+        rng = np.random.default_rng(seed)
+        values = self.plan(X).simulate(self.table(table, X), noise, rng)
+        if self.design is not None:
+            values += self.design @ rng.standard_normal(self.design.shape[1])
+        return values
 
     def check(self, point: Point) -> None:
         """Raise an error that says why the log density is not finite at this point."""
-        self.residuals()
-        draw = self.kernels()(point)
-        draw.kernel.check()  # type: ignore[attr-defined]
-        self.likelihood.check(self.points(), draw)
+        self.columns()
+        draw, plan = self.kernels()(point), self.plan()
+        draw.kernel.check()
+        try:
+            plan.solve_at(draw, plan.prepare(np.zeros((len(plan.X), 1))))
+        except SingularError as error:
+            raise singular(plan.X, error.row, self._describe) from None
 
     def announce(self) -> None:
         """Log the engine and the reason for it."""
-        _log.info("Using %s, because %s.", self.plan().engine, self.likelihood.reason)
-
-
-class _StandIn:
-    """A plain exponential, to guide the engine when the prior starts outside the valid region."""
-
-    def __init__(self, X: np.ndarray, draw: Draw) -> None:
-        self.stationary = draw.kernel.stationary
-        self._ranges = np.where(np.ptp(X, axis=0) > 0, np.ptp(X, axis=0) / 5, 1)
-
-    def at(self, lags: Any) -> np.ndarray:
-        scaled = (np.square(lag / scale) for lag, scale in zip(lags, self._ranges, strict=True))
-        return np.exp(-np.sqrt(sum(scaled)))
-
-    def between(self, X: np.ndarray, Xs: np.ndarray | None = None) -> np.ndarray:
-        raise NotImplementedError
-
-    def variance(self, X: np.ndarray) -> np.ndarray:
-        return np.ones(len(X))
+        _log.info("Using %s, because %s.", self.plan().engine, self.reason)

@@ -10,9 +10,7 @@ from matplotlib.ticker import NullFormatter
 from pmst._compat import groups_of
 from pmst._errors import DataError
 from pmst.plot._style import BLUE, GREY, gaussian_unit, labelled, panels
-from pmst.workflow._fit import Fit
-from pmst.workflow._scores import Validation
-from pmst.workflow._summary import scalars
+from pmst.results import Fit, Validation, model_of, scalars
 
 
 def prior_posterior(fit: Fit, *, ax: Any = None) -> Figure:
@@ -50,16 +48,17 @@ def prior_posterior(fit: Fit, *, ax: Any = None) -> Figure:
 
 
 def _unit(fit: Fit, name: str) -> str | None:
-    schema = fit._rows.schema
-    if callable(fit._model.spec.family) and name != "sigma":
-        return None
-    if name in ("sigma", "variance", "offset_variance", "k1", "k2", "k3"):
-        return gaussian_unit(schema, squared=name != "sigma")
-    if name.startswith("velocity") and schema.space_unit and schema.time_unit:
-        return f"{schema.space_unit} / {schema.time_unit}"
-    if name.startswith("ls_"):
-        return schema.space_unit if name.endswith("space") else schema.time_unit
-    return None
+    model = model_of(fit)
+    schema = model.observations.schema
+    space, time = schema.space_unit, schema.time_unit
+    units = {
+        "space": space,
+        "time": time,
+        "speed": space and time and f"{space} / {time}",
+        "sd": gaussian_unit(schema, squared=False),
+        "variance": gaussian_unit(schema, squared=True),
+    }
+    return units.get(model.parameters.units.get(name.partition("[")[0]) or "")
 
 
 def calibration(validation: Validation, *, ax: Any = None) -> Figure:

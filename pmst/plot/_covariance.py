@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from pmst._errors import DataError
-from pmst.classical import LeastSquaresFit, Variogram
+from pmst.classical import LeastSquaresFit, Variogram, schema_of
 from pmst.plot._style import GREY, gaussian_unit, labelled, panels, shades
-from pmst.workflow._fit import Fit
+from pmst.results import Fit, model_of, predictor_of
 
 _DRAWS = 200
 
@@ -40,7 +40,8 @@ def covariance(
     """
     if along not in ("space", "time"):
         raise ValueError(f"along must be 'space' or 'time', got {along!r}.")
-    rows, schema = fit._rows, fit._rows.schema
+    rows = model_of(fit).observations
+    schema = rows.schema
     reach = 0.7 * np.linalg.norm(np.ptp(rows.X[:, :-1], axis=0))
     names = [("distance", schema.space_unit), ("time lag", schema.time_unit)]
     # Lag 0 gets a point of its own, since the site term makes a jump there.
@@ -91,11 +92,13 @@ def variogram(
     """
     if isinstance(wls, Fit):
         raise TypeError("The second argument is a least-squares fit. Pass this one as fit=.")
-    cells, schema = sample.dataset, sample._observations.schema
-    for other in ([wls.sample._observations] if wls else []) + ([fit._rows] if fit else []):
-        if _scale(other.schema) != _scale(schema):
+    cells, schema = sample.dataset, schema_of(sample)
+    for other in filter(
+        None, [wls and schema_of(wls.sample), fit and model_of(fit).observations.schema]
+    ):
+        if _scale(other) != _scale(schema):
             raise DataError(
-                f"The sample is of {_scale(schema)}, and the model of {_scale(other.schema)}. "
+                f"The sample is of {_scale(schema)}, and the model of {_scale(other)}. "
                 "Give both the same response, transform and place columns."
             )
     figure, (axis,) = panels(ax, 1, size=(7, 4.2))
@@ -132,7 +135,10 @@ def _scale(schema: Any) -> str:
 
 def _values(fit: Fit, h: Any, u: Any, direction: Any) -> np.ndarray:
     """The covariance at each draw (first axis), at distances and time lags that broadcast."""
-    draws, size = fit._posterior(_DRAWS).draws, fit._rows.schema.n_space
+    draws, size = (
+        predictor_of(fit, _DRAWS).posterior.draws,
+        model_of(fit).observations.schema.n_space,
+    )
     if not draws[0].kernel.stationary:
         raise DataError("This covariance is not stationary, so it is no function of the lag.")
     unit = np.eye(size)[0] if direction is None else np.asarray(direction, float)
@@ -144,12 +150,12 @@ def _values(fit: Fit, h: Any, u: Any, direction: Any) -> np.ndarray:
 
 
 def _noise(fit: Fit) -> np.ndarray:
-    return np.array([draw.noise.mean() for draw in fit._posterior(_DRAWS).draws])
+    return np.array([draw.noise.mean() for draw in predictor_of(fit, _DRAWS).posterior.draws])
 
 
 def _time_lags(fit: Fit) -> np.ndarray:
     """Zero, and whole numbers of steps at which the correlation has fallen by degrees."""
-    times = np.unique(fit._rows.X[:, -1])
+    times = np.unique(model_of(fit).observations.X[:, -1])
     if len(times) == 1:
         return np.zeros(1)
     step = np.median(np.diff(times))

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pmst._errors import DataError
-from pmst.data._cf import time_variable
+from pmst.data import read_targets, time_variable
 from pmst.plot._style import BLUE, labelled, panels
-from pmst.workflow._fit import Fit
+from pmst.results import Fit, model_of
 
 
 def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Figure:
@@ -24,8 +24,9 @@ def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Fig
         As in `pmst.Fit.predict`.
     ax : Axes, optional
     """
-    rows, schema = fit._rows, fit._rows.schema
-    cells = schema.targets(targets)
+    rows = model_of(fit).observations
+    schema = rows.schema
+    cells = read_targets(schema, targets)
     places = np.unique(cells.X[:, :-1], axis=0)
     if len(places) != 1 or len(cells.dims) != 1:
         raise DataError(f"series takes a table of one place, got {len(places)}. Select its rows.")

@@ -1,5 +1,4 @@
 """From a PyMC model to draws: the mode search, the surrogate, NUTS and the diagnostics."""
 
-from pmst.sampling._run import sample
-
-__all__ = ["sample"]
+from pmst.sampling._report import account, unit_free
+from pmst.sampling._run import Options, run, sample

@@ -10,7 +10,7 @@ import numpy as np
 from pmst._parallel import cores, limited, workers
 from pmst.sampling._target import Evaluation
 
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 # Starting workers takes about a third of this many seconds.
 _WORTH_WORKERS = 0.15
@@ -32,7 +32,7 @@ class Batches:
         self.count += count
         self.advance(count)
 
-    def map(self, task: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    def map(self, task: Callable[[Any], Output], items: Sequence[Any]) -> list[Output]:
         """``task(item)`` for each item, side by side."""
         if len(items) < 2 or cores() == 1:
             with limited(1):

@@ -7,14 +7,13 @@ import numpy as np
 
 from pmst._errors import DataError, FitWarning, warn
 from pmst._program import Program, cut
-from pmst.engines import _auto
-from pmst.engines._contract import Engine
-from pmst.gp._distribution import on_engine
+from pmst.engines import Engine, references
+from pmst.gp import on_engine
 from pmst.sampling import _trend
 from pmst.sampling._batches import Batches
 from pmst.sampling._gradients import Differentiable
 from pmst.sampling._regression import Basis, Fitted, Lesson
-from pmst.sampling._target import Evaluation, Likelihoods, Target, densities
+from pmst.sampling._target import Evaluation, LogLikelihood, Target, densities
 
 # Pairs of evaluations: in a round, before the difference counts as hard to learn, and in all.
 _ROUND, _FAIR_TRIAL, _MOST = 10, 30, 60
@@ -36,8 +35,8 @@ class Correction:
         self._pairs: list[tuple[Evaluation, Lesson]] = []
         swaps = {}
         for node in densities(target.costly):
-            likelihood, (X,) = node.op.likelihood, Program([], [node.inputs[3]])()
-            for engine in _auto.references(likelihood.request, likelihood.plan(X)):
+            process, (X,) = node.op.process, Program([], [node.inputs[3]])()
+            for engine in references(process.request, process.plan(X)):
                 # One that does not fit in memory is passed over. The first plan has warned already.
                 with suppress(DataError), warnings.catch_warnings():
                     warnings.simplefilter("ignore", FitWarning)
@@ -45,7 +44,7 @@ class Correction:
                     self.engines.append(engine)
                     break
         if swaps:
-            self.richer = Likelihoods(target.x, cut([target.costly], swaps)[0])
+            self.richer = LogLikelihood(target.x, cut([target.costly], swaps)[0])
 
     @property
     def settled(self) -> bool:

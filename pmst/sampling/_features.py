@@ -13,7 +13,7 @@ from pytensor.graph.basic import Apply, Variable
 from scipy.spatial import KDTree
 
 from pmst._program import Program
-from pmst.gp._distribution import table_at
+from pmst.gp import table_at
 from pmst.sampling._gradients import differentiable
 from pmst.sampling._target import Target, densities
 

@@ -65,7 +65,7 @@ def climb(
     return best, spent
 
 
-class Search:
+class ModeSearch:
     """Climbs from the best of many starts, and from more once a second mode shows.
 
     `modes` holds the distinct ones, best first.

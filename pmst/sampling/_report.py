@@ -1,4 +1,4 @@
-"""Turn draws into ArviZ's groups, and warn of what is wrong with them."""
+"""Label the draws, say how they were made, and warn of what is wrong with them."""
 
 import warnings
 from collections.abc import Mapping
@@ -6,29 +6,14 @@ from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pymc.backends.arviz import find_constants, find_observations
 
 from pmst._errors import FitWarning, warn
+from pmst.gp import labelled
 from pmst.sampling._modes import Mode
 from pmst.sampling._target import Target
 
 ENOUGH_DRAWS, LARGEST_RHAT = 400, 1.01
-
-
-def dataset(model: pm.Model, arrays: dict[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:
-    """Arrays under the model's dimensions and labels."""
-    variables = {}
-    for name, array in arrays.items():
-        named = model.named_vars_to_dims.get(name) or [None] * (np.ndim(array) - len(leading))
-        own = [dim or f"{name}_dim_{i}" for i, dim in enumerate(named)]
-        variables[name] = ((*leading, *own), array)
-    result = xr.Dataset(variables)
-    labels = {dim: model.coords.get(dim) for dim in result.dims}
-    return result.assign_coords(
-        {d: np.arange(result.sizes[d]) if v is None else np.array(v) for d, v in labels.items()}
-    )
 
 
 def posterior(target: Target, x: np.ndarray) -> xr.Dataset:
@@ -38,13 +23,7 @@ def posterior(target: Target, x: np.ndarray) -> xr.Dataset:
         name: np.reshape([point[name] for point in points], (*x.shape[:2], *value.shape))
         for name, value in points[0].items()
     }
-    return dataset(target.model, arrays, ("chain", "draw")).assign_attrs(inference_library="pmst")
-
-
-def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
-    """The observed and the constant data."""
-    groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
-    return {name: dataset(model, arrays) for name, arrays in groups.items() if arrays}
+    return labelled(target.model, arrays, ("chain", "draw")).assign_attrs(inference_library="pmst")
 
 
 def account(attrs: Mapping[Any, Any]) -> str:

@@ -12,13 +12,14 @@ from pmst import _parallel
 from pmst._compat import inference_data
 from pmst._errors import FitWarning, warn
 from pmst._progress import progress
+from pmst.gp import data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
 from pmst.sampling._correction import Correction
 from pmst.sampling._direct import Direct
 from pmst.sampling._learning import Learning
 from pmst.sampling._method import Job, Method, Result, TrendLabels
-from pmst.sampling._modes import Mode, Search
+from pmst.sampling._modes import Mode, ModeSearch
 from pmst.sampling._nuts import STATS, Chains
 from pmst.sampling._tape import Tape
 from pmst.sampling._target import Target
@@ -122,7 +123,7 @@ def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> 
     bar = progress("Finding the mode", None, options.progressbar)
     with _parallel.limited(options.cores), bar as advance:
         target, batches = Target(model, rng), Batches(advance)
-        search = Search(target, batches, rng)
+        search = ModeSearch(target, batches, rng)
         modes = search.run()
         tune = _TUNING if options.tune is None else options.tune
         correction = Correction(target, batches)
@@ -158,7 +159,7 @@ def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> 
     _report.warn_of_modes(target, modes)
     _report.warn_of_mixing(result.mixing, int(stats["diverging"].sum()))
     groups = {"posterior": result.posterior, "sample_stats": stats}
-    return inference_data(groups | _report.data_groups(model))
+    return inference_data(groups | data_groups(model))
 
 
 def _draw(job: Job, start: Mode, options: Options) -> tuple[Method, Result, dict[str, Any]]:

@@ -15,8 +15,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
 from pmst._program import Program, cut, lowered, plain, with_dims
-from pmst.gp._distribution import LogDensity
-from pmst.gp._process import Process, initial_values, prior_width
+from pmst.gp import LogDensity, Process, initial_values, prior_width
 from pmst.sampling._gradients import differentiable, gradient, mended
 
 _FEW_ROWS = 400
@@ -40,7 +39,7 @@ def densities(graph: Variable) -> list[Apply]:
     return [node for node in nodes if isinstance(node.op, LogDensity)]
 
 
-class Likelihoods:
+class LogLikelihood:
     """The terms of a model that call an engine, as the engines are laid out now."""
 
     def __init__(self, x: Variable, total: Variable, slope: Variable | None = None) -> None:
@@ -75,9 +74,6 @@ class Target:
             names = ", ".join(v.name for v in model.discrete_value_vars)
             raise ValueError(f"NUTS cannot sample the discrete {names}. Use pm.sample.")
         self.model = model
-        self.processes: list[Process] = [
-            rv.tag.process for rv in model.observed_RVs if hasattr(rv.tag, "process")
-        ]
         values = initial_values(model, transformed=True, rng=rng)
         self.start = np.concatenate([value.ravel() for value in values]).astype(float)
         self.x = pt.tensor("x", dtype="float64", shape=self.start.shape)
@@ -96,13 +92,14 @@ class Target:
         self._priors = dict(zip(model.free_RVs, graph.outputs, strict=False))
         zero = pt.constant(0.0, dtype="float64")
         self.costly = pt.add(zero, *(term for term in graph.outputs if densities(term)))
+        self.processes: list[Process] = [node.op.process for node in densities(self.costly)]
         cheap = pt.add(zero, *(term for term in graph.outputs if not densities(term)))
         # PyMC's own stable forms. Without a compiler, since folding constants would call it.
         with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
             self.cheap = rewrite_pregrad(cut([cheap], {self.x: self.x})[0])
         self._prior = differentiable(self.x, self.cheap[None], self.start)
         self._slope = gradient(self.costly, self.x)
-        self.likelihood = Likelihoods(self.x, self.costly, self._slope)
+        self.likelihood = LogLikelihood(self.x, self.costly, self._slope)
         reported = [*model.free_RVs, *model.deterministics]
         self._names = [v.name for v in reported]
         variables = self._in_x(model.replace_rvs_by_values(reported))
@@ -163,11 +160,11 @@ class Target:
 
     def guide(self, x: np.ndarray | None) -> bool:
         """Lay the engines out for a point, or their start. Return whether any is approximate."""
-        approximate = [p for p in self.processes if p.plan().engine.name != "exact"]
+        approximate = [p for p in self.processes if not p.plan().exact]
         for process in approximate:
             process.guide(process.start if x is None else self.pilot(process, x))
         if approximate:
-            self.likelihood = Likelihoods(self.x, self.costly, self._slope)
+            self.likelihood = LogLikelihood(self.x, self.costly, self._slope)
         return bool(approximate)
 
     def pilot(self, process: Process, x: np.ndarray) -> dict[str, Any]:

@@ -1,15 +1,13 @@
 """Draw the trend's coefficients, which the likelihood integrates out."""
 
-from types import SimpleNamespace
-
 import numpy as np
 
-from pmst.engines._trend import Trend
+from pmst.engines import Trend
 
 
 def moments(gram: np.ndarray) -> np.ndarray:
     """The coefficients' mean, then the matrix logarithm of their covariance, as one vector."""
-    trend = Trend(SimpleNamespace(gram=gram, logdet=0.0))
+    trend = Trend(gram)
     axes, sds, _ = np.linalg.svd(trend.root)
     return np.r_[trend.mean, ((axes * 2 * np.log(sds)) @ axes.T).ravel()]
 

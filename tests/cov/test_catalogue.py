@@ -13,7 +13,16 @@ from numpy.testing import assert_allclose
 import pmst.cov as pc
 from pmst._program import Program
 from pmst.cov._lags import at_lags
-from tests.cov.catalogue import CASES, DISTINCT, FAMILY_NAMES, build, lags_of, points, value
+from tests.cov.catalogue import (
+    CASES,
+    DISTINCT,
+    FAMILY_NAMES,
+    MARGINALS,
+    build,
+    lags_of,
+    points,
+    value,
+)
 
 every_case = pytest.mark.parametrize("name", DISTINCT)
 
@@ -118,3 +127,28 @@ def test_sums_and_products_with_pymc_kernels(name):
     expected = 2 * formula(lags_of(X)) * gaussian + X @ X.T + 0.25 * np.eye(len(X))
     assert_allclose(value(mixed(X)), expected)
     assert_allclose(value(mixed(X, diag=True)), np.diag(expected))
+
+
+@pytest.mark.parametrize("name", MARGINALS)
+def test_a_radial_kernels_profile_is_its_formula(name):
+    kind, _, parameters, formula = MARGINALS[name]
+    r, values = np.array([0, 0.3, 0.9, 2.5]), parameters(lambda: 0.6)
+    profile = kind(1, 1.0, *values).profile(pt.as_tensor(r))
+    np.testing.assert_allclose(value(profile), formula(r, *values), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "formula"),
+    [
+        (pc.CressieHuang(3, 2, 3), lambda h, u: (1 + u**2) / ((1 + u**2) ** 2 + h**2) ** 1.5),
+        (pc.GammaMixture(3, 2, 3, 1.5, 0.5, 2), lambda h, u: (1 + h**1.5 + u**0.5) ** -2),
+        (
+            pc.HalfNormalMixture(3, 2, 3, 1, 1, 4, 12),
+            lambda h, u: np.exp(-2 * np.sqrt((1 + h + u) * (h / 2 + u / 4))) / np.sqrt(1 + h + u),
+        ),
+    ],
+)
+def test_a_space_time_kernels_profile_is_its_formula(kernel, formula):
+    h, u = np.array([0, 0.3, 2.0]), np.array([[0], [1.7]])
+    profile = kernel.profile(pt.as_tensor(h), pt.as_tensor(u))
+    np.testing.assert_allclose(value(profile), formula(h, u))

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pmst import DataError, DataWarning
+from pmst.data import read_targets
 
 YEAR = 365.2425
 DAYS = pd.date_range("2021-03-10", periods=25)
@@ -22,7 +23,7 @@ def series(read):
 
 
 def instant(schema, time):
-    return schema.targets({"x": 0, "y": 0, "date": time}).X[0, -1]
+    return read_targets(schema, {"x": 0, "y": 0, "date": time}).X[0, -1]
 
 
 FORMS = "%Y-%m-%d,%Y/%m/%d %H:%M,%d/%m/%Y,%m/%d/%Y,%d.%m.%Y %H:%M,%d %b %Y,%B %d %Y,%Y%m%d,%FT%TZ"
@@ -99,7 +100,7 @@ def test_months_and_years_are_evenly_spaced_even_with_gaps(series, times, step):
 def test_times_off_the_clock_map_monotonically(series, times):
     times = times.tz_localize("Europe/Berlin")
     fine = pd.date_range("2019-06-01", "2021-12-01", freq="30min", tz="UTC")
-    t = series(times).schema.targets({"x": 0, "y": 0, "date": fine}).X[:, -1]
+    t = read_targets(series(times).schema, {"x": 0, "y": 0, "date": fine}).X[:, -1]
     assert (np.diff(t) > 0).all()
     assert abs(t - (fine - times[0]) / pd.Timedelta("1D")).max() < 3
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pmst
 from pmst import DataError, DataWarning
+from pmst.data import Observations, read_targets
 
 FORMULA = "v ~ height + soil"
 
@@ -41,7 +42,7 @@ def test_the_users_table_is_neither_changed_nor_shared(table, read):
     table.loc[3, "v"] = np.nan
     before = table.copy(deep=True)
     obs = read(table, FORMULA)
-    obs.schema.targets(table)
+    read_targets(obs.schema, table)
     pd.testing.assert_frame_equal(table, before)
     table.loc[0, ["v", "height"]] = -1.0
     assert obs.values[0] == obs.table.v[0] == before.v[0]
@@ -147,7 +148,7 @@ def test_order_units_and_origins_do_not_matter(make_table, read, order, unit, of
 def test_folds_and_further_tables_share_the_schema(table, read):
     obs = read(table, FORMULA + " + scale(x)", noise="sd")
     late = (table.date > "2021-03-13").to_numpy()
-    fold, again = obs.take(late), obs.schema.read(table[late])
+    fold, again = obs.take(late), Observations.read(obs.schema, table[late])
     assert_same(fold, again)
     assert_array_equal(fold.noise, table.sd[late])
     assert fold.schema is obs.schema

@@ -8,6 +8,7 @@ from pyproj import Geod, Transformer
 from scipy.spatial.distance import pdist
 
 from pmst import DataError, DataWarning
+from pmst.data import read_targets
 
 GEOD = Geod(ellps="WGS84")
 LONLAT = ["lon", "lat"]
@@ -48,7 +49,7 @@ def test_a_place_has_the_same_bits_in_either_convention(read, lon, km):
     east = west.assign(lon=(west.lon % 360).round(5))
     obs = read(west, "v ~ lon", lonlat=LONLAT)
     assert_array_equal(read(east, lonlat=LONLAT).X, obs.X)
-    targets = obs.schema.targets(east)
+    targets = read_targets(obs.schema, east)
     assert_array_equal(targets.X, obs.X)
     assert_array_equal(targets.block(3, 4).X, obs.X[3:4])
     assert_allclose(targets.design, obs.design)
@@ -93,7 +94,7 @@ def points():
 def test_a_geodataframe_needs_no_place_columns(read, points):
     obs = read(points.drop(columns=LONLAT), space=None)
     assert_array_equal(obs.X, read(points, lonlat=LONLAT).X)
-    assert_allclose(obs.schema.targets(points.to_crs(32632)).X, obs.X, atol=2e-6)
+    assert_allclose(read_targets(obs.schema, points.to_crs(32632)).X, obs.X, atol=2e-6)
 
 
 def test_projected_points_keep_their_crs_and_spare_the_users_columns(read, points):
@@ -102,7 +103,7 @@ def test_projected_points_keep_their_crs_and_spare_the_users_columns(read, point
     assert (obs.schema.crs.to_epsg(), obs.schema.space_unit) == (32632, "m")
     assert_allclose(obs.X[:, 0], utm.geometry.x - utm.geometry.x.min())
     assert_array_equal(obs.design[:, 1], np.arange(20))
-    assert_allclose(obs.schema.targets(utm.to_crs(4326)).X, obs.X, atol=1e-6)
+    assert_allclose(read_targets(obs.schema, utm.to_crs(4326)).X, obs.X, atol=1e-6)
 
 
 def test_unusable_geometry_is_refused(read, points):

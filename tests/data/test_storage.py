@@ -5,14 +5,14 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from pmst import DataError
-from pmst.data import Observations
+from pmst.data import read_targets, restore, store
 
 
 @pytest.fixture
 def reload(tmp_path):
     def reload(obs):
-        obs.to_dataset().to_netcdf(tmp_path / "obs.nc", engine="h5netcdf")
-        return Observations.from_dataset(xr.load_dataset(tmp_path / "obs.nc", engine="h5netcdf"))
+        store(obs).to_netcdf(tmp_path / "obs.nc", engine="h5netcdf")
+        return restore(xr.load_dataset(tmp_path / "obs.nc", engine="h5netcdf"))
 
     return reload
 
@@ -38,7 +38,7 @@ def test_a_restored_fold_reads_new_rows_as_before(table, read, reload, trend):
     for name in ("X", "y", "design", "noise", "log_jacobian", "station"):
         assert_array_equal(getattr(back, name), getattr(obs, name))
     new = table.assign(x=table.x.to_numpy()[::-1], height=table.height + 3)
-    assert_array_equal(back.schema.targets(new).design, obs.schema.targets(new).design)
+    assert_array_equal(read_targets(back.schema, new).design, read_targets(obs.schema, new).design)
 
 
 @pytest.mark.parametrize(
@@ -86,14 +86,14 @@ def edit(dataset, old, new):
 
 def test_a_stored_formula_is_checked_and_never_run(table, read, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    saved = edit(read(table, "v ~ log(height)").to_dataset(), "log(height)", "open('made', 'w')")
+    saved = edit(store(read(table, "v ~ log(height)")), "log(height)", "open('made', 'w')")
     with pytest.raises(DataError, match="cannot hold"):
-        Observations.from_dataset(saved)
+        restore(saved)
     assert not (tmp_path / "made").exists()
 
 
 def test_changed_foreign_and_newer_data_are_refused(table, read):
-    saved = read(table, "v ~ log(height)").to_dataset()
+    saved = store(read(table, "v ~ log(height)"))
     for bad, message in [
         (edit(saved, "log(height)", "sqrt(height)"), "saved design"),
         (saved.assign(X=saved.X + 1), "saved X"),
@@ -102,4 +102,4 @@ def test_changed_foreign_and_newer_data_are_refused(table, read):
         (xr.Dataset(), "foreign"),
     ]:
         with pytest.raises(DataError, match=message):
-            Observations.from_dataset(bad)
+            restore(bad)

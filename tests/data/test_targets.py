@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS, Geod
 
 from pmst import DataError, DataWarning
-from pmst.data import grid
+from pmst.data import grid, read_targets
 
 
 @pytest.fixture
@@ -28,11 +28,11 @@ def cube(obs):
 
 
 def test_a_table_of_targets_matches_the_observations(obs, table):
-    targets = obs.schema.targets(table[::-1])
+    targets = read_targets(obs.schema, table[::-1])
     assert_array_equal(targets.X, obs.X[::-1])
     assert_array_equal(targets.design, obs.design[::-1])
     assert_array_equal(targets.noise, table.sd[::-1])
-    assert obs.schema.targets(table.drop(columns="sd")).noise is None
+    assert read_targets(obs.schema, table.drop(columns="sd")).noise is None
     result = targets.wrap({"mean": ((), np.arange(30.0))}, {})
     assert result["mean"].dims == ("point",)
     assert_array_equal(result.date, table.date[::-1])
@@ -49,22 +49,22 @@ def test_a_table_of_targets_matches_the_observations(obs, table):
 )
 def test_bad_targets_are_refused_at_once(obs, table, change, message):
     with pytest.raises(DataError, match=message):
-        obs.schema.targets(change(table))
+        read_targets(obs.schema, change(table))
 
 
 def test_targets_in_another_unit_are_refused(obs, cube):
     cube.x.attrs["units"] = "meters"
-    obs.schema.targets(cube)
+    read_targets(obs.schema, cube)
     cube.x.attrs["units"] = "km"
     with pytest.raises(DataError, match="'x' is in km, but the fit's places were in m"):
-        obs.schema.targets(cube)
+        read_targets(obs.schema, cube)
 
 
 def test_a_grid_equals_its_unmasked_cells_as_a_table(obs, cube):
-    targets = obs.schema.targets(cube)
+    targets = read_targets(obs.schema, cube)
     cells = cube.to_dataframe(["date", "y", "x"]).reset_index()
     keep = cells["mask"] & cells.height.notna()
-    expected = obs.schema.targets(cells[keep])
+    expected = read_targets(obs.schema, cells[keep])
     assert (targets.dims, targets.size) == (("date", "y", "x"), len(cells))
     assert 0 < keep.sum() < cells["mask"].sum() < len(cells)
     assert_array_equal(targets.valid, keep)
@@ -74,11 +74,11 @@ def test_a_grid_equals_its_unmasked_cells_as_a_table(obs, cube):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_blocks_join_up_to_the_whole_after_pickling(obs, cube, lazy):
-    whole = obs.schema.targets(cube)
+    whole = read_targets(obs.schema, cube)
     if lazy:
         pytest.importorskip("dask")
         cube = cube.chunk(x=2)
-    targets = pickle.loads(pickle.dumps(obs.schema.targets(cube)))
+    targets = pickle.loads(pickle.dumps(read_targets(obs.schema, cube)))
     edges = [0, 0, 3, 4, 5, 27, targets.size + 9]
     blocks = [targets.block(a, b) for a, b in itertools.pairwise(edges)]
     for name in ("X", "design", "valid"):
@@ -88,7 +88,7 @@ def test_blocks_join_up_to_the_whole_after_pickling(obs, cube, lazy):
 def test_a_huge_grid_is_never_built(table, read):
     obs = read(table)
     cube = grid(obs, 0.01, pd.date_range("2021-03-10", periods=100))
-    targets = obs.schema.targets(cube)
+    targets = read_targets(obs.schema, cube)
     assert targets.size > 4e9
     assert len(pickle.dumps(targets)) < 1e6
     assert_allclose(targets.block(targets.size - 1, targets.size).X, [[60.25, 75.75, 99]])
@@ -96,16 +96,16 @@ def test_a_huge_grid_is_never_built(table, read):
 
 def test_a_grid_keeps_its_own_order_and_may_have_one_time(obs, cube):
     own = cube.assign(height=cube.height.broadcast_like(cube.date).transpose("x", "date", "y"))
-    assert obs.schema.targets(own).dims == ("x", "date", "y")
-    day = obs.schema.targets(cube.isel(date=1))
+    assert read_targets(obs.schema, own).dims == ("x", "date", "y")
+    day = read_targets(obs.schema, cube.isel(date=1))
     assert day.dims == ("y", "x")
     assert_array_equal(day.X[:, -1], 10)
-    assert obs.schema.targets(cube.isel(date=0, x=0, y=0)).X.shape == (1, 3)
+    assert read_targets(obs.schema, cube.isel(date=0, x=0, y=0)).X.shape == (1, 3)
 
 
 def test_bad_grids_are_refused_at_once_unless_masked(obs, cube):
     rock = xr.where(cube["mask"], cube.soil, "rock")
-    assert obs.schema.targets(cube.assign(soil=rock)).valid.any()
+    assert read_targets(obs.schema, cube.assign(soil=rock)).valid.any()
     for bad, message in [
         (cube.assign(soil=rock).drop_vars("mask"), "new category"),
         (cube.assign(mask=cube.x), "True and False"),
@@ -114,15 +114,15 @@ def test_bad_grids_are_refused_at_once_unless_masked(obs, cube):
         (cube.assign_coords(crs=((), 0, CRS(4326).to_cf())), "another CRS"),
     ]:
         with pytest.raises(DataError, match=message):
-            obs.schema.targets(bad)
+            read_targets(obs.schema, bad)
     with pytest.warns(DataWarning, match="code for missing"):
-        obs.schema.targets(cube.assign(height=cube.height.fillna(-9999)))
+        read_targets(obs.schema, cube.assign(height=cube.height.fillna(-9999)))
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])
 def test_results_carry_cf_attributes_through_a_file(obs, cube, tmp_path, store):
-    targets = obs.schema.targets(cube)
+    targets = read_targets(obs.schema, cube)
     flat = np.arange(2.0 * targets.size).reshape(2, -1)
     if store == "zarr":
         pytest.importorskip("zarr")
@@ -155,7 +155,7 @@ def test_zoned_times_survive_a_grid_and_a_file(table, read, tmp_path, step, zone
     )
     own = xr.Dataset(coords={"date": times, "y": [0], "x/km": [0]})
     for source in (grid(obs, 500, times), own, obs.frame()):
-        targets = obs.schema.targets(source)
+        targets = read_targets(obs.schema, source)
         assert_array_equal(np.unique(targets.X[:, -1]), np.unique(obs.X[:, -1]))
         result = targets.wrap({"mean": ((), targets.X[:, -1])})
         result.to_netcdf(tmp_path / "map.nc", engine="h5netcdf")
@@ -188,14 +188,14 @@ def test_a_global_grid_stays_on_the_globe(table, read):
     cube = grid(obs, 700, "2021-03-11")
     assert np.ptp(cube.lon.values) < 360
     assert_allclose(np.diff(cube.lat, 2), 0, atol=1e-9)
-    assert obs.schema.targets(cube).valid.all()
+    assert read_targets(obs.schema, cube).valid.all()
 
 
 def test_a_third_coordinate_is_an_axis_or_a_variable(table, read):
     obs = read(table, space=["x", "y", "height"])
     assert tuple(grid(obs, 50, "2021-03-11").sizes) == ("date", "height", "y", "x")
     flat = grid(obs, (50, 50), "2021-03-11")
-    targets = obs.schema.targets(flat.assign(height=(flat.y + flat.x).where(flat.x > 0)))
+    targets = read_targets(obs.schema, flat.assign(height=(flat.y + flat.x).where(flat.x > 0)))
     assert targets.dims == ("date", "y", "x")
     assert not targets.valid.all()
     assert_allclose(targets.X[:, 2] + 15, targets.X[:, 0] + 10.5 + targets.X[:, 1] + 5)

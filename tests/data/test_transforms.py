@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from pmst.data import get_transform
+from pmst.data import Observations, get_transform
 
 INVERSES = {None: lambda z: z, "log": np.exp, "log1p": np.expm1, "sqrt": lambda z: max(z, 0) ** 2}
 
@@ -51,4 +51,4 @@ def test_a_zero_under_sqrt_takes_the_mean_slope_up_to_half_the_smallest_value(ta
     obs = read(table, transform="sqrt", noise="sd")
     slope = (np.sqrt(0.25) - 0) / 0.25
     assert_allclose([obs.log_jacobian[0], obs.noise[0]], [np.log(slope), table.sd[0] * slope])
-    assert obs.schema.read(table[:1]).log_jacobian == obs.log_jacobian[0]
+    assert Observations.read(obs.schema, table[:1]).log_jacobian == obs.log_jacobian[0]

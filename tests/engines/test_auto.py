@@ -5,8 +5,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import pmst
 from pmst.engines import Exact, Panel, Vecchia, _auto
 from pmst.engines._contract import Draw
-from pmst.engines._holdout import solved
-from pmst.gp._likelihood import Likelihood
+from pmst.gp._gaussian import log_density
 from tests import brute
 
 SCATTERED = np.random.default_rng(0).random((2000, 3))
@@ -47,7 +46,7 @@ def test_a_long_record_reduced_to_sums_gives_the_same_density_and_gradient(gaps)
     plan, mix = Panel(2, 4)._plan(X, DRAW), np.tril(np.arange(16.0).reshape(4, 4) + 1)
     reduced = plan.prepare(columns, repeated=True)
     assert reduced.starts[-1] < 300
-    whole, short = (solved(plan, DRAW, data) for data in (plan.prepare(columns), reduced))
+    whole, short = (plan.solve_at(DRAW, data) for data in (plan.prepare(columns), reduced))
     np.testing.assert_allclose(short.gram, whole.gram, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(short.gradient(mix)[0], whole.gradient(mix)[0], rtol=1e-7, atol=1e-5)
 
@@ -59,7 +58,7 @@ def test_vecchia_gives_the_exact_gradient_with_few_and_many_trend_columns(column
     slopes = []
     for engine in (Exact(), Vecchia(len(X))):
         plan = engine._plan(X, DRAW)
-        table, noise = solved(plan, DRAW, plan.prepare(data)).gradient(mix)
+        table, noise = plan.solve_at(DRAW, plan.prepare(data)).gradient(mix)
         slopes.append([np.vdot(table, plan.table(DRAW.kernel)), noise])
     np.testing.assert_allclose(*slopes, rtol=1e-8)
 
@@ -68,7 +67,7 @@ def test_vecchia_on_scattered_points_is_exact_at_its_richest():
     X, rng = SCATTERED[:12] * [400, 400, 5], np.random.default_rng(0)
     draw = Draw(brute.KERNELS["lagrangian"], rng.uniform(0.05, 0.3, len(X)))
     plan, K = Vecchia(len(X))._plan(X, draw), brute.matrix(draw.kernel, X, draw.noise)
-    gram = solved(plan, draw, plan.prepare(np.eye(len(X)))).gram
+    gram = plan.solve_at(draw, plan.prepare(np.eye(len(X)))).gram
     np.testing.assert_allclose(gram, np.linalg.inv(K), atol=1e-9)
     draws = [plan.simulate(plan.table(draw.kernel), draw.noise, rng) for _ in range(1500)]
     # Four standard errors of a variance of 1.3.
@@ -80,10 +79,11 @@ def test_only_the_exact_engine_lets_blas_use_threads(engine, threads, monkeypatc
     def counts():
         return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
 
-    X, likelihood, seen = brute.network(4, 10), Likelihood(engine, DRAW), []
-    plan = likelihood.plan(X)
+    X, seen = brute.network(4, 10), []
+    plan = _auto.lay_out(engine, X, DRAW)[0]
+    data = plan.prepare(np.ones((len(X), 1)))
     solve = plan.solve
     monkeypatch.setattr(plan, "solve", lambda *args: seen.append(counts()) or solve(*args))
     with threadpool_limits(2, "blas"):
-        likelihood.evaluate(plan.table(DRAW.kernel), DRAW.noise, np.ones(len(X)), X, fixed=True)
+        log_density(plan, plan.table(DRAW.kernel), DRAW.noise, data, fixed=True)
         assert (seen, counts()) == ([{threads}], {2})

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pmst.engines import Exact, Panel, Vecchia, _joint
 from pmst.engines._contract import Draw, SingularError
-from pmst.engines._holdout import by_kriging, by_point, solved
+from pmst.engines._holdout import by_kriging, by_point
 from pmst.engines._trend import Trend
 from tests import brute
 
@@ -52,8 +52,8 @@ def case(request):
 class TestRichest:
     def test_density_and_precision_equal_dense_algebra(self, engine, case):
         plan = case.plan(engine)
-        solution = solved(plan, case.draw, plan.prepare(case.R))
-        density = Trend(solution).log_density(len(case.X))
+        solution = plan.solve_at(case.draw, plan.prepare(case.R))
+        density = solution.trend.log_density(len(case.X))
         assert density == pytest.approx(brute.log_density(case.total, case.y), abs=1e-8)
         Q = np.linalg.inv(case.K)
         np.testing.assert_allclose(solution.precision_times(np.eye(3)), Q @ case.R, atol=1e-8)
@@ -102,7 +102,7 @@ class TestRichest:
     def test_any_small_network_has_the_dense_density(self, engine, stations, steps, seed):
         case = Case("product_sum", 0.2 * (steps > 4 and stations > 1), False, stations, steps, seed)
         plan = case.plan(engine)
-        density = Trend(solved(plan, case.draw, plan.prepare(case.R))).log_density(len(case.X))
+        density = plan.solve_at(case.draw, plan.prepare(case.R)).trend.log_density(len(case.X))
         assert density == pytest.approx(brute.log_density(case.total, case.y), abs=1e-8)
 
 
@@ -118,7 +118,7 @@ class TestApproximate:
             return plan.solve(table, np.asarray(noise), plan.prepare(columns))
 
         solution = solve(*start)
-        mix = Trend(solution).mix
+        mix = solution.trend.combination
         residual = np.pad(-solution.precision_times(mix[:, :1]), [(0, 0), (0, 2)])
         for i, gradient in enumerate([*solution.gradient(mix), residual]):
             step = 1e-6 * rng.normal(size=start[i].shape) * ([1, 0, 0] if i == 2 else 1)
@@ -131,7 +131,7 @@ class TestApproximate:
     def test_the_density_integrates_to_one(self, engine, gaps, by_row):
         case = Case(gaps=gaps, by_row=by_row, steps=25)
         plan = case.plan(engine)
-        solution = solved(plan, case.draw, plan.prepare(np.eye(len(case.X))))
+        solution = plan.solve_at(case.draw, plan.prepare(np.eye(len(case.X))))
         assert np.linalg.slogdet(solution.gram)[1] == pytest.approx(-solution.logdet, abs=1e-8)
 
     def test_row_order_changes_nothing(self, engine, gaps, by_row):
@@ -139,7 +139,7 @@ class TestApproximate:
         grams = []
         for rows in (np.arange(len(case.X)), np.argsort(case.y)):
             plan = engine._plan(case.X[rows], case.draw.take(rows))
-            grams.append(solved(plan, case.draw.take(rows), plan.prepare(case.R[rows])).gram)
+            grams.append(plan.solve_at(case.draw.take(rows), plan.prepare(case.R[rows])).gram)
         np.testing.assert_allclose(*grams, rtol=1e-9)
 
     def test_a_forecast_never_sees_later_rows(self, engine, gaps, by_row):
@@ -158,7 +158,7 @@ def test_a_repeated_point_without_noise_is_singular_at_one_of_its_rows(engine):
     draw = Draw(brute.KERNELS["gneiting"], np.array(0.0))
     plan = engine._plan(X, draw)
     with pytest.raises(SingularError) as caught:
-        solved(plan, draw, plan.prepare(np.ones((len(X), 1))))
+        plan.solve_at(draw, plan.prepare(np.ones((len(X), 1))))
     assert caught.value.row in (3, 7)
 
 

@@ -6,7 +6,6 @@ import pytest
 import pmst
 from pmst.engines import Vecchia
 from pmst.engines._contract import Draw
-from pmst.engines._holdout import solved
 from pmst.engines._trend import Trend
 from tests import brute
 
@@ -28,10 +27,10 @@ def test_lasting_levels_are_exact_with_one_neighbour():
 
 @pytest.mark.parametrize("room", [0, np.inf], ids=["factorised twice", "factors kept"])
 def test_gradients_match_finite_differences(room, monkeypatch):
-    monkeypatch.setattr("pmst.engines._vecchia.sets._MOST_KEPT", room)
+    monkeypatch.setattr("pmst.engines._neighbours.sets._MOST_KEPT", room)
     plan, rng = Vecchia(5)._plan(X, DRAW), np.random.default_rng(1)
-    table, solution = plan.table(DRAW.kernel), solved(plan, DRAW, plan.prepare(DATA))
-    by_table, by_noise = solution.gradient(Trend(solution).mix)
+    table, solution = plan.table(DRAW.kernel), plan.solve_at(DRAW, plan.prepare(DATA))
+    by_table, by_noise = solution.gradient(solution.trend.combination)
     step = 1e-6 * rng.normal(size=table.shape)
     change = density(plan, table + step) - density(plan, table - step)
     assert np.vdot(by_table, step) == pytest.approx(change / 2, rel=1e-5)

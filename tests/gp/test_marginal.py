@@ -96,8 +96,10 @@ def test_the_gradient_matches_finite_differences(engine):
     "wrap", [lambda a: a.tolist(), lambda a: pd.DataFrame(a).squeeze(), lambda a: np.c_[a]]
 )
 def test_lists_series_and_columns_give_the_dense_density(wrap):
-    target, plain = Target(build(X=wrap(X), y=wrap(Y))[0]), Target(build()[0])
-    assert target(target.start)[0] == plain(plain.start)[0]
+    target, point = Target(build(X=wrap(X), y=wrap(Y))[0]), POINTS[0]
+    x = np.array([np.log(point["ls"]), point["level"], np.log(point["sigma"])])
+    expected = brute.log_density(dense(point, X), Y - point["level"])
+    assert target.likelihood(x).value == pytest.approx(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize("engine", ENGINES, ids=str)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pmst
-from tests.workflow import known
+from tests import known
 
 DATA = known.table(6, 12)
 DATA.attrs["units"] = {"v": "m/s", "x": "km", "y": "km"}

@@ -6,15 +6,15 @@ import pytest
 import pmst
 from pmst._compat import groups_of
 from pmst.data import read_observations
+from pmst.model import Model, Spec
 from pmst.sampling._batches import Batches
-from pmst.sampling._modes import Search
+from pmst.sampling._modes import ModeSearch
 from pmst.sampling._target import Target
-from pmst.workflow._model import Model, Spec
 
 
 def search(model, seed):
     target = Target(model)
-    found = Search(target, Batches(lambda *_, **__: None), np.random.default_rng(seed))
+    found = ModeSearch(target, Batches(lambda *_, **__: None), np.random.default_rng(seed))
     found.run()
     return [target.point(mode.x) for mode in found.modes]
 
@@ -53,4 +53,4 @@ def test_new_york_ozone_has_one_mode(shared, seed):
     data = data[~data["s.index"].isin([8, 11, 12, 14, 18, 21, 24, 28])]
     columns = {"space": ["utmx", "utmy"], "time": "date", "transform": "sqrt"}
     rows = read_observations(data, "y8hrmax ~ xmaxtemp + xwdsp + xrh", **columns)
-    assert len(search(Model(rows, Spec()).observe().pymc, seed)) == 1
+    assert len(search(Model(rows, Spec()).pymc, seed)) == 1

@@ -10,14 +10,13 @@ from scipy import stats
 import pmst
 from pmst._compat import groups_of
 from pmst.data import read_observations
+from pmst.model import Model, Spec
 from pmst.sampling import _correction, _learning
 from pmst.sampling._batches import Batches
 from pmst.sampling._features import Features
 from pmst.sampling._regression import Basis, Fitted, Lesson
-from pmst.sampling._target import Likelihoods, Target
-from pmst.workflow._model import Model, Spec
-from tests import brute
-from tests.workflow import known
+from pmst.sampling._target import LogLikelihood, Target
+from tests import brute, known
 
 DATA = known.table(6, 16, 0.05)
 FIXED = {k: v for k, v in known.POINTS[0].items() if k not in ("ls_time", "variance")}
@@ -83,8 +82,8 @@ def test_the_posterior_and_its_trend_match_quadrature(method):
 
 def test_every_evaluation_is_counted_and_a_seed_fixes_the_draws_on_any_cores(monkeypatch):
     spread = groups_of(fit(draws=None, cores=2).idata)["posterior"]
-    original, calls = Likelihoods.__call__, []
-    monkeypatch.setattr(Likelihoods, "__call__", lambda *a: calls.append(1) or original(*a))
+    original, calls = LogLikelihood.__call__, []
+    monkeypatch.setattr(LogLikelihood, "__call__", lambda *a: calls.append(1) or original(*a))
     result = fit(draws=None, cores=1)
     assert groups_of(result.idata)["posterior"].equals(spread)
     assert attrs(result)["gradients"] == len(calls) < 500
@@ -179,7 +178,7 @@ def test_the_fitted_functions_gradient_matches_differences(top):
 
 def test_the_features_gradients_match_differences():
     rows = read_observations(DATA, "v", **known.COLUMNS)
-    target = Target(Model(rows, Spec("lagrangian", anisotropic=True)).observe().pymc)
+    target = Target(Model(rows, Spec("lagrangian", anisotropic=True)).pymc)
     x = target.start + 0.2
     function = Features(target, x, 0.3 * np.eye(len(x))).function
     steps = 1e-5 * np.eye(len(x))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pmst import DataError
-from pmst.data import read_observations
+from pmst.data import read_observations, read_targets
 from pmst.trend import harmonics, principal_coordinates
 
 
@@ -49,7 +49,7 @@ def test_the_design_is_formulaics_for_old_rows_and_new(table, trend):
     obs = read(table, f"v ~ {trend}")
     assert obs.design_names == tuple(expected.columns)
     assert_allclose(obs.design, expected.to_numpy(float), atol=1e-10)
-    assert_allclose(obs.schema.targets(table[7:8]).design, obs.design[7:8], atol=1e-12)
+    assert_allclose(read_targets(obs.schema, table[7:8]).design, obs.design[7:8], atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["site height", "höhe", "pm2.5", "class", "µg", "C", "log"])
@@ -84,7 +84,9 @@ def test_a_category_is_the_same_as_integer_float_or_text(table):
     obs = read(table, "v ~ C(month, Treatment(12))")
     assert_array_equal(obs.design[:, 1:], np.eye(12)[table.month - 1, :11])
     for kind in (float, str):
-        assert_array_equal(obs.schema.targets(table.astype({"month": kind})).design, obs.design)
+        assert_array_equal(
+            read_targets(obs.schema, table.astype({"month": kind})).design, obs.design
+        )
 
 
 @pytest.mark.parametrize(

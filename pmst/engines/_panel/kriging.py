@@ -14,11 +14,10 @@ from scipy.linalg import lapack
 
 from pmst.engines._contract import Draw, Kriging, SingularError
 from pmst.engines._exact import cholesky, whiten
+from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel.history import Past
 from pmst.engines._panel.layout import TOLERANCE, running
 from pmst.engines._panel.windows import Means, Nodes, covariance
-from pmst.engines._vecchia.plan import KRIGING_NEIGHBOURS
-from pmst.engines._vecchia.sets import neighbour_kriging
 
 # A station's mean over a ring is used if at most this share of it is gaps.
 _MOST_GAPS = 1 / 3

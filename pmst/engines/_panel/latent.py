@@ -12,7 +12,7 @@ from pmst.engines._contract import SingularError
 from pmst.engines._panel import band
 
 
-class Cells(NamedTuple):
+class UnknownCells(NamedTuple):
     """The unknown cells in time order."""
 
     time: np.ndarray
@@ -22,7 +22,7 @@ class Cells(NamedTuple):
     group: np.ndarray  # for each step, which filter whitens it
 
     @classmethod
-    def of(cls, unknown: np.ndarray, lags: int, group: np.ndarray) -> "Cells":
+    def of(cls, unknown: np.ndarray, lags: int, group: np.ndarray) -> "UnknownCells":
         """From a grid that is true at the unknown cells."""
         time, site = (np.ascontiguousarray(index) for index in np.nonzero(unknown))
         return cls(time, site, np.searchsorted(time, np.arange(len(unknown) + 1)), lags, group)
@@ -45,7 +45,7 @@ class Latent:
 
     def __init__(
         self,
-        cells: Cells,
+        cells: UnknownCells,
         filters: np.ndarray,
         precision: np.ndarray,
         errors: np.ndarray,
@@ -63,11 +63,13 @@ class Latent:
         _shift(self._layout, filters, errors, rows, self.mean)
         self.logdet = 2 * np.log(self._factor[:, 0]).sum()
 
-    def moments(self, mixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, combined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cells' expected products with the errors, shaped as `filters`; their variances."""
         covariance = band.invert(self._factor, self._end, self._end)
         products = np.zeros_like(self._filters)
-        _products(self._layout, self._filters, mixed, self._rows, self.mean, covariance, products)
+        _products(
+            self._layout, self._filters, combined, self._rows, self.mean, covariance, products
+        )
         return products, covariance[:, 0]
 
     def precision_lost(self) -> np.ndarray:
@@ -122,7 +124,7 @@ def _shift(
 def _products(
     cells: tuple,
     filters: np.ndarray,
-    mixed: np.ndarray,
+    combined: np.ndarray,
     rows: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
@@ -134,7 +136,7 @@ def _products(
         if len(effects):
             stop = start + len(effects)
             uncertain = band.block(covariance, start, stop) @ effects
-            expected = mean[:, start:stop].copy().T @ mixed[rows[t]]
+            expected = mean[:, start:stop].copy().T @ combined[rows[t]]
             for i in range(len(effects)):
                 target = out[group[t], t - time[start + i], site[start + i]]
                 for s in range(len(target)):

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from pmst._errors import DataError
-from pmst.engines._lags import places
+from pmst.engines._points import Points
 
 # Times may miss the clock by this share of a step, which allows for rounding.
 TOLERANCE = 1e-6
@@ -19,7 +19,7 @@ class Layout:
     """The stations, the clock, and each row's cell."""
 
     def __init__(self, X: np.ndarray, step: float | None = None) -> None:
-        self.sites, self.site = places(X)
+        self.sites, self.site = Points(X).places
         self.start, span = X[:, -1].min(), np.ptp(X[:, -1])
         if step is None:
             step = span / round(span / np.diff(np.unique(X[:, -1])).min()) if span else 1.0

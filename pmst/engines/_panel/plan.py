@@ -11,9 +11,9 @@ from pmst.engines._contract import Draw, Engine, Kriging, Plan
 from pmst.engines._holdout import Errors, by_downdating, by_kriging
 from pmst.engines._panel.history import History, Past
 from pmst.engines._panel.kriging import PanelKriging
-from pmst.engines._panel.latent import Cells
+from pmst.engines._panel.latent import UnknownCells
 from pmst.engines._panel.layout import Layout
-from pmst.engines._panel.solution import Design, Filters, PanelSolution, noise_by_window
+from pmst.engines._panel.solution import Filters, PanelDesign, PanelSolution, noise_by_window
 from pmst.engines._panel.windows import Nodes
 
 # By default the matrix that is factorised has at most about this many rows.
@@ -83,7 +83,7 @@ class PanelPlan(Plan):
         self.lags = nodes.table_lags()
         weights = nodes.between(past.windows) / np.outer(past.lengths, past.lengths)[..., None]
         unknown = ~layout.observed | (pilot.noise.ndim > 0)
-        self.design = Design(past, weights, Cells.of(unknown, past.lags, past.group))
+        self.design = PanelDesign(past, weights, UnknownCells.of(unknown, past.lags, past.group))
 
     def prepare(self, columns: np.ndarray, repeated: bool = False) -> History:
         return History(self.past, columns, self.design.cells.touched() if repeated else None)

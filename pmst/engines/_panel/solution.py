@@ -9,16 +9,16 @@ from scipy.linalg import lapack
 from pmst.engines._contract import SingularError, Solution
 from pmst.engines._exact import cholesky
 from pmst.engines._panel.history import History, Past
-from pmst.engines._panel.latent import Cells, Latent
+from pmst.engines._panel.latent import Latent, UnknownCells
 from pmst.engines._panel.windows import covariance, covariance_gradient
 
 
-class Design(NamedTuple):
+class PanelDesign(NamedTuple):
     """What a solution needs of its plan."""
 
     past: Past
     weights: np.ndarray  # from the lag table to the covariance of the window means
-    cells: Cells
+    cells: UnknownCells
 
 
 def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ class Filters:
     One factorisation serves all, since a group's windows are the first of the next group's.
     """
 
-    def __init__(self, design: Design, table: np.ndarray, noise: np.ndarray) -> None:
+    def __init__(self, design: PanelDesign, table: np.ndarray, noise: np.ndarray) -> None:
         """`noise` is the variance of a single cell, by window and station."""
         past = design.past
         size = past.layout.shape[1]
@@ -91,7 +91,7 @@ class PanelSolution(Solution):
     """Every step's whitened error, with the unknown cells at their posterior mean."""
 
     def __init__(
-        self, design: Design, table: np.ndarray, noise: np.ndarray, history: History
+        self, design: PanelDesign, table: np.ndarray, noise: np.ndarray, history: History
     ) -> None:
         self._design, self._history, past = design, history, design.past
         self._size = size = past.layout.shape[1]
@@ -126,16 +126,16 @@ class PanelSolution(Solution):
     def _by_group(self, array: np.ndarray) -> list[np.ndarray]:
         return np.split(array, self._history.starts[1:-1])
 
-    def gradient(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         past, size, inverse = self._design.past, self._size, self._filters.inverse
-        mixed = (mix @ mix.T) @ self._errors
+        combined = (combination @ combination.T) @ self._errors
         if self._latent:
-            products, variances = self._latent.moments(mixed)
+            products, variances = self._latent.moments(combined)
         matrix = np.zeros((len(inverse) + size,) * 2)
-        for k, errors in enumerate(self._by_group(mixed)):
+        for k, errors in enumerate(self._by_group(combined)):
             white, width = self._filters.by_group[k], (k + 1) * size
             moment = self._history.groups[k].reshape(-1, width).T @ errors.reshape(-1, size)
-            moment += (mix[0] @ mix[0]) * self._moments.get(k, 0.0)
+            moment += (combination[0] @ combination[0]) * self._moments.get(k, 0.0)
             if self._latent:
                 extra = products[k].reshape(-1, size)[:width]
                 moment[: len(extra)] += extra
@@ -148,12 +148,12 @@ class PanelSolution(Solution):
         by_window = matrix.diagonal().reshape(-1, size) / past.lengths[:, None]
         if not (self._noise and self._latent):
             return table, np.asarray(by_window.sum())
-        squares = np.square(mix.T @ self._latent.mean).sum(axis=0) + variances
+        squares = np.square(combination.T @ self._latent.mean).sum(axis=0) + variances
         return table, self._noise.gradient(by_window, squares)
 
-    def precision_times(self, mix: np.ndarray) -> np.ndarray:
+    def precision_times(self, combination: np.ndarray) -> np.ndarray:
         assert self._history.complete
-        past, errors = self._design.past, self._by_group(mix.T @ self._errors)
+        past, errors = self._design.past, self._by_group(combination.T @ self._errors)
 
         def values(k: int, steps: slice) -> np.ndarray:
             part = errors[k][steps]
@@ -161,7 +161,9 @@ class PanelSolution(Solution):
                 *part.shape[:2], -1
             )
 
-        return past.transposed(values, mix.shape[1]).reshape(-1, mix.shape[1])[past.layout.cell]
+        return past.transposed(values, combination.shape[1]).reshape(-1, combination.shape[1])[
+            past.layout.cell
+        ]
 
     def precision_diagonal(self) -> np.ndarray:
         past = self._design.past

@@ -1,29 +1,23 @@
-"""The Vecchia likelihood."""
+"""The Vecchia engine's settings and layout."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from pmst import _memory
-from pmst._parallel import over_ranges
 from pmst.engines._contract import Draw, Engine, Kriging, Plan, SingularError, Solution
 from pmst.engines._holdout import Errors, by_kriging, by_precision
-from pmst.engines._lags import repeats
-from pmst.engines._vecchia import loops
-from pmst.engines._vecchia.lasting import Lasting, LastingSolution, Rest
-from pmst.engines._vecchia.neighbours import choose
-from pmst.engines._vecchia.sets import GRAIN, Sets, in_time_order, neighbour_kriging
+from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
+from pmst.engines._neighbours.search import choose_neighbours
+from pmst.engines._neighbours.sets import Sets
+from pmst.engines._points import Points, in_time_order, shuffle
+from pmst.engines._vecchia.lasting import DecayingPart, LastingPart
+from pmst.engines._vecchia.solution import LastingSolution, VecchiaSolution
 
 # Larger folds are kriged, since their block of the precision is inverted as a dense matrix.
 _DENSE_FOLD = 1000
-# With more columns, the gradient is cheaper if it goes back and solves for their blend.
-_FEW_COLUMNS = 6
-# Maps show a change of neighbours as speckle, so they get more than the likelihood does.
-KRIGING_NEIGHBOURS = 50
 
 
 @dataclass(frozen=True)
@@ -59,11 +53,6 @@ class Vecchia(Engine):
         return Vecchia(2 * (self.neighbors or 30))
 
 
-def shuffled(X: np.ndarray) -> np.ndarray:
-    """A fixed, well-mixed order of the points, in which early ones serve as far neighbours."""
-    return in_time_order(X)[np.random.default_rng(0).permutation(len(X))]
-
-
 class VecchiaPlan(Plan):
     """Each point's neighbours, among those whose `turn` comes earlier."""
 
@@ -72,14 +61,14 @@ class VecchiaPlan(Plan):
         # Points are stored in time order, which keeps each set's lags close together in memory.
         self.order = in_time_order(X)
         self.rank = np.argsort(self.order)
-        points, steps = X[self.order], np.arange(len(X))
+        points, steps = Points(X[self.order]), np.arange(len(X))
         # Stations repeat their lags when taken in time order too, and lose no accuracy by it.
-        self.turn = turn = steps if repeats(X) else self.rank[shuffled(X)]
-        rest = Rest.of(X, pilot.kernel)
+        self.turn = turn = steps if points.are_stations else shuffle(len(X))
+        rest = DecayingPart.of(points, pilot.kernel)
         guide = Draw(rest or pilot.kernel, pilot.noise).take(self.order[turn])
-        chosen = choose(points[turn], guide, points[turn], steps, count)
+        chosen = choose_neighbours(points.X[turn], guide, points.X[turn], steps, count)
         self.sets = Sets(points, np.where(chosen < 0, -1, turn[chosen])[np.argsort(turn)])
-        self.lasting = Lasting(points, self.sets.lags, rest.endless) if rest else None
+        self.lasting = LastingPart(points, self.sets.lags, rest.endless) if rest else None
         self.lags = (self.lasting or self.sets).lags
 
     def prepare(self, columns: np.ndarray, repeated: bool = False) -> np.ndarray:
@@ -93,9 +82,10 @@ class VecchiaPlan(Plan):
 
     def _solve_rest(
         self, table: np.ndarray, noise: np.ndarray, data: np.ndarray
-    ) -> "VecchiaSolution":
+    ) -> VecchiaSolution:
+        noise = noise[self.order] if noise.ndim else noise
         try:
-            return VecchiaSolution(self, table, noise[self.order] if noise.ndim else noise, data)
+            return VecchiaSolution(self.sets, self.rank, self.lasting, table, noise, data)
         except SingularError as error:
             raise SingularError(int(self.order[error.row])) from None
 
@@ -119,80 +109,5 @@ class VecchiaPlan(Plan):
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
     ) -> Errors:
-        if max(map(len, folds)) > _DENSE_FOLD:
-            return by_kriging(self, folds, draws, columns)
-        return by_precision(self, folds, draws, columns, lambda s, rows: s.precision_block(rows))
-
-
-class VecchiaSolution(Solution):
-    """The sparse U with Q = U'U, in the plan's order. It is triangular in the plan's `turn`.
-
-    If the plan has a lasting part, R gets one more column for each station, which marks its rows.
-    """
-
-    def __init__(
-        self, plan: VecchiaPlan, table: np.ndarray, noise: np.ndarray, columns: np.ndarray
-    ) -> None:
-        self._plan, self._shape, self._by_row = plan, table.shape, noise.ndim > 0
-        self._given = table, noise, columns
-        early = None if plan.lasting or columns.shape[1] > _FEW_COLUMNS else columns
-        self._kept = kept = plan.sets.room() if early is None else None
-        self.matrix, self._weights, self._pulled = plan.sets.regress(table, noise, early, kept=kept)
-        self._errors = self.matrix @ columns
-        if plan.lasting:
-            # The padding has no weight, so any station can stand for it.
-            self._sites = np.append(plan.lasting.site, 0)[plan.sets.members]
-            layout = self._weights.ravel(), self._sites.ravel(), self.matrix.indptr
-            marks = sparse.csr_array(layout, shape=(len(columns), plan.lasting.count))
-            self._errors = np.hstack([self._errors, marks.toarray()])
-        self.logdet = -2 * np.log(self._weights[:, -1]).sum()
-        self.gram = self._errors.T @ self._errors
-
-    def gradient(self, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.slopes(mix @ mix.T)
-
-    def slopes(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, from ``mix @ mix.T``."""
-        sets, columns = self._plan.sets, self._given[2]
-        mixed = self._errors @ square
-        if self._pulled.shape[1] == mixed.shape[1]:
-            pulled = np.einsum("rcw,rc->rw", self._pulled, mixed)
-        else:
-            sides = loops.blend(sets.members, columns, mixed)
-            if self._plan.lasting:
-                marked = np.take_along_axis(mixed[:, columns.shape[1] :], self._sites, axis=1)
-                sides += marked * (sets.members < sets.size)
-            if self._kept is None:
-                pulled = sets.regress(*self._given, sides)[2][:, 0]
-            else:
-                pulled = loops.pull(self._kept, sides)
-        squares = np.einsum("rc,rc->r", self._errors, mixed)
-        by_set = (sets.members, sets.index, self._weights, pulled, squares)
-
-        def run(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-            sums = np.zeros(int(np.prod(self._shape)) + 1), np.zeros(sets.size + 1)
-            loops.pull_back(*(array[start:stop] for array in by_set), *sums)
-            return sums
-
-        (table, noise), *others = over_ranges(run, sets.size, GRAIN)
-        for more_table, more_noise in others:
-            table += more_table
-            noise += more_noise
-        noise = noise[self._plan.rank]
-        return table[:-1].reshape(self._shape), noise if self._by_row else noise.sum()
-
-    def precision_times(self, mix: np.ndarray) -> np.ndarray:
-        return (self.matrix.T @ (self._errors @ mix))[self._plan.rank]
-
-    def precision_diagonal(self) -> np.ndarray:
-        members = self._plan.sets.members.ravel()
-        return np.bincount(members, np.square(self._weights).ravel())[self._plan.rank]
-
-    @cached_property
-    def _by_column(self) -> sparse.csc_array:
-        return self.matrix.tocsc()
-
-    def precision_block(self, rows: np.ndarray) -> np.ndarray:
-        """Q on these rows and columns."""
-        part = self._by_column[:, self._plan.rank[rows]]
-        return (part.T @ part).toarray()
+        method = by_kriging if max(map(len, folds)) > _DENSE_FOLD else by_precision
+        return method(self, folds, draws, columns)

@@ -1,0 +1,1 @@
+"""Condition a point on a few others: for the Vecchia likelihood, kriging and simulation."""

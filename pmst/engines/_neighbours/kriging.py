@@ -1,0 +1,63 @@
+"""Krige from neighbours."""
+
+import numpy as np
+
+from pmst import _memory
+from pmst.engines._contract import Draw, Kriging
+from pmst.engines._neighbours.search import choose_neighbours
+from pmst.engines._neighbours.sets import Sets
+from pmst.engines._points import Points, in_time_order
+
+# Maps show a change of neighbours as speckle, so they get more than the likelihood does.
+KRIGING_NEIGHBOURS = 50
+_DENSE_ROWS = 1500
+# A target on a noiseless point has no variance left. This share keeps its pivot positive.
+NUDGE = 1e-11
+
+
+def with_targets(draw: Draw, X: np.ndarray, targets: int, nudge: float = NUDGE) -> np.ndarray:
+    """The noise of the observed points, then a little for each target."""
+    little = nudge * draw.kernel.variance(X[:1])[0]
+    return np.concatenate([np.broadcast_to(draw.noise, len(X)), np.full(targets, little)])
+
+
+def neighbour_kriging(
+    X: np.ndarray, pilot: Draw, targets: np.ndarray, until: np.ndarray | None, count: int
+) -> Kriging:
+    """Krige each target from its own `count` neighbours."""
+    order = in_time_order(X)
+    points = X[order]
+    limits = np.full(len(targets), len(X))
+    if until is not None:
+        limits = np.searchsorted(points[:, -1], until, side="right")
+    neighbours = choose_neighbours(points, pilot.take(order), targets, limits, count)
+    used, local = np.unique(np.append(neighbours, 0).clip(0), return_inverse=True)
+    local = np.where(neighbours < 0, -1, local[:-1].reshape(neighbours.shape))
+    rows = order[used]
+    sets = Sets(Points(np.vstack([X[rows], targets])), local)
+
+    def krige(draw: Draw, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        noise = with_targets(draw.take(rows), X[rows], len(targets))
+        matrix, weights, _ = sets.regress(draw.kernel.at(sets.lags), noise)
+        known = np.vstack([columns[rows], np.zeros((len(targets), columns.shape[1]))])
+        own = weights[:, -1]
+        return -(matrix @ known) / own[:, None], np.maximum(own**-2 - noise[-1], 0)
+
+    return krige
+
+
+def nearby_rows(X: np.ndarray, pilot: Draw, targets: np.ndarray) -> np.ndarray:
+    """The rows that matter for these targets: as many as dense algebra takes in its stride."""
+    if len(X) <= _DENSE_ROWS:
+        return np.arange(len(X))
+    order, count = in_time_order(X), int(np.clip(4 * _DENSE_ROWS // len(targets), 50, 200))
+    chosen = choose_neighbours(
+        X[order], pilot.take(order), targets, np.full(len(targets), len(X)), count
+    )
+    rows = order[np.unique(chosen[chosen >= 0])]
+    _memory.require(
+        60.0 * (len(rows) + len(targets)) ** 2,
+        f"The joint conditional of {len(targets):,} points",
+        "Use krige, which works in chunks.",
+    )
+    return rows

@@ -1,0 +1,36 @@
+"""Where and when the rows were observed."""
+
+from functools import cached_property
+
+import numpy as np
+
+
+class Points:
+    """The rows of `X`, space first and time last. Each fact about them is worked out once."""
+
+    def __init__(self, X: np.ndarray) -> None:
+        self.X = X
+
+    @cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct places, sorted, and each row's index among them."""
+        if self.X.shape[1] == 1:
+            return np.empty((1, 0)), np.zeros(len(self.X), np.int64)
+        # Adding zero turns -0.0 into 0.0.
+        sites, site = np.unique(self.X[:, :-1] + 0.0, axis=0, return_inverse=True)
+        return sites, site.ravel()
+
+    @property
+    def are_stations(self) -> bool:
+        """Whether the places are measured again and again."""
+        return len(self.X) >= 1.5 * len(self.places[0])
+
+
+def in_time_order(X: np.ndarray) -> np.ndarray:
+    """The rows by time and then place, which does not depend on the order they came in."""
+    return np.lexsort(X.T)
+
+
+def shuffle(size: int) -> np.ndarray:
+    """A fixed, well-mixed order, in which early points serve as far neighbours."""
+    return np.random.default_rng(0).permutation(size)

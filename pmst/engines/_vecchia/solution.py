@@ -1,0 +1,148 @@
+"""The Vecchia likelihood and its gradient."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pmst._parallel import over_ranges
+from pmst.engines._contract import SingularError, Solution
+from pmst.engines._exact import cholesky
+from pmst.engines._neighbours import loops
+from pmst.engines._neighbours.sets import GRAIN, Sets
+from pmst.engines._vecchia.lasting import LastingPart
+
+# With more columns, the gradient is cheaper if it goes back and solves for their blend.
+_FEW_COLUMNS = 6
+
+
+class VecchiaSolution(Solution):
+    """The sparse U with Q = U'U, in the plan's order. It is triangular in the plan's `turn`.
+
+    `rank` is each row's position in that order. With a `lasting` part, R gets one more column for
+    each station, which marks its rows.
+    """
+
+    def __init__(
+        self,
+        sets: Sets,
+        rank: np.ndarray,
+        lasting: LastingPart | None,
+        table: np.ndarray,
+        noise: np.ndarray,
+        columns: np.ndarray,
+    ) -> None:
+        self._sets, self._rank, self._lasting = sets, rank, lasting
+        self._shape, self._by_row = table.shape, noise.ndim > 0
+        self._given = table, noise, columns
+        early = None if lasting or columns.shape[1] > _FEW_COLUMNS else columns
+        self._kept = kept = sets.room() if early is None else None
+        self.matrix, self._weights, self._solved = sets.regress(table, noise, early, kept=kept)
+        self._errors = self.matrix @ columns
+        if lasting:
+            # The padding has no weight, so any station can stand for it.
+            self._sites = np.append(lasting.site, 0)[sets.members]
+            layout = self._weights.ravel(), self._sites.ravel(), self.matrix.indptr
+            marks = sparse.csr_array(layout, shape=(len(columns), lasting.count))
+            self._errors = np.hstack([self._errors, marks.toarray()])
+        self.logdet = -2 * np.log(self._weights[:, -1]).sum()
+        self.gram = self._errors.T @ self._errors
+
+    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.slopes(combination @ combination.T)
+
+    def slopes(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, from ``combination @ combination.T``."""
+        sets, columns = self._sets, self._given[2]
+        combined = self._errors @ square
+        if self._solved.shape[1] == combined.shape[1]:
+            solved = np.einsum("rcw,rc->rw", self._solved, combined)
+        else:
+            sides = loops.blend(sets.members, columns, combined)
+            if self._lasting:
+                marked = np.take_along_axis(combined[:, columns.shape[1] :], self._sites, axis=1)
+                sides += marked * (sets.members < sets.size)
+            if self._kept is None:
+                solved = sets.regress(*self._given, sides)[2][:, 0]
+            else:
+                solved = loops.solve_kept(self._kept, sides)
+        squares = np.einsum("rc,rc->r", self._errors, combined)
+        by_set = (sets.members, sets.index, self._weights, solved, squares)
+
+        def run(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+            sums = np.zeros(int(np.prod(self._shape)) + 1), np.zeros(sets.size + 1)
+            loops.pull_back(*(array[start:stop] for array in by_set), *sums)
+            return sums
+
+        (table, noise), *others = over_ranges(run, sets.size, GRAIN)
+        for more_table, more_noise in others:
+            table += more_table
+            noise += more_noise
+        noise = noise[self._rank]
+        return table[:-1].reshape(self._shape), noise if self._by_row else noise.sum()
+
+    def precision_times(self, combination: np.ndarray) -> np.ndarray:
+        return (self.matrix.T @ (self._errors @ combination))[self._rank]
+
+    def precision_diagonal(self) -> np.ndarray:
+        members = self._sets.members.ravel()
+        return np.bincount(members, np.square(self._weights).ravel())[self._rank]
+
+    @cached_property
+    def _by_column(self) -> sparse.csc_array:
+        return self.matrix.tocsc()
+
+    def precision_block(self, rows: np.ndarray) -> np.ndarray:
+        """Q on these rows and columns."""
+        part = self._by_column[:, self._rank[rows]]
+        return (part.T @ part).toarray()
+
+
+class LastingSolution(Solution):
+    """Woodbury's identity, on the rest's solution for the columns of R and then of Z."""
+
+    def __init__(self, lasting: LastingPart, rest: VecchiaSolution, between: np.ndarray) -> None:
+        self._lasting, self._rest = lasting, rest
+        self._own = own = len(rest.gram) - lasting.count
+        identity = np.eye(lasting.count)
+        # B may be singular, so the algebra goes through the factor of Z'QZ.
+        try:
+            self._outer = np.tril(cholesky(rest.gram[own:, own:].copy()))
+            inner = cholesky(identity + self._outer.T @ between @ self._outer)
+        except SingularError:
+            raise SingularError from None  # its row is a station's
+        self._left = linalg.cho_solve((inner, True), identity, check_finite=False)
+        back = linalg.solve_triangular(self._outer, identity, lower=True, check_finite=False)
+        self._white = back @ rest.gram[own:, :own]
+        self._spread = back.T @ (identity - self._left) @ back
+        self._levels = self._spread @ rest.gram[own:, :own]
+        self.logdet = rest.logdet + 2 * np.log(inner.diagonal()).sum()
+        self.gram = rest.gram[:own, :own] - rest.gram[:own, own:] @ self._levels
+
+    def _without_levels(self, combination: np.ndarray) -> np.ndarray:
+        return np.vstack([combination, -self._levels @ combination])
+
+    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        full = self._without_levels(combination)
+        square = full @ full.T
+        square[self._own :, self._own :] += self._spread
+        table, noise = self._rest.slopes(square)
+        score = self._left @ self._white @ combination
+        between = 0.5 * self._outer @ (score @ score.T - self._left) @ self._outer.T
+        return self._lasting.join(table, between), noise
+
+    def precision_times(self, combination: np.ndarray) -> np.ndarray:
+        return self._rest.precision_times(self._without_levels(combination))
+
+    @cached_property
+    def _lost(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rest's precision exceeds Q by the product of these two."""
+        weighted = self._rest.precision_times(np.eye(len(self._rest.gram))[:, self._own :])
+        return weighted @ self._spread, weighted
+
+    def precision_diagonal(self) -> np.ndarray:
+        return self._rest.precision_diagonal() - np.einsum("ij,ij->i", *self._lost)
+
+    def precision_block(self, rows: np.ndarray) -> np.ndarray:
+        """Q on these rows and columns."""
+        return self._rest.precision_block(rows) - self._lost[0][rows] @ self._lost[1][rows].T

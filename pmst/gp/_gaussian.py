@@ -1,0 +1,104 @@
+"""The Gaussian likelihood: its log density, its leave-one-out terms and its predictions."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import elementwise
+from scipy.special import logsumexp, ndtr, ndtri
+
+from pmst._parallel import blas_threads
+from pmst.data import Transform
+from pmst.engines import Draw, Plan, each_left_out
+
+
+def log_density(
+    plan: Plan, table: np.ndarray, noise: np.ndarray, data: Any, fixed: bool
+) -> list[np.ndarray] | None:
+    """The value, its gradients in the table, noise and residual, and R'QR. None if K is singular.
+
+    The gradient in a `fixed` residual is left at zero.
+    """
+    # The approximations make many small BLAS calls, which a second thread slows twofold.
+    threads, size = nullcontext() if plan.exact else blas_threads(1), len(plan.X)
+    try:
+        with np.errstate(all="ignore"), threads:
+            solution = plan.solve(table, noise, data)
+            value, combination = solution.trend.log_density(size), solution.trend.combination
+            gradients = solution.gradient(combination)
+            slope = np.zeros(size) if fixed else -solution.precision_times(combination[:, :1])[:, 0]
+    except np.linalg.LinAlgError:
+        return None
+    results = value, *gradients, slope, solution.gram.copy()
+    return list(map(np.asarray, results)) if np.isfinite(value) else None
+
+
+def left_out_log_density(plan: Plan, draw: Draw, data: Any) -> np.ndarray:
+    """Log p(y_i | the other rows), for each row."""
+    return _normal_log_density(*each_left_out(plan, draw, data))
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """An equal mixture of normals (draws × targets), and the way back to the data's scale."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    transform: Transform
+
+    @property
+    def _sds(self) -> np.ndarray:
+        # At a noiseless observation the variance is zero, and the distribution a step.
+        return np.maximum(np.sqrt(self.variances), 1e-15 * np.abs(self.means) + 1e-150)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd on the data's scale."""
+        means, variances = self.transform.moments(self.means, self.variances)
+        return means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+
+    def above(self, z: Any) -> np.ndarray:
+        """The probability of exceeding `z`, on the Gaussian scale."""
+        return ndtr((self.means - z) / self._sds).mean(axis=0)
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """The log density on the Gaussian scale."""
+        terms = _normal_log_density(z - self.means, self._sds**2)
+        return logsumexp(terms, axis=0) - np.log(len(terms))
+
+    def crps(self, z: np.ndarray) -> np.ndarray:
+        """The continuous ranked probability score on the data's scale, by quadrature."""
+        sds, transform = self._sds, self.transform
+        floor = transform.threshold(transform.lower)
+        low = np.maximum((self.means - 7 * sds).min(axis=0), floor)
+        high = np.maximum((self.means + 7 * sds).max(axis=0), low)
+        # The integrand jumps at the observation, so each side gets a rule of its own.
+        middle = np.clip(z, low, high)
+        total = np.abs(transform.inverse(z) - transform.inverse(middle))
+        for side, end in ((1, low), (-1, high)):
+            for node, weight in zip(*np.polynomial.legendre.leggauss(40), strict=True):
+                at = middle + (end - middle) * (node + 1) / 2
+                tail = ndtr(side * (at - self.means) / sds).mean(axis=0)
+                width = weight * np.abs(end - middle) / 2 / transform.slope(transform.inverse(at))
+                total += width * tail**2
+        return total
+
+    def quantile(self, level: float) -> np.ndarray:
+        """One quantile on the data's scale."""
+        means, sds = self.means.T.copy(), self._sds.T.copy()
+        each = means + ndtri(level) * sds
+        low, width = each.min(axis=1), np.ptp(each, axis=1)
+
+        def miss(share: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            z = (low[rows] + share * width[rows])[:, None]
+            return ndtr((z - means[rows]) / sds[rows]).mean(axis=1) - level
+
+        found = elementwise.find_root(
+            miss, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": 1e-12}
+        )
+        # Where the draws all agree there is no bracket, and nothing to find.
+        return self.transform.inverse(low + np.nan_to_num(found.x, nan=0.5) * width)
+
+
+def _normal_log_density(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return -0.5 * (np.log(2 * np.pi * variance) + error**2 / variance)

@@ -1,0 +1,71 @@
+"""The summaries of a prediction that a user asks for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pmst.gp._gaussian import Predictive
+
+# Each result: its leading dimensions, and an array whose last axis is the targets.
+Results = dict[str, tuple[tuple[str, ...], Any]]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The summaries that were asked for."""
+
+    quantiles: tuple[float, ...]
+    exceed: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls, quantiles: float | Sequence[float] | None, exceed: Any, draws: int = 0
+    ) -> "Request":
+        """Check the user's arguments."""
+        if not isinstance(draws, int | np.integer) or draws < 0:
+            raise ValueError(f"draws must be a whole number of at least 0, got {draws!r}.")
+        levels = np.atleast_1d(np.asarray(() if quantiles is None else quantiles, float))
+        if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+            raise ValueError(f"quantiles must lie between 0 and 1, such as 0.95; got {quantiles}.")
+        exceed = None if exceed is None else np.asarray(exceed, float)
+        if exceed is not None and (exceed.ndim > 1 or not np.isfinite(exceed).all()):
+            raise ValueError(f"exceed must be a finite number or a list of them, got {exceed}.")
+        return cls(tuple(levels.tolist()), exceed)
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """The labels of the leading dimensions."""
+        coords: dict[str, Any] = {"quantile": list(self.quantiles)} if self.quantiles else {}
+        return coords if self.exceed is None else coords | {"threshold": self.exceed}
+
+    @property
+    def size(self) -> int:
+        """The number of results for each target."""
+        return 2 + len(self.quantiles) + (0 if self.exceed is None else self.exceed.size)
+
+    def stack(self, predictive: Predictive) -> np.ndarray:
+        """All results, as the rows of one array."""
+        rows = [*predictive.moments(), *map(predictive.quantile, self.quantiles)]
+        if self.exceed is not None:
+            rows += map(predictive.above, predictive.transform.threshold(self.exceed.ravel()))
+        return np.array(rows)
+
+    def of_sample(self, values: np.ndarray) -> np.ndarray:
+        """As `stack`, for one quantity that is known by its draws."""
+        rows = [values.mean(), values.std(ddof=1), *np.quantile(values, self.quantiles)]
+        if self.exceed is not None:
+            rows += [np.mean(values > threshold) for threshold in self.exceed.ravel()]
+        return np.array(rows)[:, None]
+
+    def name(self, rows: Any) -> Results:
+        """Split what `stack` gave."""
+        results: Results = {"mean": ((), rows[0]), "sd": ((), rows[1])}
+        end = 2 + len(self.quantiles)
+        if self.quantiles:
+            results["quantiles"] = (("quantile",), rows[2:end])
+        if self.exceed is not None:
+            several = self.exceed.ndim > 0
+            results["exceedance"] = (("threshold",), rows[end:]) if several else ((), rows[end])
+        return results

@@ -1,0 +1,176 @@
+"""The PyMC model behind a fit."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pmst._errors import DataError, ValidityError
+from pmst.data import Observations
+from pmst.engines import Engine, parse_engine
+from pmst.gp import Point, Process, observe
+from pmst.model._coefficients import Coefficients
+from pmst.model._families import FAMILIES
+from pmst.model._parameters import Parameters, check_prior, unknown
+from pmst.model._scales import Scales
+from pmst.model._terms import covariance
+
+OBSERVED = "y"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What the user chose, apart from the data."""
+
+    family: str | Callable[..., Any] = "gneiting"
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    anisotropic: bool = False
+    engine: str | Engine = "auto"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.family, pm.gp.cov.BaseCovariance):
+            raise DataError("family= takes a function that builds the covariance: lambda: cov.")
+        if isinstance(self.family, type) and issubclass(self.family, pm.gp.cov.BaseCovariance):
+            raise DataError(
+                "family= takes a name such as 'gneiting', or a function that builds the "
+                f"covariance with its priors; got the class {self.family.__name__}."
+            )
+        if not callable(self.family) and str(self.family) not in FAMILIES:
+            raise unknown("family", self.family, FAMILIES)
+        if callable(self.family) and self.anisotropic:
+            raise DataError("Use pmst.cov.Anisotropic inside your family, not anisotropic=True.")
+        if self.engine != "auto":
+            parse_engine(self.engine)
+        if not isinstance(self.priors, Mapping):
+            raise DataError(f"priors= takes a dict from names to priors, got {self.priors!r}.")
+        checked = {name: check_prior(name, prior) for name, prior in self.priors.items()}
+        object.__setattr__(self, "priors", checked)
+
+
+class Inherited(NamedTuple):
+    """What a model takes over from an earlier one, when a fit is loaded or made again."""
+
+    priors: Mapping[str, Any] = {}
+    coefficients: Coefficients | None = None
+    pilot: Point | None = None
+    engine: str | Engine | None = None
+    reason: str = ""
+
+
+_NOTHING = Inherited()
+
+
+class Prior:
+    """The parameters of a table's covariance, noise and trend, in a PyMC model of their own."""
+
+    def __init__(self, rows: Observations, spec: Spec, inherited: Inherited = _NOTHING) -> None:
+        _check_geometry(rows, spec)
+        self.coefficients = inherited.coefficients or Coefficients.of(rows, spec.priors)
+        self.columns = self.coefficients.columns(rows)
+        scales = Scales.of(rows, self.columns[:, 1:], self.columns[:, 0])
+        self.parameters = p = Parameters(scales, spec.priors, inherited.priors)
+        with pm.Model(model=None) as self.pymc:
+            if callable(spec.family):
+                self.cov = call_family(spec.family, scales.dimensions + 1)
+            else:
+                self.cov = covariance(spec.family, p, spec.anisotropic)
+            self.sigma = p.sigma()
+        if not isinstance(self.sigma, Variable) and self.sigma < 0:
+            raise ValidityError(f"sigma is a standard deviation, at least 0: got {self.sigma}.")
+        known = [*p.priors, *rows.design_names]
+        for name in spec.priors:
+            if name not in known:
+                raise unknown("prior", name, known)
+            if known.count(name) > 1:
+                raise DataError(f"{name!r} is a parameter and a covariate. Rename the column.")
+        self.observations, self.spec = rows, spec
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The parameters that are numbers, by choice or by default."""
+        return {n: p for n, p in self.parameters.priors.items() if not isinstance(p, Variable)}
+
+
+class Model(Prior):
+    """The prior, and the observed rows as a `process`."""
+
+    def __init__(self, rows: Observations, spec: Spec, inherited: Inherited = _NOTHING) -> None:
+        super().__init__(rows, spec, inherited)
+        pilot, names = inherited.pilot, {rv.name for rv in self.pymc.free_RVs}
+        if pilot is not None and set(pilot) != names:
+            raise DataError(
+                f"The saved fit has the variables {sorted(pilot)}, and this family has "
+                f"{sorted(names)}. Pass the function that the fit was made with."
+            )
+        noise = pt.square(pt.as_tensor(self.sigma, dtype="float64"))
+        if rows.noise is not None:
+            noise = noise + rows.noise**2
+        mean = rows.design @ self.coefficients.centre
+        with self.pymc:
+            self.process = Process(
+                self.pymc,
+                self.cov,
+                (pt.constant(rows.X), pt.constant(rows.y), noise, pt.constant(mean)),
+                inherited.engine or spec.engine,
+                design=self.columns[:, 1:],
+                pilot=pilot,
+                reason=inherited.reason,
+                describe=rows.describe,
+            )
+            self.process.kernels()(self.process.start).kernel.check()
+            observe(OBSERVED, self.process)
+
+    def on(self, rows: Observations) -> "Model":
+        """The same model for some of the rows, with default priors that suit those."""
+        return Model(rows, self.spec, Inherited(self.fixed, self.coefficients))
+
+    def check_reach(self, X: np.ndarray) -> None:
+        """Refuse targets that need a length scale about which nothing is known."""
+        known = self.observations.X[0]
+        for axis, name in self.parameters.blind.items():
+            columns = slice(None, -1) if axis == "space" else slice(-1, None)
+            if (X[:, columns] != known[columns]).any():
+                one = "place" if axis == "space" else "time"
+                raise DataError(
+                    f"The data have a single {one}, so they say nothing of any other. To predict "
+                    f"there, fit again with a prior for {name!r}."
+                )
+
+
+def _check_geometry(observations: Observations, spec: Spec) -> None:
+    schema = observations.schema
+    if schema.lonlat and schema.n_space == 3 and (spec.anisotropic or spec.family == "lagrangian"):
+        raise DataError(
+            "These data span too much of the globe for one direction to hold throughout, which "
+            "anisotropy and a velocity need. Fit a smaller region, or project them and use space=."
+        )
+    if spec.anisotropic and schema.n_space < 2:
+        raise DataError("anisotropic=True needs at least two columns of space.")
+
+
+def call_family(family: Callable[..., Any], columns: int) -> Any:
+    """Build the user's covariance. A function that wants an argument gets the column count."""
+    try:
+        inspect.signature(family).bind()
+    except TypeError:
+        cov = family(columns)
+    else:
+        cov = family()
+    if not isinstance(cov, pm.gp.cov.BaseCovariance):
+        raise DataError(f"The family function must return a covariance, got {cov!r}.")
+    if getattr(cov, "input_dim", columns) != columns:
+        raise DataError(
+            f"The family takes {cov.input_dim} columns, and these data have {columns - 1} of space "
+            "and 1 of time. Give the function one argument to receive that total."
+        )
+    if taken := {"sigma", "trend", OBSERVED} & set(pm.modelcontext(None).named_vars):
+        raise DataError(
+            f"pmst.fit adds {taken.pop()!r} itself. Rename that variable in the family function; "
+            "the noise takes its prior from priors={'sigma': ...}."
+        )
+    return cov

@@ -1,0 +1,136 @@
+"""A family's parameters: the user's priors, or else defaults that are scaled to the data."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.util import check_dist_not_registered
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from pmst._errors import DataError
+from pmst._program import Program
+from pmst.model._scales import Reach, Scales
+
+
+def check_prior(name: str, prior: Any) -> Any:
+    """Return a number as an array, or an unnamed distribution as it is."""
+    problem = DataError(
+        f"The prior for {name!r} must be a finite number or an unnamed continuous distribution, "
+        f"such as pm.LogNormal.dist(0, 1); got {prior!r}."
+    )
+    try:
+        if not isinstance(prior, Variable):
+            number = np.array(prior, float)
+            if isinstance(prior, str) or not np.isfinite(number).all():
+                raise problem
+            return number
+        check_dist_not_registered(prior)
+    except (TypeError, ValueError):
+        raise problem from None
+    op = prior.owner and prior.owner.op
+    if not isinstance(op, RandomVariable | SymbolicRandomVariable) or "float" not in prior.dtype:
+        raise problem
+    return prior
+
+
+def unknown(kind: str, name: Any, known: Iterable[str]) -> DataError:
+    """An error that offers the nearest known name."""
+    known = list(known)
+    near = difflib.get_close_matches(str(name).lower(), known, n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return DataError(f"Unknown {kind} {name!r}.{hint} Choose from {', '.join(known)}.")
+
+
+class Parameters:
+    """Adds parameters to the model of the context, and remembers the prior that each got.
+
+    `blind` maps "space" or "time" to a length scale that neither the data nor the user gave.
+    `units` maps a name to what it measures: "space", "time", "speed", "sd" or "variance".
+    """
+
+    def __init__(self, scales: Scales, given: Mapping[str, Any], kept: Mapping[str, Any]) -> None:
+        self.scales, self.given, self._kept = scales, given, kept
+        self.priors: dict[str, Any] = {}
+        self.blind: dict[str, str] = {}
+        self.units: dict[str, str | None] = {}
+
+    def add(
+        self,
+        name: str,
+        default: Callable[[], Any] | float,
+        size: int | None = None,
+        floor: float = 0,
+        unit: str | None = None,
+    ) -> Any:
+        """The variable, or the number that it is fixed at. A default prior is cut at `floor`."""
+        prior = self.given.get(name, self._kept.get(name))
+        if prior is None:
+            prior = default() if callable(default) else np.array(default, float)
+        self.priors[name], self.units[name] = prior, unit
+        shape = () if size is None else (size,)
+        random = isinstance(prior, Variable)
+        got = tuple(Program([], [prior.shape])()[0].tolist()) if random else prior.shape
+        if got not in ((), shape):
+            raise DataError(f"The prior for {name!r} must have shape {shape}, got {got}.")
+        if random:
+            # A copy, so that one distribution can serve several names and fits.
+            copy = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+            # PyMC gives this one no transform, and NUTS would run into its bounds.
+            bounded = type(prior.owner.op).__name__ == "LogitNormal"
+            extra = {"default_transform": pm.distributions.transforms.logodds} if bounded else {}
+            if floor and name not in self.given:
+                extra = {"default_transform": pm.distributions.transforms.Interval(floor, None)}
+            return pm.modelcontext(None).register_rv(copy, name, **extra)
+        return np.broadcast_to(prior, shape).copy() if shape else float(prior)
+
+    def positive(self, name: str, median: float, spread: float, **options: Any) -> Any:
+        """A log-normal parameter."""
+        mu = np.log(np.float64(median))
+        return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)), **options)
+
+    def length(self, name: str, axis: str) -> Any:
+        """A length scale in "space", "time" or the "site" term's time."""
+        reach: Reach | None = getattr(self.scales, axis)
+        if reach is not None:
+            return self.positive(
+                name, np.exp(reach.mu), reach.sigma, unit="space" if axis == "space" else "time"
+            )
+        if name not in self.given:
+            self.blind.setdefault(axis, name)
+        return self.add(name, 1.0)
+
+    def power(self, name: str) -> Any:
+        """A smoothness, kept from 0, where the field could not be told from noise."""
+        # Near 0 a time kernel is a spike on a constant, and rivals the lasting field: two modes.
+        least = 0.25 if name == "power_time" else 0.0
+        return self.add(name, lambda: pm.TruncatedNormal.dist(1.25, 0.5, lower=least, upper=2.0))
+
+    def variance(self, name: str = "variance", share: float = 1.0, spread: float = 1.0) -> Any:
+        """A variance, whose prior median is a `share` of the data's."""
+        return self.positive(name, share * self.scales.variance, spread, unit="variance")
+
+    @property
+    def least_sigma(self) -> float:
+        """Where the default prior of the noise's sd is cut."""
+        return 1e-4 * float(np.sqrt(self.scales.variance))
+
+    def sigma(self) -> Any:
+        """The noise's sd. Data without noise would take it to where the matrix is singular."""
+        return self.positive(
+            "sigma", 0.2 * np.sqrt(self.scales.variance), 1.0, floor=self.least_sigma, unit="sd"
+        )
+
+    def coefficients(self) -> tuple[Any, ...]:
+        """The three parts of the variance: k1, k2 and k3."""
+        shares = {"k1": 0.5, "k2": 0.2, "k3": 0.2}
+        return tuple(self.variance(k, s, 1.25) for k, s in shares.items())
+
+
+def report(name: str, value: Any) -> Any:
+    """Show a value that follows from the parameters in the posterior, unless it is fixed."""
+    return pm.Deterministic(name, value) if isinstance(value, Variable) else value

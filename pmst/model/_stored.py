@@ -1,0 +1,111 @@
+"""A model as plain data, for a file or another process."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmst._errors import DataError
+from pmst.data import restore, store
+from pmst.engines import ENGINES, Engine
+from pmst.model import _distributions
+from pmst.model._coefficients import Coefficients
+from pmst.model._model import Inherited, Model, Spec
+from pmst.model._terms import LASTING
+
+DATA, MODEL = "pmst_data", "pmst_model"
+Groups = dict[str, xr.Dataset]
+
+
+def model_groups(model: Model) -> Groups:
+    """All that it takes to build the model again, but for functions and unusual priors."""
+    spec, process = model.spec, model.process
+    priors = {**model.parameters.priors, **spec.priors}
+    settings = {
+        "family": None if callable(spec.family) else spec.family,
+        "anisotropic": bool(spec.anisotropic),
+        "priors": {name: _distributions.encode(prior) for name, prior in priors.items()},
+        "given": list(spec.priors),
+        "engine": _encode_engine(process.plan().engine),
+        "requested_engine": _encode_engine(spec.engine),
+        "reason": process.reason,
+        "pilot": {v.name: np.asarray(process.pilot[v.name]).tolist() for v in model.pymc.free_RVs},
+        "fingerprint": _fingerprint(model),
+    }
+    centre, root = model.coefficients
+    arrays = {"centre": (("term",), centre), "root": (("term", "direction"), root)}
+    return {
+        DATA: store(model.observations),
+        MODEL: xr.Dataset(arrays, attrs={"settings": json.dumps(settings)}),
+    }
+
+
+def portable(model: Model) -> tuple[Groups, Any, dict[str, Any]]:
+    """The arguments of `restore_model`. A model holds closures, and so does not pickle itself."""
+    unusual = {n: p for n, p in model.spec.priors.items() if _distributions.encode(p) is None}
+    return model_groups(model), model.spec.family, unusual
+
+
+def _fingerprint(model: Model) -> list[float]:
+    """Sums of covariances at the pilot, which show whether a family is still the same."""
+    X = np.unique(model.observations.X, axis=0)
+    rows = np.r_[np.arange(min(len(X), 10)), np.arange(10) * len(X) // 10]
+    kernel = model.process.kernels()(model.process.pilot).kernel
+    return np.abs(kernel.between(X[rows])).sum(axis=0).tolist()
+
+
+def _encode_engine(engine: str | Engine) -> Any:
+    if isinstance(engine, str):
+        return engine
+    return {"name": engine.name} | {k: v and int(v) for k, v in asdict(engine).items()}
+
+
+def _decode_engine(stored: Any) -> str | Engine:
+    if isinstance(stored, str):
+        return stored
+    return ENGINES[stored["name"]](**{k: v for k, v in stored.items() if k != "name"})
+
+
+def restore_model(
+    groups: Groups, family: str | Callable[..., Any] | None, priors: Mapping[str, Any] | None
+) -> Model:
+    """The model that `model_groups` described."""
+    settings = json.loads(groups[MODEL].attrs["settings"])
+    if settings["family"] is None and not callable(family):
+        raise DataError(
+            "This fit's family was a function, which a file does not hold. "
+            "Pass the same function again: pmst.load(path, family=...)."
+        )
+    if settings["family"] is not None and family not in (None, settings["family"]):
+        raise DataError(f"This fit's family is {settings['family']!r}. Leave family= out.")
+    # Format 1 had no lasting field, and later formats give its prior wherever it is possible.
+    kept = {LASTING: np.zeros(())}
+    for name, stored in settings["priors"].items():
+        if stored is None and name not in (priors or {}):
+            raise DataError(
+                f"The prior for {name!r} is of a kind that a file does not hold. "
+                f"Pass it again: pmst.load(path, priors={{{name!r}: ...}})."
+            )
+        kept[name] = (priors or {})[name] if stored is None else _distributions.decode(stored)
+    spec = Spec(
+        settings["family"] or family,  # type: ignore[arg-type]
+        {name: kept[name] for name in settings["given"]},
+        settings["anisotropic"],
+        _decode_engine(settings["requested_engine"]),
+    )
+    coefficients = Coefficients(
+        groups[MODEL]["centre"].to_numpy(), groups[MODEL]["root"].to_numpy()
+    )
+    pilot = {name: np.array(value, float) for name, value in settings["pilot"].items()}
+    engine = _decode_engine(settings["engine"])
+    inherited = Inherited(kept, coefficients, pilot, engine, settings["reason"])
+    model = Model(restore(groups[DATA]), spec, inherited)
+    if not np.allclose(_fingerprint(model), settings["fingerprint"], rtol=1e-5, atol=0):
+        raise DataError(
+            "This family gives other covariances than the saved fit had. "
+            "Pass the function that the fit was made with."
+        )
+    return model

@@ -1,0 +1,6 @@
+"""`pmst.fit` and its result: prediction, validation, LOO and saving."""
+
+from pmst.results._fit import Fit, model_of, predictor_of
+from pmst.results._fitting import compare, fit, load, plug_in
+from pmst.results._scores import Validation
+from pmst.results._summary import scalars

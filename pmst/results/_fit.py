@@ -1,0 +1,326 @@
+"""A fitted model, and what can be asked of it."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pmst._compat import groups_of
+from pmst._parallel import limited
+from pmst.data import Observations, grid, map_attrs, read_targets
+from pmst.engines import Engine
+from pmst.gp import Request
+from pmst.model import OBSERVED, Model, model_groups, portable, restore_model
+from pmst.results import _lazy, _loo, _predict, _storage, _summary, _validation
+from pmst.results._approximation import approximation
+from pmst.results._inference import infer
+from pmst.results._predictor import Predictor
+from pmst.results._scores import Validation
+from pmst.sampling import Options, account
+
+Numbers = float | Sequence[float] | None
+Call = TypeVar("Call", bound=Callable[..., Any])
+
+
+def _on_its_cores(method: Call) -> Call:
+    """Keep a method to the number of cores that the fit was given."""
+
+    @wraps(method)
+    def within(self: "Fit", *args: Any, **kwargs: Any) -> Any:
+        with limited(self._options.get("cores")):
+            return method(self, *args, **kwargs)
+
+    return cast(Call, within)
+
+
+class Fit:
+    """The result of `pmst.fit` or `pmst.load`.
+
+    Attributes
+    ----------
+    idata : InferenceData or DataTree
+        ArviZ's own object. Parameters are in the table's units, and variances on the transformed
+        scale. The trend's coefficients are ``trend``, along ``term``.
+    """
+
+    def __init__(self, model: Model, idata: Any, options: Mapping[str, Any]) -> None:
+        self._model, self.idata, self._options = model, idata, options
+        self._kept: Predictor | None = None
+
+    @property
+    def model(self) -> pm.Model:
+        """The PyMC model, with the trend integrated out. Its observed variable is ``y``."""
+        return self._model.pymc
+
+    @property
+    def engine(self) -> Engine:
+        """The engine in use, with its settings."""
+        return self._model.process.plan().engine
+
+    @property
+    def dropped(self) -> int:
+        """The number of rows that had no response."""
+        return self._rows.dropped
+
+    @property
+    def _rows(self) -> Observations:
+        return self._model.observations
+
+    @property
+    def _stats(self) -> xr.Dataset:
+        return groups_of(self.idata).get("sample_stats", xr.Dataset())
+
+    def __repr__(self) -> str:
+        family, schema = self._model.spec.family, self._rows.schema
+        return (
+            f"<pmst.Fit of {schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
+            f"transform {schema.transform.name!r}\n"
+            f" {len(self._rows):,} rows at {len(np.unique(self._rows.station)):,} places; "
+            f"{self.dropped:,} without a response were dropped\n"
+            f" {self.engine!r}, because {self._model.process.reason}"
+            f"{account(self._stats.attrs)}>"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _revive, (portable(self._model), self.idata, self._options)
+
+    def summary(self) -> pd.DataFrame:
+        """Return each parameter's mean, sd, 5, 50 and 95% points, bulk ESS and R-hat."""
+        return _summary.summary(groups_of(self.idata)["posterior"])
+
+    def grid(self, resolution: float | Sequence[float], times: Any) -> xr.Dataset:
+        """Return a regular grid over the data, for `predict`.
+
+        Add covariates to it as variables, and a boolean variable ``mask`` to skip cells.
+
+        Parameters
+        ----------
+        resolution : float or sequence of float
+            The spacing in the unit of the place columns, or in km for longitude and latitude.
+            Two values for three columns leave the third to be added as a variable.
+        times : scalar or sequence
+            Dates or numbers, like the observed ones.
+        """
+        return grid(self._rows, resolution, times)
+
+    @_on_its_cores
+    def predict(
+        self,
+        targets: Any,
+        quantiles: Numbers = (0.05, 0.5, 0.95),
+        exceed: Numbers = None,
+        noise: bool = True,
+        draws: int = 0,
+        chunks: Any = None,
+        *,
+        posterior_draws: int = 100,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Krige, as a mixture over the posterior, on the data's scale.
+
+        Parameters
+        ----------
+        targets : DataFrame, GeoDataFrame or xarray.Dataset
+            Places, times and covariates, under the fitted table's column names.
+        quantiles : sequence of float
+            Levels between 0 and 1.
+        exceed : float or sequence of float, optional
+            Thresholds for the probability of exceedance.
+        noise : bool
+            Whether to predict a measurement, or the field without measurement error.
+        draws : int
+            The number of joint draws over all targets.
+        chunks : int, "auto" or dict, optional
+            Return a lazy, Dask-backed result, with about this many targets a task, or with these
+            sizes by dimension.
+        posterior_draws : int
+            How many draws of the parameters to mix. They are chosen to match the whole posterior.
+        random_seed : int or numpy.random.Generator, optional
+            For `draws`. Nothing else is random.
+        progressbar : bool
+            Whether to show progress on large jobs.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean``, ``sd``, ``quantiles``, and on request ``exceedance`` and ``draws``. A table
+            gives the dimension ``point``, in row order; a grid keeps its dimensions.
+        """
+        request, cells = (
+            Request.of(quantiles, exceed, draws),
+            read_targets(self._rows.schema, targets),
+        )
+        predictor = predictor_of(self, posterior_draws)
+        attrs = map_attrs(self._rows)
+        if chunks is not None:
+            if draws:
+                raise ValueError("Joint draws tie all targets together: ask without chunks=.")
+            return _lazy.predict(predictor, cells, request, noise, chunks).assign_attrs(attrs)
+        _predict.require_room(cells, request.size + 3 * draws)
+        joint = {}
+        if draws:
+            rng = np.random.default_rng(random_seed)
+            joint["draws"] = (("draw",), _predict.joint_draws(predictor, cells, draws, noise, rng))
+        rows = _predict.summarise(predictor, cells, request, noise, range(cells.size), progressbar)
+        return cells.wrap(request.name(rows) | joint, request.coords).assign_attrs(attrs)
+
+    @_on_its_cores
+    def average(
+        self,
+        targets: Any,
+        quantiles: Numbers = (0.05, 0.5, 0.95),
+        exceed: Numbers = None,
+        noise: bool = False,
+        *,
+        weights: Any = None,
+        posterior_draws: int = 100,
+        random_seed: Any = None,
+    ) -> xr.Dataset:
+        """Return the posterior of the mean over the targets: block kriging.
+
+        The mean is taken on the data's scale. With a transform, it is simulated 4,000 times.
+
+        Parameters
+        ----------
+        targets, quantiles, exceed, noise, posterior_draws, random_seed
+            As in `predict`, but without measurement error by default.
+        weights : array_like or xarray.DataArray, optional
+            One a target, such as a cell's area. Equal by default. A Series is matched by index.
+
+        Returns
+        -------
+        xarray.Dataset
+            As `predict` gives, without the targets' dimensions.
+        """
+        request, cells = Request.of(quantiles, exceed), read_targets(self._rows.schema, targets)
+        predictor, rng = predictor_of(self, posterior_draws), np.random.default_rng(random_seed)
+        return _predict.average(predictor, cells, weights, request, noise, rng)
+
+    @_on_its_cores
+    def compute_log_likelihood(self, *, progressbar: bool = True) -> Any:
+        """Add each row's log density given all the others to `idata`, and return `idata`.
+
+        The densities are on the data's scale, so fits with different transforms are comparable.
+        """
+        _loo.add_log_likelihood(self._model, self.idata, progressbar)
+        return self.idata
+
+    def loo(self, *, progressbar: bool = True) -> Any:
+        """Return ``az.loo``'s pointwise result, computing the log likelihood if need be.
+
+        Warns
+        -----
+        FitWarning
+            Of high Pareto k values, with their place and time.
+        """
+        return self._loo(None, progressbar)
+
+    @_on_its_cores
+    def _loo(self, order: np.ndarray | None, progressbar: bool) -> Any:
+        terms = groups_of(self.idata).get("log_likelihood", xr.Dataset()).get(OBSERVED)
+        # `pm.compute_log_likelihood` leaves one joint term a draw, and not one a row.
+        if terms is None or terms.shape[2:] != (len(self._rows),):
+            self.compute_log_likelihood(progressbar=progressbar)
+        return _loo.loo(self._model, self.idata, order)
+
+    @_on_its_cores
+    def cross_validate(
+        self,
+        by: Any,
+        *,
+        horizon: Any = None,
+        refit: bool = False,
+        posterior_draws: int = 100,
+        progressbar: bool = True,
+    ) -> Validation:
+        """Predict each observation without its fold, and score the predictions.
+
+        Parameters
+        ----------
+        by : {"point", "station", "future"} or array_like
+            What to leave out, or a fold label for each row. A Series is matched by index.
+        horizon : float, str or Timedelta
+            For ``"future"``: each row is forecast from those at least this much earlier.
+        refit : bool
+            Whether to fit each fold afresh, or reuse this posterior. With ``"future"``, the later
+            half of the record is then forecast in five stretches, each from a fit to its past.
+        posterior_draws, progressbar
+            As in `predict`.
+        """
+
+        def again(rows: Observations) -> Predictor:
+            return predictor_of(self._refit(self._model.on(rows)), posterior_draws)
+
+        predictor = predictor_of(self, posterior_draws)
+        return _validation.cross_validate(
+            predictor, by, horizon, again if refit else None, progressbar
+        )
+
+    def _refit(self, model: Model) -> "Fit":
+        options = Options(**{**self._options, "progressbar": False})
+        return Fit(model, infer(model, options), self._options)
+
+    @_on_its_cores
+    def validate(
+        self,
+        data: Any,
+        *,
+        horizon: Any = None,
+        posterior_draws: int = 100,
+        progressbar: bool = True,
+    ) -> Validation:
+        """Score the predictions of observations that were withheld from the fit.
+
+        Parameters
+        ----------
+        data : DataFrame, GeoDataFrame or xarray object
+            Further rows, with the fitted table's columns.
+        horizon : float, str or Timedelta, optional
+            Forecast each row from all rows, fitted or new, that are at least this much earlier.
+            The parameters and the trend stay as fitted. By default only fitted rows are used.
+        posterior_draws, progressbar
+            As in `predict`.
+        """
+        rows = Observations.read(self._rows.schema, data)
+        return _validation.validate(predictor_of(self, posterior_draws), rows, horizon, progressbar)
+
+    @_on_its_cores
+    def check_approximation(self) -> pd.Series:
+        """Return how far a richer engine setting moves each posterior mean, in posterior sds.
+
+        If the fit was corrected towards a richer engine, this is what the correction has left.
+
+        Warns
+        -----
+        FitWarning
+            If any moves by more than 0.3.
+        """
+        return approximation(self._model, groups_of(self.idata)["posterior"], self._stats)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file for `pmst.load` or ArviZ. A failure leaves any old file whole."""
+        _storage.write(path, groups_of(self.idata) | model_groups(self._model))
+
+
+def model_of(fit: Fit) -> Model:
+    """What was fitted: for pmst's other layers, and no promise to users."""
+    return fit._model
+
+
+def predictor_of(fit: Fit, count: int | None) -> Predictor:
+    """Some of a fit's draws. They are kept for the next call, unless `idata` has changed."""
+    dataset, kept = groups_of(fit.idata)["posterior"], fit._kept
+    count = count if fit.model.free_RVs or count is None else min(count, 1)
+    if kept is None or kept.count != count or not kept.dataset.equals(dataset):
+        kept = fit._kept = Predictor(fit._model, dataset.copy(deep=True), count)
+    return kept
+
+
+def _revive(stored: tuple[Any, ...], idata: Any, options: Any) -> Fit:
+    return Fit(restore_model(*stored), idata, options)

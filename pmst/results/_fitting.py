@@ -1,0 +1,163 @@
+"""The ways to get a `Fit`, and to compare several."""
+
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmst._compat import inference_data, ranking
+from pmst._parallel import limited
+from pmst.data import Observations, read_observations
+from pmst.engines import Engine
+from pmst.model import Inherited, Model, Spec
+from pmst.results import _storage
+from pmst.results._fit import Fit
+from pmst.results._inference import constant, infer
+from pmst.results._loo import matching_order
+from pmst.sampling import Options
+
+_log = logging.getLogger("pmst")
+
+
+def fit(
+    data: Any,
+    formula: str,
+    *,
+    space: str | Sequence[str] | None = None,
+    lonlat: Sequence[str] | None = None,
+    time: str,
+    family: str | Callable[..., Any] = "gneiting",
+    anisotropic: bool = False,
+    priors: Mapping[str, Any] | None = None,
+    transform: str | None = None,
+    noise: str | None = None,
+    engine: str | Engine = "auto",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    target_accept: float = 0.8,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    method: str = "auto",
+    cores: int | None = None,
+) -> Fit:
+    """Infer a space-time covariance and a trend from a table.
+
+    Parameters
+    ----------
+    data : DataFrame, GeoDataFrame or xarray object
+        One row or cell an observation. Those without a response are dropped and counted.
+    formula : str
+        The response, and after a ``~`` the trend: ``"pm10 ~ altitude * harmonics(date, 1)"``.
+    space : list of str
+        One to three planar columns, in any unit. A GeoDataFrame needs none.
+    lonlat : list of str
+        Longitude and latitude in degrees, in place of `space`. Distances are then km.
+    time : str
+        A column of dates, whose lags are days, or of numbers.
+    family : str or callable
+        ``"gneiting"``, ``"product_sum"``, ``"separable"``, ``"metric"``, ``"sum_metric"``,
+        ``"integrated"``, ``"cressie_huang"`` or ``"lagrangian"``; or a function that builds a
+        covariance inside the model. If it has an argument, that gets the number of columns.
+    anisotropic : bool
+        Let the range depend on direction. A third column of space gets a range of its own.
+    priors : dict, optional
+        From a parameter's name to an unnamed distribution, or to a number that fixes it.
+    transform : {None, "log", "log1p", "sqrt"}
+        The scale on which the response is Gaussian. Results come back on the data's scale.
+    noise : str, optional
+        A column of known measurement standard deviations. The inferred ``sigma`` comes on top.
+    engine : {"auto", "exact", "panel", "vecchia"} or an instance from `pmst.engines`
+        ``"auto"`` picks one to suit the data, and logs which and why.
+    draws, tune, chains, target_accept, random_seed, progressbar, method
+        As in `pmst.sample`.
+    cores : int, optional
+        How many to use, here and in the fit's predictions and validations. All by default.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    DataError
+        If the table is ambiguous or impossible, or a family or prior is unknown.
+    """
+    options = Options(draws, tune, chains, target_accept, random_seed, progressbar, method, cores)
+    spec = Spec(family, {} if priors is None else priors, anisotropic, engine)
+    rows = read_observations(
+        data, formula, space=space, lonlat=lonlat, time=time, transform=transform, noise=noise
+    )
+    if rows.dropped:
+        _log.info("Dropped %d rows that have no %r.", rows.dropped, rows.schema.response)
+    with limited(cores):
+        model = Model(rows, spec)
+        return Fit(model, infer(model, options), vars(options))
+
+
+def plug_in(observations: Observations, spec: Spec, values: Mapping[str, Any]) -> Fit:
+    """A fit that takes one value of each free parameter for the truth."""
+    point = {name: np.asarray(value, float) for name, value in values.items()}
+    model = Model(observations, spec, Inherited(pilot=point))
+    return Fit(model, constant(model, point, (1, 1), None), {})
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    family: Callable[..., Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Read a fit that `Fit.save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    family : callable, optional
+        The fit's family again, if it was a function.
+    priors : dict, optional
+        Any prior that is not one of PyMC's common distributions. The error names it.
+
+    Raises
+    ------
+    DataError
+        If the file is truncated, foreign or from a newer pmst.
+    """
+    model, groups = _storage.read(path, family, priors)
+    return Fit(model, inference_data(groups), {})
+
+
+def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFrame:
+    """Rank fits to the same observations by LOO, whatever their transforms.
+
+    Parameters
+    ----------
+    fits : dict
+        From a name to a `Fit`.
+    progressbar : bool
+        Whether to show progress while log likelihoods are computed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table of ``az.compare``, best first.
+
+    Raises
+    ------
+    DataError
+        If the fits are to different rows.
+    """
+    valid = isinstance(fits, Mapping) and all(isinstance(one, Fit) for one in fits.values())
+    if not valid or len(fits) < 2:
+        raise ValueError(
+            "compare takes a dict of two or more fits, such as {'a': fit, 'b': other}."
+        )
+    first = next(iter(fits))
+    orders = {
+        n: matching_order(fits[first]._rows, one._rows, (first, n)) for n, one in fits.items()
+    }
+    return ranking({name: one._loo(orders[name], progressbar) for name, one in fits.items()})

@@ -1,0 +1,73 @@
+"""From a model to its posterior."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmst._compat import groups_of, inference_data
+from pmst._errors import FitWarning, warn
+from pmst.gp import Posterior, data_groups, function_of, labelled
+from pmst.model import Model
+from pmst.sampling import Options, run
+
+
+def infer(model: Model, options: Options) -> Any:
+    """Sample the parameters and the trend."""
+    model.process.announce()
+    if model.pymc.free_RVs:
+        trend = partial(_coefficients, model) if model.observations.design_names else None
+        idata = run(model.pymc, options, trend)
+        _warn_of_no_noise(model, groups_of(idata)["posterior"])
+        return idata
+    # With every parameter fixed, only the trend is uncertain.
+    rng = np.random.default_rng(options.random_seed)
+    return constant(model, {}, (options.chains or 2, options.draws or 500), rng)
+
+
+def _warn_of_no_noise(model: Model, posterior: xr.Dataset) -> None:
+    least = model.parameters.least_sigma
+    if "sigma" not in model.spec.priors and posterior["sigma"].median() < 2 * least:
+        warn(
+            f"These data show no noise, so sigma rests on its prior's floor of {least:.2g}, and "
+            "the variances are no estimates. Look for repeated rows or computed values, or fix "
+            "sigma at the measurement error: priors={'sigma': ...}.",
+            FitWarning,
+        )
+
+
+def constant(
+    model: Model, values: Mapping[str, Any], shape: tuple[int, int], rng: np.random.Generator | None
+) -> Any:
+    """Parameters that are the same at every draw. Without `rng`, the trend is at its mean."""
+    model.process.check(values)
+    derived = model.pymc.deterministics
+    values = {
+        **values,
+        **dict(
+            zip(
+                [v.name for v in derived],
+                function_of(model.pymc.basic_RVs, derived)(values),
+                strict=True,
+            )
+        ),
+    }
+    arrays = {n: np.tile(v, (*shape, *[1] * np.ndim(v))) for n, v in values.items()}
+    # ArviZ drops a group that is empty.
+    arrays = arrays or {"sigma": np.full(shape, model.sigma)}
+    posterior = labelled(model.pymc, arrays, ("chain", "draw"))
+    if model.observations.design_names:
+        (trend,) = Posterior.of(model.process, [values]).trends()
+        size = (*shape, len(trend.mean))
+        shocks = np.zeros(size) if rng is None else rng.standard_normal(size)
+        posterior["trend"] = _coefficients(model, trend.mean + shocks @ trend.root.T)
+    return inference_data({"posterior": posterior} | data_groups(model.pymc))
+
+
+def _coefficients(model: Model, z: np.ndarray) -> xr.DataArray:
+    """The trend's coefficients, from their standardised form."""
+    centre, root = model.coefficients
+    terms = {"term": list(model.observations.design_names)}
+    return xr.DataArray(centre + z @ root.T, terms, ("chain", "draw", "term"))

@@ -1,0 +1,98 @@
+"""Predictions as a Dask graph."""
+
+import math
+import threading
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmst._parallel import limited
+from pmst.data import Targets
+from pmst.gp import Request
+from pmst.model import portable, restore_model
+from pmst.results._predict import summarise
+from pmst.results._predictor import Predictor
+
+_CELLS = 50_000
+_lock = threading.Lock()
+# A worker process rebuilds the model once, and keeps the last one for the tasks that follow.
+_revived: dict[str, Predictor] = {}
+
+
+class _Task:
+    """What every chunk needs. The model travels in its stored form."""
+
+    def __init__(
+        self, predictor: Predictor, targets: Targets, request: Request, noise: bool
+    ) -> None:
+        self.token, self.arguments = uuid.uuid4().hex, (targets, request, noise)
+        self.stored, self.draws = portable(predictor.model), (predictor.dataset, predictor.count)
+        self.predictor: Predictor | None = predictor
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"predictor": None}
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def _ready(self) -> Predictor:
+        with _lock:
+            predictor = self.predictor or _revived.get(self.token)
+            if predictor is None:
+                _revived.clear()
+                predictor = Predictor(restore_model(*self.stored), *self.draws)
+                _revived[self.token] = predictor
+            if predictor.model.process.width > 1:
+                predictor.posterior.trends()  # Once, under the lock.
+        return predictor
+
+    def run(self, cells: range) -> np.ndarray:
+        # Dask shares the cores out itself.
+        with limited(1):
+            return summarise(self._ready(), *self.arguments, cells)
+
+
+def predict(
+    predictor: Predictor, targets: Targets, request: Request, noise: bool, chunks: Any
+) -> xr.Dataset:
+    """A Dataset whose values are computed when they are asked for."""
+    try:
+        import dask.array as da
+    except ImportError as error:
+        raise ImportError("chunks= needs Dask: pip install 'dask[array]' zarr") from error
+    name, job = f"krige-{uuid.uuid4().hex}", _Task(predictor, targets, request, noise)
+    step = _step(targets, chunks)
+    runs = [range(i, min(i + step, targets.size)) for i in range(0, targets.size, step)]
+    graph: dict[Any, Any] = {
+        (name, 0, i): (_Task.run, job.token, run) for i, run in enumerate(runs)
+    }
+    sizes = ((request.size,), tuple(map(len, runs)))
+    rows = da.Array(graph | {job.token: job}, name, sizes, meta=np.empty((0, 0)))
+    result = targets.wrap(request.name(rows), request.coords)
+    return result.chunk(chunks) if isinstance(chunks, Mapping) else result
+
+
+def _step(targets: Targets, chunks: Any) -> int:
+    """The cells in one task: whole rows of the grid, so that reshaping moves no data."""
+    if isinstance(chunks, Mapping):
+        if strange := set(chunks) - set(targets.dims):
+            raise ValueError(f"chunks= names {strange.pop()!r}; the targets have {targets.dims}.")
+        sizes = zip(targets.dims, targets.shape, strict=True)
+        chunks = math.prod(
+            c if isinstance(c := chunks.get(d), int) and c > 0 else n for d, n in sizes
+        )
+    elif chunks is True or chunks == "auto":
+        chunks = _CELLS
+    if not isinstance(chunks, int | np.integer) or chunks < 1:
+        raise ValueError(
+            f"chunks= takes a number of targets, 'auto', or sizes by dimension; got {chunks!r}."
+        )
+    step = 1
+    for size in targets.shape[::-1]:
+        if step * size > chunks:
+            return step * max(1, int(chunks) // step)
+        step *= size
+    return step

@@ -1,0 +1,103 @@
+"""Leave-one-out by Pareto-smoothed importance sampling, through ArviZ."""
+
+import warnings
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmst._compat import groups_of, inference_data, refill_loo
+from pmst._errors import DataError, FitWarning, warn
+from pmst.data import Observations
+from pmst.gp import Posterior, posterior_points, store_log_likelihood
+from pmst.model import OBSERVED, Model
+from pmst.results import _psis
+from pmst.sampling import unit_free
+
+# Beyond this many rows the weights are smoothed here, and not one by one in ArviZ.
+_MANY = 5000
+
+
+def add_log_likelihood(model: Model, idata: Any, progressbar: bool) -> None:
+    """Store each row's log density given the others, on the data's scale."""
+    points = posterior_points(groups_of(idata)["posterior"])
+    terms = Posterior.of(model.process, points).log_likelihood(progressbar)
+    terms += model.observations.log_jacobian
+    store_log_likelihood(idata, model.pymc, OBSERVED, terms)
+
+
+def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:
+    """ArviZ's pointwise result, with the rows in `order`, and a warning that names bad ones."""
+    groups = groups_of(idata)
+    terms = groups["log_likelihood"][[OBSERVED]]
+    if order is not None:
+        dim = terms[OBSERVED].dims[-1]
+        terms = terms.isel({dim: order}).assign_coords({dim: np.arange(len(order))})
+    if not model.pymc.free_RVs or terms.sizes["chain"] * terms.sizes["draw"] < 30:
+        raise DataError(
+            "LOO reweights draws of the covariance's parameters, and this fit has too few. "
+            "Use cross_validate('point'), which needs no weights."
+        )
+    array, posterior = terms[OBSERVED], unit_free(groups["posterior"])
+    dim, large = array.dims[-1], array.shape[-1] > _MANY
+    some = terms.isel({dim: slice(2)}) if large else terms
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?s).*Pareto")
+        result = az.loo(inference_data({"posterior": posterior, "log_likelihood": some}), True)
+    if large:
+        flat = array.to_numpy().reshape(-1, array.shape[-1])
+        ess = az.ess(posterior, method="mean").values()
+        efficiency = np.nanmean(np.concatenate([np.ravel(x) for x in ess])) / len(flat)
+        left_out, k, in_sample = _psis.pointwise(flat, efficiency)
+        labels = {dim: array[dim]}
+        result = refill_loo(
+            result, xr.DataArray(left_out, labels), xr.DataArray(k, labels), in_sample.sum()
+        )
+    _warn_of_influence(
+        model.observations, xr.DataArray(result.pareto_k).to_numpy(), result.good_k, order
+    )
+    return result
+
+
+def _warn_of_influence(
+    observations: Observations, k: np.ndarray, limit: float, order: np.ndarray | None
+) -> None:
+    # ArviZ gives NaN where the weights are too wild to fit a tail to.
+    k = np.where(np.isnan(k), np.inf, k)
+    if not (high := np.flatnonzero(k > limit)).size:
+        return
+    worst = high[np.argsort(-k[high], stable=True)][:5]
+    rows = worst if order is None else order[worst]
+    named = [
+        f"{observations.describe(r)}, k = {v:.2f}" for r, v in zip(rows, k[worst], strict=True)
+    ]
+    warn(
+        f"Pareto k is above {limit:.2f} at {len(high)} of {len(k):,} observations, so their LOO "
+        f"terms are unreliable. Worst: {'; '.join(named)}. Check those values, or try a transform.",
+        FitWarning,
+    )
+
+
+def matching_order(first: Observations, other: Observations, names: tuple[Any, Any]) -> Any:
+    """The order that lines `other` up with `first`; None if it does so already."""
+    shared = [name for name in first.schema.space_names if name in other.schema.space_names]
+    keys = [_keys(rows, shared) for rows in (first, other)]
+    if keys[0].shape == keys[1].shape:
+        if np.array_equal(keys[0], keys[1]):
+            return None
+        mine, theirs = (np.lexsort(key.T) for key in keys)
+        if np.array_equal(keys[0][mine], keys[1][theirs]):
+            return theirs[np.argsort(mine)]
+    raise DataError(
+        f"{names[0]!r} ({len(first):,} rows) and {names[1]!r} ({len(other):,} rows) were fitted to "
+        "different observations, so their LOO scores cannot be compared. Fit both to the same "
+        "rows and response, and use transform= to change its scale."
+    )
+
+
+def _keys(rows: Observations, places: list[str]) -> np.ndarray:
+    """What identifies a row, whatever the unit of time and the projection."""
+    times = pd.factorize(rows.X[:, -1], sort=True)[0]
+    return np.column_stack([rows.values, times, rows.table[places].to_numpy(float)])

@@ -1,0 +1,84 @@
+"""Score predictions against the observations that they did not see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pmst._parallel import each
+from pmst.data import Observations
+from pmst.gp import Predictive
+
+_ROWS = 4000
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """How well withheld observations were predicted, on the data's scale.
+
+    Attributes
+    ----------
+    scores : pandas.Series
+        ``rmse``, ``mae``, ``bias`` (prediction less observation), ``crps``, ``log_score`` (the
+        negative log density, so lower is better) and ``coverage90`` (from 0 to 1).
+    predictions : pandas.DataFrame
+        For each scored row, under the table's own index: its place and time, ``observed``,
+        ``mean``, ``sd``, the 90% interval ``lower`` to ``upper``, ``pit``, ``crps`` and
+        ``log_score``. Under a square root, the PIT of a zero is drawn between 0 and its chance.
+    scheme : str
+        What was withheld.
+    refit : bool
+        True if the parameters were inferred without the scored rows, and False if the posterior
+        from all rows was reused.
+    """
+
+    scores: pd.Series
+    predictions: pd.DataFrame
+    scheme: str
+    refit: bool
+
+    def __repr__(self) -> str:
+        how = "fitted without them" if self.refit else "reused from the fit to all rows"
+        head = f"{len(self.predictions):,} rows, {self.scheme}; parameters {how}"
+        return f"{head}\n{self.scores.to_string(float_format='{:.4g}'.format)}"
+
+
+def score_rows(rows: Observations, means: np.ndarray, variances: np.ndarray) -> pd.DataFrame:
+    """One row of results for each observation, from its mixture (draws × rows)."""
+    # The square root puts a lump of probability on zero. Spread evenly, it keeps the PIT uniform.
+    at_bound = rows.values == rows.schema.transform.lower
+    share = np.where(at_bound, np.random.default_rng(0).random(len(rows)), 1)
+
+    def part(start: int) -> pd.DataFrame:
+        some = slice(start, start + _ROWS)
+        mixture = Predictive(means[:, some], variances[:, some], rows.schema.transform)
+        mean, sd = mixture.moments()
+        columns = {
+            "observed": rows.values[some],
+            "mean": mean,
+            "sd": sd,
+            "lower": mixture.quantile(0.05),
+            "upper": mixture.quantile(0.95),
+            "pit": (1 - mixture.above(rows.y[some])) * share[some],
+            "crps": mixture.crps(rows.y[some]),
+            "log_score": -mixture.log_density(rows.y[some]) - rows.log_jacobian[some],
+        }
+        return pd.DataFrame(columns)
+
+    return pd.concat(each(part, range(0, len(rows), _ROWS)), ignore_index=True)
+
+
+def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:
+    """Label the rows' results, and average them."""
+    error = scored["mean"] - scored["observed"]
+    scores = {
+        "rmse": np.sqrt(np.mean(error**2)),
+        "mae": error.abs().mean(),
+        "bias": error.mean(),
+        "crps": scored["crps"].mean(),
+        "log_score": scored["log_score"].mean(),
+        "coverage90": scored["observed"].between(scored["lower"], scored["upper"]).mean(),
+    }
+    places = rows.frame().rename(columns=lambda name: f"{name}_" if name in scored else name)
+    predictions = places.assign(**{name: scored[name].to_numpy() for name in scored})
+    return Validation(pd.Series(scores), predictions, scheme, refit)

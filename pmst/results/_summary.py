@@ -1,0 +1,39 @@
+"""The posterior as tables."""
+
+import warnings
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+def scalars(dataset: xr.Dataset) -> dict[str, np.ndarray]:
+    """Each scalar of the posterior as an array (chains, draws), labelled as ArviZ would."""
+    columns = {}
+    for name, array in dataset.data_vars.items():
+        array = array.transpose("chain", "draw", ...)
+        for index in np.ndindex(array.shape[2:]):
+            labels = [
+                str(array[d].to_numpy()[i]) for d, i in zip(array.dims[2:], index, strict=True)
+            ]
+            label = f"{name}[{', '.join(labels)}]" if labels else str(name)
+            columns[label] = array.to_numpy()[:, :, *index]
+    return columns
+
+
+def summary(dataset: xr.Dataset) -> pd.DataFrame:
+    """One row a scalar. The columns are the same under every version of ArviZ."""
+    rows = {}
+    for label, draws in scalars(dataset).items():
+        checks = [np.nan, np.nan]
+        if np.ptp(draws) > 0 and draws.shape[1] >= 4:
+            # ArviZ takes draws within 1e-15 of each other for a constant, whatever their unit.
+            scaled = xr.Dataset({"x": (("chain", "draw"), (draws - draws.mean()) / draws.std())})
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                rhat = az.rhat(scaled)["x"] if len(draws) > 1 else np.nan
+                checks = [float(az.ess(scaled, method="bulk")["x"]), float(rhat)]
+        rows[label] = [draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.5, 0.95]), *checks]
+    columns = ["mean", "sd", "5%", "50%", "95%", "ess_bulk", "r_hat"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

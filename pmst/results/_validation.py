@@ -1,0 +1,179 @@
+"""Predict observations without their fold, their future, or any of a withheld table."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmst._errors import DataError, DataWarning, warn
+from pmst._progress import progress
+from pmst.data import Observations, by_index
+from pmst.engines import Draw, by_point, lay_out
+from pmst.gp import Posterior
+from pmst.results._predictor import Predictor, predicted_errors
+from pmst.results._scores import Validation, collect, score_rows
+
+Refit = Callable[[Observations], Predictor]
+# With refitting, the later half of the record is forecast in this many stretches.
+_STRETCHES = 5
+
+
+def cross_validate(
+    predictor: Predictor, by: Any, horizon: Any, refit: Refit | None, progressbar: bool
+) -> Validation:
+    """Score the fitted rows. `refit`, if given, fits the model to some of them."""
+    rows = predictor.model.observations
+    if isinstance(by, str) and by == "future":
+        return _future(predictor, horizon, refit, progressbar)
+    if horizon is not None:
+        raise ValueError("horizon= belongs to cross_validate('future').")
+    labels, scheme = _labels(rows, by)
+    order = np.argsort(labels, stable=True)
+    folds = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    if len(folds) < 2:
+        raise DataError(
+            f"There is only one fold, so nothing is left to predict it from ({scheme})."
+        )
+    if refit:
+        parts = []
+        with progress("Refitting", len(folds), progressbar) as advance:
+            for fold in folds:
+                rest = refit(rows.take(np.setdiff1d(order, fold)))
+                parts.append(
+                    _score(rest, rest.posterior, rows.take(fold), None, False).set_axis(fold)
+                )
+                advance(1)
+        return collect(rows, pd.concat(parts).sort_index(), scheme, True)
+    plan, draws, columns = (
+        predictor.posterior.plan,
+        predictor.posterior.draws,
+        predictor.model.columns,
+    )
+    if len(folds) == len(rows):
+        errors, variances = by_point(plan, draws, columns)
+    else:
+        errors, variances = plan.leave_out(folds, draws, columns)
+    # The engine's variances hold the known errors as the likelihood takes them.
+    variances = np.maximum(variances - _known(rows), 0) + predicted_errors(rows)
+    return collect(rows, score_rows(rows, rows.y - errors, variances), scheme, False)
+
+
+def validate(
+    predictor: Predictor, new: Observations, horizon: Any, progressbar: bool
+) -> Validation:
+    """Score a table that the fit has not seen."""
+    fitted = predictor.model.observations
+    if horizon is None:
+        # Another value at a fitted place and time is a replicate, which is a fair test.
+        if count := _shared(*(np.column_stack([rows.X, rows.values]) for rows in (fitted, new))):
+            warn(
+                f"{count:,} of these rows have the place, time and value of a fitted row, so the "
+                "scores may flatter the fit. Pass only new rows, or use cross_validate.",
+                DataWarning,
+            )
+        scored = _score(predictor, predictor.posterior, new, None, progressbar)
+        return collect(new, scored, "from a withheld table", True)
+    lag = _lag(new, horizon)
+    if _shared(fitted.X, new.X):
+        raise DataError(
+            "Some of these rows were fitted, and would count twice. Pass only new ones."
+        )
+    scored = _score(predictor, _given(predictor, [fitted, new]), new, lag, progressbar)
+    return collect(new, scored, f"from a withheld table, each forecast {horizon} ahead", True)
+
+
+def _shared(first: np.ndarray, second: np.ndarray) -> int:
+    """The number of distinct rows that are in both matrices."""
+    both = np.vstack([np.unique(first, axis=0), np.unique(second, axis=0)])
+    return len(both) - len(np.unique(both, axis=0))
+
+
+def _labels(rows: Observations, by: Any) -> tuple[np.ndarray, str]:
+    if isinstance(by, str):
+        if by not in ("point", "station"):
+            raise ValueError(
+                f"Unknown scheme {by!r}. Use 'point', 'station', 'future', or a fold label for "
+                "each row, such as data['region']."
+            )
+        return np.arange(len(rows)) if by == "point" else rows.station, f"left out by {by}"
+    by = by_index(by, rows.table.index, "fold labels", "fitted rows")
+    if np.ndim(by) != 1 or len(by) != len(rows):
+        raise DataError(
+            f"Give one fold label for each of the {len(rows):,} fitted rows, got shape "
+            f"{np.shape(by)}. A Series is matched by index, and may include dropped rows."
+        )
+    labels = pd.factorize(pd.Series(by))[0]
+    if (labels < 0).any():
+        raise DataError(f"{rows.describe(labels.argmin())} has no fold label. Give every row one.")
+    return labels, f"left out in {labels.max() + 1} folds"
+
+
+def _lag(rows: Observations, horizon: Any) -> float:
+    lag = rows.schema.lag(horizon)
+    if not lag > 0:
+        raise ValueError(f"horizon must be above 0, got {horizon!r}.")
+    # Rounding must not hide the row that lies exactly one horizon back.
+    return lag * (1 - 1e-7)
+
+
+def _future(
+    predictor: Predictor, horizon: Any, refit: Refit | None, progressbar: bool
+) -> Validation:
+    rows = predictor.model.observations
+    if horizon is None:
+        raise ValueError("cross_validate('future') needs horizon=, such as 1 or '6h'.")
+    lag, time = _lag(rows, horizon), rows.X[:, -1]
+    times = np.unique(time)
+    times = times[len(times) // 2 if refit else 0 :]
+    times = times[times - lag >= time.min()]
+    if not len(times):
+        raise DataError(f"No row lies horizon={horizon!r} after another. Use a shorter horizon.")
+    scheme, scored = f"each forecast {horizon} ahead", time >= times[0]
+    if refit is None:
+        table = _score(predictor, predictor.posterior, rows.take(scored), lag, progressbar)
+        return collect(rows.take(scored), table, scheme, False)
+    parts = []
+    stretches = np.array_split(times, min(_STRETCHES, len(times)))
+    with progress("Refitting", len(stretches), progressbar) as advance:
+        for stretch in stretches:
+            past = refit(rows.take(time <= stretch[0] - lag))
+            fold = np.flatnonzero(np.isin(time, stretch))
+            field = _given(past, [rows.take(time <= stretch[-1])])
+            parts.append(_score(past, field, rows.take(fold), lag, False).set_axis(fold))
+            advance(1)
+    return collect(rows.take(scored), pd.concat(parts).sort_index(), scheme, True)
+
+
+def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
+    """The field given other rows, with the parameters and the trend as they were fitted."""
+    model, fitted = predictor.model, predictor.posterior
+    columns = np.vstack([model.coefficients.columns(rows) for rows in tables])
+    known, by_row = np.concatenate([_known(rows) for rows in tables]), tables[0].noise is not None
+
+    def moved(draw: Draw, i: int) -> Draw:
+        return draw._replace(noise=predictor.noise[i] + known) if by_row else draw
+
+    X = np.vstack([rows.X for rows in tables])
+    plan = lay_out(model.spec.engine, X, moved(fitted.plan.pilot, 0))[0]
+    trends = fitted.trends() if columns.shape[1] > 1 else None
+    return Posterior(
+        plan, len(fitted), lambda i: (moved(fitted.draws[i], i), columns), fitted.transform, trends
+    )
+
+
+def _known(rows: Observations) -> np.ndarray:
+    return np.zeros(len(rows)) if rows.noise is None else rows.noise**2
+
+
+def _score(
+    predictor: Predictor, given: Posterior, rows: Observations, lag: float | None, progressbar: bool
+) -> pd.DataFrame:
+    """Predict each row, from those at least `lag` earlier if it is given."""
+    query = predictor.query(rows.X, rows.design, predictor.noise + predicted_errors(rows))
+
+    def krige(some: np.ndarray) -> np.ndarray:
+        found = given.predictive(query.take(some), None if lag is None else rows.X[some, -1] - lag)
+        return np.array([found.means, found.variances])
+
+    return score_rows(rows, *given.in_chunks(krige, rows.X, progressbar))

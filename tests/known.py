@@ -1,0 +1,76 @@
+"""A small simulated table, a fit with chosen draws, and the same model in plain NumPy."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pmst import Fit
+from pmst._compat import inference_data
+from pmst.data import read_observations
+from pmst.engines import Exact, Panel, Vecchia
+from pmst.model import Model, Spec
+from tests import brute
+
+RICHEST = [Exact(), Panel(lags=30), Vecchia(neighbors=80)]
+COLUMNS = {"space": ["x", "y"], "time": "t"}
+NAMES = ["ls_space", "power_space", "ls_time", "power_time", "beta", "variance"]
+NAMES += ["nugget", "ls_site", "offset_variance", "lasting_variance", "sigma"]
+POINTS = [
+    dict(zip(NAMES, values, strict=True))
+    for values in [
+        (200, 1.0, 2.0, 1.5, 0.6, 0.30, 0.10, 5, 0.02, 0.08, 0.15),
+        (300, 1.3, 1.2, 1.0, 0.9, 0.40, 0.20, 9, 0.01, 0.20, 0.20),
+        (150, 0.8, 3.0, 1.9, 0.1, 0.25, 0.05, 3, 0.05, 0.03, 0.10),
+    ]
+]
+TREND = {"Intercept": pm.Normal.dist(2.0, 3.0), "w": pm.Normal.dist(0.0, 0.5)}
+FORWARD = {None: lambda v: v, "log": np.log, "sqrt": np.sqrt}
+
+
+def table(stations=4, steps=9, gaps=0.1, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(brute.network(stations, steps, gaps, seed), columns=["x", "y", "t"])
+    data["w"] = rng.normal(size=len(data))
+    data["v"] = np.exp(
+        1 + 0.2 * data["w"] + 0.4 * np.sin(data["t"]) + rng.normal(0, 0.2, len(data))
+    )
+    data["error"] = rng.uniform(0.05, 0.3, len(data))
+    return data.set_axis(np.arange(len(data)) * 2 + 100)
+
+
+def fit_at(data, engine="exact", transform=None, noise=None, points=POINTS):
+    rows = read_observations(data, "v ~ w", **COLUMNS, transform=transform, noise=noise)
+    model = Model(rows, Spec("gneiting", TREND, engine=engine))
+    arrays = {name: (("chain", "draw"), [[float(p[name]) for p in points]]) for name in NAMES}
+    posterior = xr.Dataset(arrays, {"chain": [0], "draw": np.arange(len(points))})
+    return Fit(model, inference_data({"posterior": posterior}), {})
+
+
+def field(p, rows):
+    def formula(space, u):
+        h, psi = brute.norm(space), 1 + (abs(u) / p["ls_time"]) ** p["power_time"]
+        shared = np.exp(-((h / p["ls_space"] / psi ** (p["beta"] / 2)) ** p["power_space"])) / psi
+        site = (h == 0) / (1 + abs(u) / p["ls_site"])
+        offset = p["offset_variance"] * (h == 0) * (p["nugget"] > 0)
+        lasting = p.get("lasting_variance", 0) * np.exp(-((h / p["ls_space"]) ** p["power_space"]))
+        return offset + lasting + p["variance"] * ((1 - p["nugget"]) * shared + p["nugget"] * site)
+
+    return brute.Kernel(formula).between(rows[["x", "y", "t"]].to_numpy())
+
+
+def predict(p, data, targets, transform=None, noise=True):
+    """The targets' mean and covariance on the Gaussian scale. Rows may have a `known` sd."""
+    rows, n = pd.concat([data, targets]), len(data)
+    K = field(p, rows) + 9 + 0.25 * np.outer(rows["w"], rows["w"])
+    errors = p["sigma"] ** 2 + (rows["known"].to_numpy() ** 2 if "known" in rows else 0)
+    K += np.diag(errors * np.r_[np.ones(n), np.full(len(targets), noise)])
+    y = FORWARD[transform](data["v"].to_numpy()) - 2
+    mean, cov = brute.conditional(K, y, np.arange(n), np.arange(n, len(rows)))
+    return mean + 2, cov
+
+
+def mixture(data, targets, points=POINTS, **options):
+    """Means and sds, draws × targets."""
+    parts = [predict(p, data, targets, **options) for p in points]
+    return np.array([m for m, _ in parts]), np.sqrt([c.diagonal() for _, c in parts])
