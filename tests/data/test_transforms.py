@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from pmst.data import Observations, get_transform
+from pmst.data import Observations
+from pmst.data._transforms import get_transform
 
 INVERSES = {None: lambda z: z, "log": np.exp, "log1p": np.expm1, "sqrt": lambda z: max(z, 0) ** 2}
 

@@ -6,7 +6,6 @@ import pytest
 import pmst
 from pmst.engines import Vecchia
 from pmst.engines._contract import Draw
-from pmst.engines._trend import Trend
 from tests import brute
 
 DRAW = Draw(brute.KERNELS["product_sum"], np.array(0.1))
@@ -15,7 +14,7 @@ DATA = np.random.default_rng(0).normal(size=(len(X), 3))
 
 
 def density(plan, table, noise=DRAW.noise):
-    return Trend(plan.solve(table, noise, plan.prepare(DATA))).log_density(len(X))
+    return plan.solve(table, noise, plan.prepare(DATA)).trend.log_density(len(X))
 
 
 def test_lasting_levels_are_exact_with_one_neighbour():
