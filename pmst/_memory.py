@@ -2,8 +2,8 @@
 
 import os
 from contextlib import suppress
-from pathlib import Path
 
+from pmst._cgroups import memory_limit
 from pmst._errors import DataError
 
 
@@ -12,9 +12,7 @@ def installed() -> float:
     total = 16e9  # where the system does not say
     with suppress(AttributeError, ValueError, OSError):
         total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        total = min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return min(total, memory_limit())
 
 
 def require(needed: float, what: str, cure: str) -> None:

@@ -1,33 +1,45 @@
 """Share the cores between tasks, and between the threads inside each task."""
 
+import math
 import multiprocessing
 import os
 import signal
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from pmst._cgroups import cpu_limit
+from pmst._workers import in_forks, in_threads
+
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 # Starting workers takes about a tenth of this many seconds.
 _WORTH_WORKERS = 1.0
 _local = threading.local()
+# BLAS's setting is the whole process's: each open request's thread and count, and what to restore.
+_requests: list[tuple[int, int]] = []
+_original: list[int] = []
+_lock = threading.RLock()
+if sys.platform == "linux":
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def cores() -> int:
     """The number of cores that the calling task may use."""
     if count := getattr(_local, "cores", None):
         return int(count)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(count or 1, cpu_limit()))
 
 
 def limit(count: int) -> None:
@@ -44,19 +56,27 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Let BLAS use this many threads: small factorisations crawl when it is oversubscribed."""
-    if threading.current_thread() is not threading.main_thread():
-        # The setting is the whole process's, and threads would restore each other's.
+    """Let BLAS use at most this many threads: small factorisations crawl when it has too many."""
+    request = threading.get_ident(), count
+    libraries = [each for each in _libraries().lib_controllers if each.user_api == "blas"]
+
+    def apply() -> None:
+        # Never more than at first: the user may have set a limit.
+        for library, most in zip(libraries, _original, strict=True):
+            if (wanted := min([most, *(n for _, n in _requests)])) != library.num_threads:
+                library.set_num_threads(wanted)
+
+    with _lock:
+        if not _requests:
+            _original[:] = [library.num_threads for library in libraries]
+        _requests.append(request)
+        apply()
+    try:
         yield
-        return
-    # Never more than now: the user may have set a limit.
-    now = [
-        library.num_threads
-        for library in _libraries().lib_controllers
-        if library.user_api == "blas"
-    ]
-    with _libraries().limit(limits=min([count, *now]), user_api="blas"):
-        yield
+    finally:
+        with _lock:
+            _requests.remove(request)
+            apply()
 
 
 @contextmanager
@@ -71,7 +91,7 @@ def limited(count: int | None) -> Iterator[None]:
         _local.cores = before
 
 
-def over_ranges(task: Callable[[int, int], Result], size: int, grain: int) -> list[Result]:
+def over_ranges(task: Callable[[int, int], Output], size: int, grain: int) -> list[Output]:
     """Run ``task(start, stop)``, which releases the GIL, on one part of ``range(size)`` a core."""
     parts = max(1, min(cores(), size // grain))
     if parts == 1:
@@ -81,50 +101,33 @@ def over_ranges(task: Callable[[int, int], Result], size: int, grain: int) -> li
         return list(pool.map(task, edges[:-1], edges[1:]))
 
 
-def _enter(task: Callable[[Any], Any], share: int, forked: bool) -> None:
-    _local.task, _local.cores = task, share
-    if forked:
-        # Ctrl-C reaches the whole process group, and the parent decides what to keep.
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _can_fork() -> bool:
+    """Not from a server's thread, nor while another thread is in pmst and may hold a lock."""
+    me = threading.current_thread()
+    alone = me is threading.main_thread() and all(thread == me.ident for thread, _ in _requests[:])
+    return alone and sys.platform == "linux" and not multiprocessing.current_process().daemon
 
 
-def _run(item: Any) -> Any:
-    return _local.task(item)
-
-
-@contextmanager
-def workers(
-    task: Callable[[Item], Result], count: int
-) -> Iterator[Callable[[Item], "Future[Result]"]]:
-    """Yield a function that submits an item to one of up to `count` workers.
-
-    Workers are forked where that is safe, so that they inherit `task` and its data and do not
-    share the GIL. Elsewhere they are threads.
-    """
-    count = min(count, cores())
+def side_by_side(
+    task: Callable[[Item], Output],
+    items: Sequence[Item],
+    waiting: Callable[[], None] = lambda: None,
+) -> Iterator[Output]:
+    """Yield ``task(item)`` in order, from workers that share the cores, and poll `waiting`."""
+    count = min(len(items), cores())
     share = cores() // count
-    fork = count > 1 and sys.platform == "linux" and not multiprocessing.current_process().daemon
-    arguments = (task, share, fork)
-    pool = (
-        ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _enter, arguments)
-        if fork
-        else ThreadPoolExecutor(count, initializer=_enter, initargs=arguments)
-    )
 
-    def submit(item: Item) -> "Future[Result]":
-        with warnings.catch_warnings():
-            # The threads that Python sees here are BLAS's, which handles forks itself.
-            warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
-            return pool.submit(_run, item)
+    def run(number: int) -> Any:
+        limit(share)
+        return task(items[number])
 
     with blas_threads(share):
-        try:
-            yield submit
-        finally:
-            pool.shutdown(cancel_futures=True)
+        yield from (in_forks if count > 1 and _can_fork() else in_threads)(
+            run, len(items), count, waiting
+        )
 
 
-def each(task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def each(task: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
     """Yield ``task(item)`` in order, from all cores if the first item shows that it pays."""
     if len(items) == 0:
         return
@@ -133,13 +136,30 @@ def each(task: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Resu
         first = task(items[0])
     slow = (time.perf_counter() - started) * (len(items) - 1) > _WORTH_WORKERS
     yield first
-    if not slow or cores() == 1:
-        for item in items[1:]:
-            with limited(1):
-                result = task(item)
-            yield result
+    if slow and cores() > 1:
+        yield from side_by_side(task, items[1:])
         return
-    with workers(task, len(items) - 1) as submit:
-        pending = [submit(item) for item in items[1:]][::-1]
-        while pending:
-            yield pending.pop().result()
+    for item in items[1:]:
+        with limited(1):
+            result = task(item)
+        yield result
+
+
+@contextmanager
+def first_interrupt(heard: Callable[[], None]) -> Iterator[None]:
+    """Let the first Ctrl-C call `heard`. The next raises `KeyboardInterrupt` as usual."""
+    usual = signal.default_int_handler
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not usual:
+        yield
+        return
+
+    def handle(*_: Any) -> None:
+        signal.signal(signal.SIGINT, usual)
+        heard()
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)

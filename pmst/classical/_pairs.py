@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
+from pmst._jit import compiled
 from pmst._parallel import over_ranges
 
 _GRAIN = 4096
@@ -96,7 +96,7 @@ def _over_pairs(
     return np.sum(over_ranges(run, len(X), _GRAIN), axis=0)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _bin(
     X: np.ndarray,
     values: np.ndarray,
@@ -147,7 +147,7 @@ def _bin(
                 sums[sector, k, ring, 4 + c] += lag[c]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _cross(
     X: np.ndarray,
     values: np.ndarray,

@@ -8,7 +8,6 @@ of a table are interpolated from those, to rounding error.
 
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
@@ -20,6 +19,7 @@ from pytensor.tensor.variable import TensorVariable
 from scipy.special import digamma, gammaln
 
 from pmst._compat import python_op
+from pmst._jit import compiled
 from pmst.cov._parameters import Parameter, tensor
 
 _Array = NDArray[np.float64]
@@ -68,7 +68,7 @@ def _integrate(log_r: _Array, nu: float) -> _Array:
     return np.stack([log_value, by_log_r, by_nu], axis=-1)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"})
+@compiled(nogil=True, fastmath={"contract"})
 def _interpolate(position: _Array, coefficients: _Array, out: _Array) -> None:
     for i in range(position.size):
         panel = int(position[i])

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numba
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from pmst import _memory
+from pmst._jit import compiled
 from pmst.engines._contract import (
     SMALLEST_PIVOT,
     Draw,
@@ -61,7 +61,7 @@ def whiten(factor: np.ndarray, columns: np.ndarray, back: bool = False) -> np.nd
     return blas.dtrsm(1.0, factor, columns, lower=True, trans_a=back)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _gather(table: np.ndarray, index: np.ndarray, matrix: np.ndarray) -> None:
     position = 0
     for i in range(len(matrix)):
@@ -70,7 +70,7 @@ def _gather(table: np.ndarray, index: np.ndarray, matrix: np.ndarray) -> None:
             position += 1
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _scatter(matrix: np.ndarray, index: np.ndarray, table: np.ndarray) -> None:
     position = 0
     for i in range(len(matrix)):

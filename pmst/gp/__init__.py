@@ -3,7 +3,7 @@
 from pmst.gp._distribution import LogDensity, observe, on_engine, table_at
 from pmst.gp._draws import Point, posterior_points
 from pmst.gp._gaussian import Predictive
-from pmst.gp._groups import data_groups, labelled, store_log_likelihood
+from pmst.gp._groups import data_groups, for_power_scaling, labelled, store_by_row
 from pmst.gp._kernel import NumericKernel, kernel_function
 from pmst.gp._marginal import Marginal
 from pmst.gp._posterior import Posterior, Query

@@ -39,6 +39,12 @@ def left_out_log_density(plan: Plan, draw: Draw, data: Any) -> np.ndarray:
     return _normal_log_density(*each_left_out(plan, draw, data))
 
 
+def left_out_change(plan: Plan, draw: Draw, data: Any, rng: np.random.Generator) -> np.ndarray:
+    """What turns each y_i into a draw from p(y_i | the other rows)."""
+    error, variance = each_left_out(plan, draw, data)
+    return rng.normal(-error, np.sqrt(variance))
+
+
 @dataclass(frozen=True)
 class Predictive:
     """An equal mixture of normals (draws × targets), and the way back to the data's scale."""

@@ -7,7 +7,14 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
-from pmst._compat import groups_of, set_group
+from pmst._compat import groups_of, inference_data, set_group
+from pmst.gp._draws import posterior_points
+from pmst.gp._variables import function_of
+
+_NOTE = (
+    "Each term is a row given all the others, for LOO. Their sum is not the likelihood: "
+    "for az.psense, use compute_log_likelihood(joint=True)."
+)
 
 
 def labelled(model: pm.Model, arrays: dict[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:
@@ -30,11 +37,29 @@ def data_groups(model: pm.Model) -> dict[str, xr.Dataset]:
     return {name: labelled(model, arrays) for name, arrays in groups.items() if arrays}
 
 
-def store_log_likelihood(idata: Any, model: pm.Model, name: str, terms: np.ndarray) -> None:
-    """Put pointwise terms (draws × rows) in `idata`, beside any other variable's."""
-    groups, name, leading = groups_of(idata), model.name_for(name), ("chain", "draw")
-    labels = {dim: groups["posterior"][dim].to_numpy() for dim in leading}
-    terms = terms.reshape(*map(len, labels.values()), -1)
-    group = labelled(model, {name: terms}, leading).assign_coords(labels)
+def store_by_row(idata: Any, group: str, model: pm.Model, name: str, values: np.ndarray) -> None:
+    """Put a variable (draws × rows) in a group of `idata`, beside any others."""
+    groups = groups_of(idata)
+    new = _by_draw(groups["posterior"], model, {model.name_for(name): values})
+    others = groups.get(group, xr.Dataset()).drop_vars(list(new), errors="ignore")
+    new = others.assign(new) if others else new
+    set_group(idata, group, new.assign_attrs(note=_NOTE) if group == "log_likelihood" else new)
+
+
+def for_power_scaling(idata: Any, model: pm.Model, name: str, joint: np.ndarray) -> Any:
+    """A copy of `idata` with each draw's `joint` log likelihood, and its log priors."""
+    groups, free = groups_of(idata), model.free_RVs
+    logp = function_of(model.basic_RVs, [pm.logp(rv, rv, warn_rvs=False) for rv in free])
+    columns = zip(*map(logp, posterior_points(groups["posterior"])), strict=True)
+    priors = {rv.name: np.array(column) for rv, column in zip(free, columns, strict=True)}
+    name = model.name_for(name)
     others = groups.get("log_likelihood", xr.Dataset()).drop_vars(name, errors="ignore")
-    set_group(idata, "log_likelihood", others.assign(group) if others else group)
+    likelihood = _by_draw(groups["posterior"], pm.Model(model=None), {name: joint}).assign(others)
+    log_prior = _by_draw(groups["posterior"], model, priors)
+    return inference_data(groups | {"log_likelihood": likelihood, "log_prior": log_prior})
+
+
+def _by_draw(posterior: xr.Dataset, model: pm.Model, arrays: dict[str, np.ndarray]) -> xr.Dataset:
+    labels = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    shaped = {n: a.reshape(*map(len, labels.values()), *a.shape[1:]) for n, a in arrays.items()}
+    return labelled(model, shaped, tuple(labels)).assign_coords(labels)

@@ -19,7 +19,7 @@ from pmst.data import finite, points
 from pmst.engines import Engine, nearby_rows, parse_engine
 from pmst.gp._distribution import observe
 from pmst.gp._draws import Point, posterior_points
-from pmst.gp._groups import store_log_likelihood
+from pmst.gp._groups import for_power_scaling, store_by_row
 from pmst.gp._posterior import Posterior, Query
 from pmst.gp._process import Process
 from pmst.gp._request import Request
@@ -207,16 +207,32 @@ class Marginal(pm.gp.Marginal):
         variables = {name: ((*dims, "point"), array) for name, (dims, array) in results.items()}
         return xr.Dataset(variables, request.coords)
 
-    def compute_log_likelihood(self, idata: Any, *, progressbar: bool = True) -> Any:
+    def compute_log_likelihood(
+        self, idata: Any, *, progressbar: bool = True, joint: bool = False
+    ) -> Any:
         """Add each observation's log density, given all the others, to `idata`, for ``az.loo``.
+
+        Their sum is not the likelihood, so ``az.psense`` needs ``joint=True``.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            The posterior.
+        progressbar, joint
+            As in `pmst.Fit.compute_log_likelihood`.
 
         Returns
         -------
         InferenceData or DataTree
-            `idata` itself.
+            `idata` itself, or with `joint` a copy.
         """
         posterior = Posterior.of(self._fitted(), posterior_points(groups_of(idata)["posterior"]))
-        store_log_likelihood(idata, self._model, self._name, posterior.log_likelihood(progressbar))
+        if joint:
+            return for_power_scaling(
+                idata, self._model, self._name, posterior.joint_log_likelihood()
+            )
+        terms = posterior.log_likelihood(progressbar)
+        store_by_row(idata, "log_likelihood", self._model, self._name, terms)
         return idata
 
     def _fitted(self) -> Process:

@@ -1,7 +1,7 @@
 """The posterior of the field: kriging over many draws of the parameters."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from pmst._progress import progress
 from pmst.data import Transform
 from pmst.engines import Draw, Plan, Root, Trend, joint_errors, stacked
 from pmst.gp._draws import Point
-from pmst.gp._gaussian import Predictive, left_out_log_density
+from pmst.gp._gaussian import Predictive, left_out_change, left_out_log_density
 from pmst.gp._process import Process
 
 # Targets are kriged this many at a time, or fewer where that would pass this many numbers.
@@ -92,21 +92,21 @@ class Posterior:
         """The kernel and the noise at each draw."""
         return [self.at(i)[0] for i in self._all]
 
-    def _each(self, task: Callable[[Draw, Any], Any], repeated: bool) -> Any:
-        """``task(draw, data)`` at each draw. R is prepared once if it stays the same."""
+    def _each(self, task: Callable[[int, Draw, Any], Any], repeated: bool) -> Any:
+        """``task(i, draw, data)`` at each draw. R is prepared once if it stays the same."""
         first = self.at(0)[1]
         prepared = self.plan.prepare(first, repeated)
 
         def one(i: int) -> Any:
             draw, columns = self.at(i)
-            return task(draw, prepared if columns is first else self.plan.prepare(columns))
+            return task(i, draw, prepared if columns is first else self.plan.prepare(columns))
 
         return each(one, self._all)
 
     def trends(self) -> list[Trend]:
         """The trend's posterior at each draw."""
         if self._trends is None:
-            self._trends = list(self._each(lambda *at: self.plan.solve_at(*at).trend, True))
+            self._trends = list(self._each(lambda _, *at: self.plan.solve_at(*at).trend, True))
         return self._trends
 
     def _kriging(self, query: Query, until: np.ndarray | None = None) -> Callable[[int], Any]:
@@ -176,18 +176,36 @@ class Posterior:
 
     def log_likelihood(self, progressbar: bool) -> np.ndarray:
         """Log p(y_i | the other rows) on the Gaussian scale, draws × rows."""
+        return self._by_row(
+            lambda _, *at: left_out_log_density(self.plan, *at), "Log likelihood", progressbar
+        )
+
+    def replicates(self, y: np.ndarray, rng: np.random.Generator, progressbar: bool) -> np.ndarray:
+        """Each row drawn anew given the others, on the data's scale, draws × rows."""
+        rngs = rng.spawn(len(self))
+
+        def one(i: int, draw: Draw, data: Any) -> np.ndarray:
+            return self.transform.inverse(y + left_out_change(self.plan, draw, data, rngs[i]))
+
+        return self._by_row(one, "Posterior predictive", progressbar)
+
+    def _by_row(self, task: Callable[..., np.ndarray], label: str, progressbar: bool) -> np.ndarray:
         shape = len(self), len(self.plan.X)
         _memory.require(
             32.0 * shape[0] * shape[1],
-            "LOO with {:,} draws of {:,} rows".format(*shape),
+            "A result for each of {:,} draws and {:,} rows".format(*shape),
             "Thin the posterior, or use cross_validate('point').",
         )
-        terms = np.empty(shape)
-        with progress("Log likelihood", len(self), progressbar) as advance:
-            for i, row in enumerate(self._each(partial(left_out_log_density, self.plan), False)):
-                terms[i] = row
+        rows = np.empty(shape)
+        with progress(label, len(self), progressbar) as advance:
+            for i, row in enumerate(self._each(task, False)):
+                rows[i] = row
                 advance(1)
-        return terms
+        return rows
+
+    def joint_log_likelihood(self) -> np.ndarray:
+        """Log p(all rows) on the Gaussian scale, at each draw."""
+        return np.array([trend.log_density(len(self.plan.X)) for trend in self.trends()])
 
     def in_chunks(
         self, work: Callable[[np.ndarray], np.ndarray], X: np.ndarray, progressbar: bool

@@ -16,7 +16,7 @@ from pmst.data import Observations, grid, map_attrs, read_targets
 from pmst.engines import Engine
 from pmst.gp import Request
 from pmst.model import OBSERVED, Model, model_groups, portable, restore_model
-from pmst.results import _lazy, _loo, _predict, _storage, _summary, _validation
+from pmst.results import _groups, _lazy, _loo, _predict, _storage, _summary, _validation
 from pmst.results._approximation import approximation
 from pmst.results._inference import infer
 from pmst.results._predictor import Predictor
@@ -54,7 +54,11 @@ class Fit:
 
     @property
     def model(self) -> pm.Model:
-        """The PyMC model, with the trend integrated out. Its observed variable is ``y``."""
+        """The PyMC model, with the trend integrated out. Its observed variable is ``y``.
+
+        ``pm.sample_posterior_predictive`` on it would draw the trend from its prior. Use
+        `sample_posterior_predictive`.
+        """
         return self._model.pymc
 
     @property
@@ -203,13 +207,52 @@ class Fit:
         return _predict.average(predictor, cells, weights, request, noise, rng)
 
     @_on_its_cores
-    def compute_log_likelihood(self, *, progressbar: bool = True) -> Any:
+    def compute_log_likelihood(self, *, progressbar: bool = True, joint: bool = False) -> Any:
         """Add each row's log density given all the others to `idata`, and return `idata`.
 
         The densities are on the data's scale, so fits with different transforms are comparable.
+        Their sum is not the likelihood, so ``az.psense`` and ``az.psens`` need ``joint=True``.
+
+        Parameters
+        ----------
+        progressbar : bool
+            Whether to show progress.
+        joint : bool
+            Leave `idata` as it is, and return a copy for power scaling. Its ``log_likelihood`` is
+            that of all rows together, and it has the group ``log_prior``.
         """
-        _loo.add_log_likelihood(self._model, self.idata, progressbar)
+        if joint:
+            return _groups.with_joint_log_likelihood(self._model, self.idata)
+        _groups.add_log_likelihood(self._model, self.idata, progressbar)
         return self.idata
+
+    @_on_its_cores
+    def sample_posterior_predictive(
+        self, *, random_seed: Any = None, progressbar: bool = True
+    ) -> Any:
+        """Add what ArviZ's predictive checks and LOO-PIT read to `idata`, and return `idata`.
+
+        At each draw, each row gets a new value from its distribution given all the other rows.
+        These go in ``posterior_predictive``, as ``y``. They are on the data's scale, and so is
+        ``observed_data`` from then on. The log likelihood is added if it is missing.
+
+        Parameters
+        ----------
+        random_seed : int or numpy.random.Generator, optional
+            The same seed gives the same values.
+        progressbar : bool
+            Whether to show progress.
+        """
+        self._need_pointwise(progressbar)
+        rng = np.random.default_rng(random_seed)
+        _groups.add_replicates(self._model, self.idata, rng, progressbar)
+        return self.idata
+
+    def _need_pointwise(self, progressbar: bool) -> None:
+        terms = groups_of(self.idata).get("log_likelihood", xr.Dataset()).get(OBSERVED)
+        # `pm.compute_log_likelihood` leaves one joint term a draw, and not one a row.
+        if terms is None or terms.shape[2:] != (len(self._rows),):
+            self.compute_log_likelihood(progressbar=progressbar)
 
     def loo(self, *, progressbar: bool = True) -> Any:
         """Return ``az.loo``'s pointwise result, computing the log likelihood if need be.
@@ -223,10 +266,7 @@ class Fit:
 
     @_on_its_cores
     def _loo(self, order: np.ndarray | None, progressbar: bool) -> Any:
-        terms = groups_of(self.idata).get("log_likelihood", xr.Dataset()).get(OBSERVED)
-        # `pm.compute_log_likelihood` leaves one joint term a draw, and not one a row.
-        if terms is None or terms.shape[2:] != (len(self._rows),):
-            self.compute_log_likelihood(progressbar=progressbar)
+        self._need_pointwise(progressbar)
         return _loo.loo(self._model, self.idata, order)
 
     @_on_its_cores
@@ -304,8 +344,14 @@ class Fit:
         return approximation(self._model, groups_of(self.idata)["posterior"], self._stats)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file for `pmst.load` or ArviZ. A failure leaves any old file whole."""
-        _storage.write(path, groups_of(self.idata) | model_groups(self._model))
+        """Write one netCDF file for `pmst.load` or ArviZ.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written. The fit and any older file stay whole.
+        """
+        _storage.write(path, groups_of(self.idata) | model_groups(self._model), self._options)
 
 
 def model_of(fit: Fit) -> Model:

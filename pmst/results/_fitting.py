@@ -125,10 +125,10 @@ def load(
     Raises
     ------
     DataError
-        If the file is truncated, foreign or from a newer pmst.
+        If the file is truncated, damaged, foreign or from a newer pmst.
     """
-    model, groups = _storage.read(path, family, priors)
-    return Fit(model, inference_data(groups), {})
+    model, groups, options = _storage.read(path, family, priors)
+    return Fit(model, inference_data(groups), options)
 
 
 def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFrame:

@@ -11,21 +11,12 @@ import xarray as xr
 from pmst._compat import groups_of, inference_data, refill_loo
 from pmst._errors import DataError, FitWarning, warn
 from pmst.data import Observations
-from pmst.gp import Posterior, posterior_points, store_log_likelihood
 from pmst.model import OBSERVED, Model
 from pmst.results import _psis
 from pmst.sampling import unit_free
 
 # Beyond this many rows the weights are smoothed here, and not one by one in ArviZ.
 _MANY = 5000
-
-
-def add_log_likelihood(model: Model, idata: Any, progressbar: bool) -> None:
-    """Store each row's log density given the others, on the data's scale."""
-    points = posterior_points(groups_of(idata)["posterior"])
-    terms = Posterior.of(model.process, points).log_likelihood(progressbar)
-    terms += model.observations.log_jacobian
-    store_log_likelihood(idata, model.pymc, OBSERVED, terms)
 
 
 def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pmst._parallel import cores, limited, workers
+from pmst._parallel import cores, limited, side_by_side
 from pmst.sampling._target import Evaluation
 
 Output = TypeVar("Output")
@@ -37,8 +37,8 @@ class Batches:
         if len(items) < 2 or cores() == 1:
             with limited(1):
                 return [task(item) for item in items]
-        with limited(min(cores(), len(items))), workers(task, len(items)) as submit:
-            return [future.result() for future in [submit(item) for item in items]]
+        with limited(min(cores(), len(items))):
+            return list(side_by_side(task, items))
 
     def evaluate(
         self, function: Callable[[np.ndarray], Evaluation], points: Any

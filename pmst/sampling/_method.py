@@ -111,6 +111,8 @@ class Method(ABC):
                     return result._replace(stopped=True)
                 lot = self._with_trend(lot)
             except KeyboardInterrupt:
+                if chains.interrupted:
+                    raise
                 chains.interrupted = True
                 return result._replace(stopped=True)
             draws = {name: np.concatenate([result.draws[name], lot[name]], 1) for name in lot}

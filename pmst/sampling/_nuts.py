@@ -2,7 +2,6 @@
 
 import mmap
 from collections.abc import Callable
-from concurrent.futures import wait
 from contextlib import suppress
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from pmst._parallel import cores, limit, workers
+from pmst._parallel import cores, first_interrupt, limit, side_by_side
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 #: Arrays (chains, draws, ...): "x", and the statistics under PyMC's names.
@@ -80,18 +79,20 @@ class Chains:
                 density, self.places[i], self.root, tune, draws, self.accept, seeds[i], spend
             )
 
+        def count() -> None:
+            before, self.steps = self.steps, sum(board[:-1])
+            advance(self.steps - before)
+
+        def stop() -> None:
+            board[-1] = self.interrupted = True
+
         self.steps = 0
-        with workers(chain, len(self)) as submit:
-            futures = [submit(i) for i in range(len(self))]
-            waiting = True
-            while waiting:
-                try:
-                    waiting = bool(wait(futures, timeout=0.2).not_done)
-                    before, self.steps = self.steps, sum(board[:-1])
-                    advance(self.steps - before)
-                except KeyboardInterrupt:
-                    board[-1] = self.interrupted = True
-            runs = [future.result() for future in futures]
+        try:
+            with first_interrupt(stop):
+                runs = list(side_by_side(chain, range(len(self)), count))
+        finally:
+            board[-1] = True  # Threads cannot be killed.
+        count()
         self.tuned += tune
         length = min(len(run["x"]) for run in runs)
         found = {name: np.array([run[name][:length] for run in runs]) for name in runs[0]}

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from scipy import linalg
 
+from pmst._jit import compiled
 from pmst.sampling._gradients import Differentiable, jacobian
 from pmst.sampling._target import Evaluation
 
@@ -126,7 +126,7 @@ class Fitted(NamedTuple):
         return _at(values, top, self.basis.centre, self.basis.project, *self[1:])
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled(error_model="numpy", fastmath={"reassoc", "contract"})
 def _at(
     values: np.ndarray,
     top: float,

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
+from pmst._jit import compiled
 from pmst._program import fold, isolated
 
 Pull = Callable[[np.ndarray], np.ndarray]
@@ -179,7 +179,7 @@ def _moved(node: Apply, cells: dict, place: Callable, value: Callable) -> np.nda
     return np.asarray(result[0][0], int)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _forward(
     code: np.ndarray, start: np.ndarray, outputs: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -239,7 +239,7 @@ def _forward(
     return values, slopes
 
 
-@numba.njit(cache=True)
+@compiled()
 def _backward(
     code: np.ndarray,
     slopes: np.ndarray,

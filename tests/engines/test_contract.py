@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from pmst.engines import Exact, Panel, Vecchia, _joint
 from pmst.engines._contract import Draw, SingularError
 from pmst.engines._holdout import by_kriging, by_point
-from pmst.engines._trend import Trend
 from tests import brute
 
 RICHEST = [Exact(), Panel(lags=100), Vecchia(neighbors=100)]
@@ -123,7 +122,7 @@ class TestApproximate:
         for i, gradient in enumerate([*solution.gradient(mix), residual]):
             step = 1e-6 * rng.normal(size=start[i].shape) * ([1, 0, 0] if i == 2 else 1)
             up, down = (
-                Trend(solve(*start[:i], start[i] + s, *start[i + 1 :])).log_density(len(case.X))
+                solve(*start[:i], start[i] + s, *start[i + 1 :]).trend.log_density(len(case.X))
                 for s in (step, -step)
             )
             assert (gradient * step).sum() == pytest.approx((up - down) / 2, rel=1e-5)

@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -60,9 +62,11 @@ def test_ctrl_c_keeps_the_draws_so_far(skewed, monkeypatch, cores):
         original(method, steps)
         if method.chains.tuned and method.chains.steps > 5000 and not raised:
             raised.append(True)
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(Direct, "heard", interrupt_once)
+    # A job that was started in the background ignores Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(pmst.FitWarning) as caught:
         posterior = run(skewed, draws=200_000, chains=cores, cores=cores)["posterior"]
     assert 0 < posterior.sizes["draw"] < 200_000

@@ -7,12 +7,13 @@ matrix is a packed lower triangle of positions in the lag table.
 import numba
 import numpy as np
 
+from pmst._jit import compiled
 from pmst.engines._contract import SMALLEST_PIVOT
 
 # Sets are too small for SIMD along a row, so this many are factorised side by side.
 LANES = 32
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_compiled = compiled(nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @_compiled

@@ -4,13 +4,14 @@ Row i holds the entries (i, i) to (i, end[i] - 1), and `end` never falls. LAPACK
 the inverse's band, and one day without data would widen its fixed band for the whole record.
 """
 
-import numba
 import numpy as np
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+from pmst._jit import compiled
+
+fast = compiled(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
-@compiled
+@fast
 def factorise(band: np.ndarray, end: np.ndarray) -> bool:
     """Overwrite the matrix with U, where U'U is the matrix. Return whether that worked."""
     for i in range(len(band)):
@@ -25,7 +26,7 @@ def factorise(band: np.ndarray, end: np.ndarray) -> bool:
     return True
 
 
-@compiled
+@fast
 def solve(factor: np.ndarray, end: np.ndarray, x: np.ndarray) -> None:
     """Overwrite each row of `x` with the matrix's inverse times it."""
     for column in x:
@@ -41,7 +42,7 @@ def solve(factor: np.ndarray, end: np.ndarray, x: np.ndarray) -> None:
             column[i] = value / factor[i, 0]
 
 
-@compiled
+@fast
 def invert(factor: np.ndarray, end: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """The inverse's entries out to `reach`, which is at least `end`, by Takahashi's recursion."""
     inverse = np.zeros((len(factor), (reach - np.arange(len(factor))).max()))
@@ -64,7 +65,7 @@ def invert(factor: np.ndarray, end: np.ndarray, reach: np.ndarray) -> np.ndarray
     return inverse
 
 
-@compiled
+@fast
 def block(band: np.ndarray, start: int, stop: int) -> np.ndarray:
     """A dense block on the diagonal."""
     dense = np.empty((stop - start, stop - start))

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-import numba
 import numpy as np
 
+from pmst._jit import compiled
 from pmst.engines._panel.layout import Layout
 from pmst.engines._panel.windows import Means, later, spread_back
 
@@ -67,7 +67,7 @@ class Past:
         return grid[:-1] + (spread_back(self.layout, sums, offsets) if stand_ins else later(sums))
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _add(
     values: np.ndarray,
     start: int,

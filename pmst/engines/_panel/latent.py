@@ -78,7 +78,7 @@ class Latent:
         return _lost(self._layout, self._filters, covariance)
 
 
-@band.compiled
+@band.fast
 def _effects(cells: tuple, filters: np.ndarray, t: int) -> tuple[int, np.ndarray]:
     """The first unknown cell that step t's error involves, and the effect of each."""
     time, site, first, lags, group = cells
@@ -91,7 +91,7 @@ def _effects(cells: tuple, filters: np.ndarray, t: int) -> tuple[int, np.ndarray
     return start, effects
 
 
-@band.compiled
+@band.fast
 def _assemble(
     cells: tuple,
     filters: np.ndarray,
@@ -110,7 +110,7 @@ def _assemble(
             score[:, start : start + len(effects)] -= errors[rows[t]] @ effects.T
 
 
-@band.compiled
+@band.fast
 def _shift(
     cells: tuple, filters: np.ndarray, errors: np.ndarray, rows: np.ndarray, mean: np.ndarray
 ) -> None:
@@ -120,7 +120,7 @@ def _shift(
             errors[rows[t]] += mean[:, start : start + len(effects)].copy() @ effects
 
 
-@band.compiled
+@band.fast
 def _products(
     cells: tuple,
     filters: np.ndarray,
@@ -143,7 +143,7 @@ def _products(
                     target[s] += uncertain[i, s] + expected[i, s]
 
 
-@band.compiled
+@band.fast
 def _lost(cells: tuple, filters: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     _, _, first, lags, group = cells
     steps = len(group)

@@ -2,12 +2,12 @@
 
 from functools import cached_property
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from pmst._errors import DataError
+from pmst._jit import compiled
 from pmst.engines._points import Points
 
 # Times may miss the clock by this share of a step, which allows for rounding.
@@ -82,7 +82,7 @@ def running(grid: np.ndarray) -> np.ndarray:
     return sums
 
 
-@numba.njit(cache=True)
+@compiled()
 def _references(
     observed: np.ndarray, nearest: np.ndarray, closeness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,39 @@
+"""The groups that ArviZ's diagnostics read, on the data's scale."""
+
+from typing import Any
+
+import numpy as np
+
+from pmst._compat import groups_of, set_group
+from pmst.gp import Posterior, for_power_scaling, labelled, posterior_points, store_by_row
+from pmst.model import OBSERVED, Model
+
+
+def add_log_likelihood(model: Model, idata: Any, progressbar: bool) -> None:
+    """Store each row's log density given the others."""
+    terms = _every_draw(model, idata).log_likelihood(progressbar)
+    terms += model.observations.log_jacobian
+    store_by_row(idata, "log_likelihood", model.pymc, OBSERVED, terms)
+
+
+def with_joint_log_likelihood(model: Model, idata: Any) -> Any:
+    """A copy of `idata` that has the likelihood which the draws came from."""
+    joint = _every_draw(model, idata).joint_log_likelihood() + model.observations.log_jacobian.sum()
+    groups = groups_of(idata)
+    if "correction" in groups.get("sample_stats", ()):
+        made = groups["sample_stats"]["correction"].reindex_like(groups["posterior"])
+        joint += made.transpose("chain", "draw").to_numpy().ravel()
+    return for_power_scaling(idata, model.pymc, OBSERVED, joint)
+
+
+def add_replicates(model: Model, idata: Any, rng: np.random.Generator, progressbar: bool) -> None:
+    """Store new values for the rows, and the observed ones on the same scale."""
+    rows = model.observations
+    values = _every_draw(model, idata).replicates(rows.y, rng, progressbar)
+    store_by_row(idata, "posterior_predictive", model.pymc, OBSERVED, values)
+    set_group(idata, "observed_data", labelled(model.pymc, {OBSERVED: rows.values}))
+
+
+def _every_draw(model: Model, idata: Any) -> Posterior:
+    points = posterior_points(groups_of(idata)["posterior"])
+    return Posterior.of(model.process, points, model.observations.schema.transform)
