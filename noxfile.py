@@ -6,7 +6,7 @@ import nox
 
 nox.options.sessions = ["lint", "tests"]
 ROOT = Path(__file__).parent
-BENCHMARKS = ["gradient", "variogram", "scaling", "full_size", "accuracy", "sampler"]
+BENCHMARKS = ["reading", "gradient", "variogram", "scaling", "full_size", "accuracy", "sampler"]
 STUDIES = ["calibration", "selection", "irish_forecast", "german_pm10", "croatia", "jason3"]
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 # joblib and Dask read a container's own limits, but not those of a nested group, as under Slurm.
-_ROOT = "/sys/fs/cgroup"
+_ROOT, _MEMBERSHIP = "/sys/fs/cgroup", Path("/proc/self/cgroup")
 
 
 def cpu_limit() -> float:
@@ -30,7 +30,7 @@ def _groups(controller: str) -> Iterator[str]:
     """The folders of the process's group and of all above it, under cgroup v2 and v1."""
     paths = {_ROOT: "/", f"{_ROOT}/{controller}": "/"}
     with suppress(OSError, ValueError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _MEMBERSHIP.read_text().splitlines():
             _, names, path = line.split(":", 2)
             if not names or controller in names.split(","):
                 paths[f"{_ROOT}/{controller}" if names else _ROOT] = path

@@ -64,7 +64,8 @@ def blas_threads(count: int) -> Iterator[None]:
         # Never more than at first: the user may have set a limit.
         for library, most in zip(libraries, _original, strict=True):
             if (wanted := min([most, *(n for _, n in _requests)])) != library.num_threads:
-                library.set_num_threads(wanted)
+                # From 3.8, threadpoolctl's own method ignores all threads but the first to call it.
+                getattr(library, "_real_set_num_threads", library.set_num_threads)(wanted)
 
     with _lock:
         if not _requests:
@@ -118,8 +119,9 @@ def side_by_side(
     share = cores() // count
 
     def run(number: int) -> Any:
-        limit(share)
-        return task(items[number])
+        # Some BLAS libraries keep a limit for each thread.
+        with limited(share):
+            return task(items[number])
 
     with blas_threads(share):
         yield from (in_forks if count > 1 and _can_fork() else in_threads)(

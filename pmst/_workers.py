@@ -35,8 +35,8 @@ def in_forks(task: Task, size: int, count: int, waiting: Callable[[], None]) -> 
 
     The standard pool can hang when a worker is killed, and has no way to stop one that is busy.
     """
-    context, workers, results = multiprocessing.get_context("fork"), {}, {}
-    numbers = iter(range(size))
+    context, numbers, workers = multiprocessing.get_context("fork"), iter(range(size)), {}
+    results: dict[int, Any] = {}
     try:
         for number in numbers:
             ours, theirs = context.Pipe()

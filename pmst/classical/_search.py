@@ -61,8 +61,11 @@ class LeastSquaresSearch:
 
     def minimise(
         self, residuals: Callable[[Point], np.ndarray], first: np.ndarray | None = None
-    ) -> Point:
-        """The best point. The residuals marked `first` are minimised before all others."""
+    ) -> tuple[Point, Point]:
+        """The best point, and the same with NaN for what the residuals do not depend on.
+
+        The residuals marked `first` are minimised before all others.
+        """
 
         def descend(z: np.ndarray, weight: float, steps: int, tolerance: float) -> tuple:
             scale = 1.0 if first is None else np.where(first, weight, 1.0)
@@ -83,35 +86,38 @@ class LeastSquaresSearch:
                 "starting point. Centre its priors on valid values, in the data's units."
             )
         if not self.size:
-            return self.point(starts[0])
-        self._warn_of_unseen(lambda z: residuals(self.point(z)), starts)
+            return self.point(starts[0]), self.point(starts[0])
+        unseen = self._unseen(lambda z: residuals(self.point(z)), starts)
         ends = [descend(z, _PRECEDENCE[0], 30, 1e-4) for z in starts]
         best = min(ends, key=lambda end: end[0])[1]
         for weight in (1.0,) if first is None else _PRECEDENCE:
             best = descend(best, weight, 100, 1e-8 / weight)[1]
         self._warn_of_edges(lambda z: float(np.square(residuals(self.point(z))).sum()), best)
-        return self.point(best)
+        return self.point(best), self.point(
+            np.where(np.isin(range(self.size), unseen), np.nan, best)
+        )
 
     def _listed(self, entries: Iterable[int]) -> str:
         """The names of the variables that hold these entries of the vector."""
         names = (self._names[np.searchsorted(self._ends, j, "right") - 1] for j in entries)
         return ", ".join(map(repr, dict.fromkeys(names)))
 
-    def _warn_of_unseen(
+    def _unseen(
         self, residuals: Callable[[np.ndarray], np.ndarray], starts: list[np.ndarray]
-    ) -> None:
-        """Name what changes no residual at any start, as a time range does at time lag 0."""
+    ) -> list[int]:
+        """Warn of what changes no residual at any start, as a time range does at time lag 0."""
         unseen, steps = list(range(self.size)), np.eye(self.size)
         for z in starts:
             here = residuals(z)
             unseen = [j for j in unseen if np.allclose(residuals(z + steps[j]), here, 1e-10, 1e-10)]
         if unseen:
             warn(
-                f"The sample says nothing of {self._listed(unseen)}: the values reported are not "
-                "estimates. Use more distance_bins, time_lags or data, or give those values with "
-                "fixed=.",
+                f"The sample says nothing of {self._listed(unseen)}: they are reported as NaN, and "
+                "predictions use their priors' centres. Use more distance_bins, time_lags or data, "
+                "or give those values with fixed=.",
                 FitWarning,
             )
+        return unseen
 
     def _warn_of_edges(self, loss: Callable[[np.ndarray], float], z: np.ndarray) -> None:
         """Name what the box has stopped. A limit, such as a nugget of 0, is as good as reached."""

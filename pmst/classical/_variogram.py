@@ -11,7 +11,7 @@ from pmst import _memory
 from pmst._errors import DataError
 from pmst.classical._classes import choose_classes
 from pmst.classical._pairs import Classes, LagCells, binned, correlated
-from pmst.data import Observations, Schema, as_source, observed_rows, read_observations, select
+from pmst.data import Observations, Schema, read_observations
 from pmst.engines import Points
 
 
@@ -163,7 +163,7 @@ def variogram(
     *,
     space: str | Sequence[str] | None = None,
     lonlat: Sequence[str] | None = None,
-    time: str,
+    time: str | None = None,
     distance_bins: int | Sequence[float] | np.ndarray | None = None,
     time_lags: Sequence[Any] | np.ndarray | None = None,
     time_tolerance: Any = None,
@@ -194,7 +194,7 @@ def variogram(
         How far a pair's lag may be from one of `time_lags`. By default half a step of a regular
         clock, or else half the smallest gap between the lags.
     station : str, optional
-        A column of names, to label the stations in `Variogram.correlations`.
+        As in `pmst.fit`. The names also label the stations in `Variogram.correlations`.
 
     Returns
     -------
@@ -207,12 +207,9 @@ def variogram(
     >>> sample.time_marginal["gamma"]
     """
     observations = read_observations(
-        data, value, space=space, lonlat=lonlat, time=time, transform=transform
+        data, value, space=space, lonlat=lonlat, time=time, transform=transform, station=station
     )
-    names, response = None, observations.schema.response
-    if station is not None:
-        table = select(as_source(data, response), [response, station])
-        names = observed_rows(table, response)[station].to_numpy(object)
+    names = None if station is None else observations.table[str(station)].to_numpy(object)
     classes = choose_classes(observations, distance_bins, time_lags, time_tolerance)
     return Variogram(observations, classes, names)
 

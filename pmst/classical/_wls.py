@@ -32,7 +32,8 @@ class LeastSquaresFit:
     Attributes
     ----------
     parameters : pandas.Series
-        The fitted and the fixed values, named as in `pmst.fit`.
+        The fitted and the fixed values, named as in `pmst.fit`. One that the sample cannot show
+        is NaN.
     cov : Covariance
         The fitted covariance, without measurement error, for `krige` or `pm.gp`.
     sigma : float
@@ -44,7 +45,7 @@ class LeastSquaresFit:
     """
 
     def __init__(
-        self, sample: Variogram, model: Prior, point: Point, fixed: Mapping[str, Any], loss: float
+        self, sample: Variogram, model: Prior, point: Point, shown: Mapping[str, Any], loss: float
     ) -> None:
         rows, self._spec = sample._observations, model.spec
         self._free = {rv.name: point[rv.name] for rv in model.pymc.free_RVs}
@@ -52,10 +53,11 @@ class LeastSquaresFit:
         self.sample, self.loss, self.cov, self.sigma = sample, loss, known.cov, float(known.sigma)
         priors = model.parameters.priors
         defaults = {name: v for name, v in priors.items() if not isinstance(v, Variable)}
+        unknown_scales = dict.fromkeys(model.parameters.blind.values(), np.nan)
         self.parameters = pd.Series(
             {
                 f"{name}{list(index) or ''}": float(entry)
-                for name, value in {**point, **fixed, **defaults}.items()
+                for name, value in {**shown, **defaults, **unknown_scales}.items()
                 for index, entry in np.ndenumerate(value)
             }
         )
@@ -83,7 +85,7 @@ class LeastSquaresFit:
     def _fit(self) -> Fit:
         return plug_in(self.sample._observations, self._spec, self._free)
 
-    def grid(self, resolution: float | Sequence[float], times: Any) -> xr.Dataset:
+    def grid(self, resolution: float | Sequence[float], times: Any = None) -> xr.Dataset:
         """Return a regular grid over the data, as `pmst.Fit.grid` does."""
         return grid(self.sample._observations, resolution, times)
 
@@ -167,9 +169,9 @@ def fit_wls(
             "more distance_bins or time_lags, or hold some parameters with fixed=."
         )
     first = on_marginals(objective, same_time) if marginals_first else None
-    point = search.minimise(lambda point: objective.residuals(draw(point)), first)
+    point, seen = search.minimise(lambda point: objective.residuals(draw(point)), first)
     loss = float(np.square(objective.residuals(draw(point))[:-1]).sum())
-    return LeastSquaresFit(sample, model, point, fixed, loss)
+    return LeastSquaresFit(sample, model, point, {**seen, **fixed}, loss)
 
 
 def _numbers(fixed: Any) -> dict[str, np.ndarray]:

@@ -1,11 +1,22 @@
 """From tables to arrays: places, times, checks, transforms and targets. Internal to pmst."""
 
-from pmst.data._arrays import by_index, finite, numbered, points, singular, too_alike
+from pmst.data._arrays import (
+    by_index,
+    finite,
+    first_rows,
+    numbered,
+    points,
+    row_codes,
+    singular,
+    too_alike,
+)
 from pmst.data._cf import map_attrs, result_attrs, time_variable
 from pmst.data._covariates import kind_of, read_covariate, require
 from pmst.data._grid import grid
 from pmst.data._observations import Observations
+from pmst.data._outliers import wild_values, with_values
 from pmst.data._read import read_observations
+from pmst.data._repeats import warn_of_repeats
 from pmst.data._schema import Schema, observed_rows
 from pmst.data._source import as_source, select
 from pmst.data._storage import restore, store

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pmst.data._arrays import first_rows, row_codes
 from pmst.data._observations import Observations
 from pmst.data._schema import Schema
 
@@ -79,9 +80,12 @@ def map_attrs(rows: Observations) -> dict[str, Any]:
     """What a map needs to know of the data, in a form that netCDF and Zarr both keep."""
     schema = rows.schema
     names = dict(zip(("x_column", "y_column"), schema.space_names, strict=False))
-    columns = names | {"time_column": schema.time_name}
+    columns = names | ({"time_column": schema.time_name} if schema.time_name else {})
     attrs: dict[str, Any] = {key: storable(name) for key, name in columns.items()}
-    places = np.unique(rows.table[list(names.values())].to_numpy(float), axis=0)
+    places = rows.table[list(names.values())].to_numpy(float)[
+        first_rows(row_codes(*rows.X[:, :-1].T))
+    ]
+    places = np.unique(places, axis=0)
     if len(names) == 2 and len(places) <= _MARKED:
         x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]
         attrs |= {"station_x": x.tolist(), "station_y": places[:, 1].tolist()}

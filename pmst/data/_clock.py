@@ -11,6 +11,7 @@ from pmst._errors import DataError
 from pmst.data._covariates import require
 from pmst.data._dates import COMPACT_DATE, read_times
 from pmst.data._numbers import refuse, warn
+from pmst.data._ticks import Ticks
 from pmst.trend import MONTH, YEAR, duration_in_days, is_number
 
 _DAY = 86_400
@@ -106,9 +107,10 @@ class Clock:
 
     `origin` is a whole part and a fraction: of the user's unit, of seconds since 1970, or of the
     calendar's steps. With `local`, dates that carry an offset are taken at their local reading.
+    A survey without times has no `name`.
     """
 
-    name: str
+    name: str | None
     dates: bool
     unit: str | None
     origin: tuple[float, float]
@@ -116,6 +118,7 @@ class Clock:
     calendar: Calendar | None = None
     day_first: bool | None = None
     local: bool = False
+    ticks: Ticks | None = None
 
     @classmethod
     def fit(cls, column: pd.Series, unit: str | None) -> Self:
@@ -136,10 +139,16 @@ class Clock:
         if local and times.wall is not None:
             values = times.wall
         zone = zone_name(values.dt.tz)
-        values = values.dt.tz_convert(zone) if zone else values
-        calendar = Calendar.find(values, zone)
-        clock = cls(name, True, "days", (0.0, 0.0), zone, calendar, times.day_first, local)
-        whole, part = clock._position(values.sort_values().iloc[:1])
+        clock = cls(name, True, "days", (0.0, 0.0), zone, None, times.day_first, local)
+        return clock.started(values.dt.tz_convert(zone) if zone else values)
+
+    def started(self, times: pd.Series, ticks: Ticks | None = None) -> Self:
+        """The clock with the calendar and origin of clean times, once they are on any `ticks`."""
+        times = ticks.snap(times) if ticks else times
+        if not self.dates:
+            return replace(self, origin=(float(times.min()), 0.0), ticks=ticks)
+        clock = replace(self, calendar=Calendar.find(times, self.zone), ticks=ticks)
+        whole, part = clock._position(times.iloc[[times.argmin()]])
         return replace(clock, origin=(float(whole[0]), float(part[0])))
 
     @property
@@ -195,6 +204,8 @@ class Clock:
 
     def lag(self, value: Any) -> float:
         """Return a duration in the coordinate's unit."""
+        if self.name is None and value:
+            raise DataError("These data have no times (time=None), and so no time lags.")
         if not is_number(value) and self.unit != "days":
             raise DataError(
                 f"column {self.name!r} holds plain numbers, so give {value!r} as a number in "

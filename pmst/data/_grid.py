@@ -11,6 +11,8 @@ from pmst._errors import DataError
 from pmst.data._cf import grid_mapping, mark_axes, place_attrs, time_variable
 from pmst.data._covariates import require
 from pmst.data._observations import Observations
+from pmst.data._schema import Schema
+from pmst.data._source import select
 from pmst.data._space import EARTH
 
 _MAX_CELLS = 1e10
@@ -40,22 +42,15 @@ def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
     if schema.lonlat:
         steps = steps / _km_per_degree((low[1] + high[1]) / 2)
 
-    if isinstance(times, xr.DataArray):
-        times = times.to_numpy().ravel()
-    elif isinstance(times, set | frozenset):
-        times = sorted(times)
-    elif not pd.api.types.is_list_like(times):
-        times = [times]
-    labels = pd.Series(times, name=schema.time_name)
-    if labels.empty:
-        raise DataError("times= is empty. Give at least one time for the grid.")
-    labels = require(schema.clock.clean(labels)).drop_duplicates()
-
+    coords = _time_axis(schema, times)
+    steps_in_time = math.prod(map(len, coords.values()))
     counts = np.ceil((high - low) / steps * (1 - 1e-12)) + 1
     if schema.lonlat:
         # No meridian twice, and nothing beyond a pole.
         counts = np.minimum(counts, [np.ceil(360 / steps[0]), np.floor(180 / steps[1]) + 1])
-    if (cells := math.prod(counts.tolist()) * len(labels)) > _MAX_CELLS or counts.max() > _MAX_AXIS:
+    if (
+        cells := math.prod(counts.tolist()) * steps_in_time
+    ) > _MAX_CELLS or counts.max() > _MAX_AXIS:
         raise DataError(
             f"resolution={resolution} gives {cells:.3g} cells, which is too many. It is in "
             f"{schema.space_unit or 'the unit of ' + repr(names[0])}: use a larger value, "
@@ -66,7 +61,6 @@ def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
     if schema.lonlat:
         starts[1] = np.clip(starts[1], -90, 90 - spans[1])
 
-    coords = {schema.time_name: time_variable(schema, labels, schema.time_name)}
     for axis in reversed(range(len(steps))):
         values = starts[axis] + steps[axis] * np.arange(int(counts[axis]))
         if schema.lonlat and axis == 1:
@@ -74,6 +68,27 @@ def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
         coords[names[axis]] = xr.Variable(names[axis], values, place_attrs(schema, axis))
     mark_axes(schema, coords)
     return xr.Dataset(coords=coords | grid_mapping(schema), attrs={"Conventions": "CF-1.8"})
+
+
+def _time_axis(schema: Schema, times: Any) -> dict[Any, xr.Variable]:
+    if (schema.time_name is None) != (times is None):
+        wanted = "Give at least one with times=" if times is None else "Leave times= out"
+        raise DataError(f"These data have {'' if times is None else 'no '}times. {wanted}.")
+    if schema.time_name is None:
+        return {}
+    if isinstance(times, xr.DataArray):
+        times = times.to_numpy().ravel()
+    listed = list(times) if isinstance(times, set | frozenset) else times
+    try:
+        labels = pd.Series(listed if pd.api.types.is_list_like(times) else [times])
+    except (TypeError, ValueError) as error:
+        raise DataError(f"times= takes one time or a flat list of them ({error}).") from None
+    if labels.empty:
+        raise DataError("times= is empty. Give at least one time for the grid.")
+    labels = select(labels.to_frame(schema.time_name), [schema.time_name])[schema.time_name]
+    labels = require(schema.clock.clean(labels)).drop_duplicates()
+    labels = labels if listed is times else labels.sort_values()
+    return {schema.time_name: time_variable(schema, labels, schema.time_name)}
 
 
 def _steps(resolution: Any, columns: int) -> np.ndarray:

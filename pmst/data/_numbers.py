@@ -113,20 +113,23 @@ def _from_text(column: pd.Series) -> np.ndarray:
     return np.array([float(text.translate(plain) or "nan") for text in texts])[codes]
 
 
-def warn_of_codes(column: pd.Series) -> None:
-    """Warn of values such as -9999 that lie far from all the others."""
-    values = column.to_numpy()
+def missing_codes(values: np.ndarray) -> np.ndarray:
+    """Which values, such as -9999, look like a code and lie far from all the others."""
     suspect = np.zeros(len(values), dtype=bool)
     for code in _CODES[abs(values).max(initial=0) * 1.001 >= _CODES]:
         suspect |= abs(abs(values) - code) < 1e-6 * code
     if not suspect.any() or suspect.all():
-        return
+        return np.zeros(len(values), dtype=bool)
     rest = values[~suspect]
     low, high = rest.min(), rest.max()
     far = (values < low - (high - low)) | (values > high + (high - low))
     # A negative code stands out among positive values, however widely those spread.
-    far |= (values < 0) & (low >= 0)
-    if (bad := suspect & far).any():
+    return suspect & (far | ((values < 0) & (low >= 0)))
+
+
+def warn_of_codes(column: pd.Series) -> None:
+    """Warn of any `missing_codes`."""
+    if (bad := missing_codes(column.to_numpy())).any():
         warn(
             f"{_count(column, bad, 'that may be a code for missing data')}. If so, replace the "
             "code with NaN. Otherwise it is used as it stands."

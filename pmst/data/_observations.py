@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmst.data._arrays import row_codes
 from pmst.data._schema import Schema, observed_rows
 from pmst.data._source import as_source, select
 
@@ -33,7 +34,7 @@ class Observations:
     dropped
         How many rows had no response.
     station
-        A code for each distinct place, which does not depend on the order of the rows.
+        A code for each station or distinct place, which does not depend on the order of the rows.
     schema
         Reads further tables and targets in the same way.
     """
@@ -51,12 +52,15 @@ class Observations:
     schema: Schema
 
     @classmethod
-    def of(cls, schema: Schema, table: pd.DataFrame, dropped: int) -> Observations:
-        """Return the observations in a clean table."""
+    def of(
+        cls, schema: Schema, table: pd.DataFrame, dropped: int, X: np.ndarray | None = None
+    ) -> Observations:
+        """Return the observations in a clean table, whose coordinates may be known already."""
         schema.transform.check(table[schema.response])
         values = table[schema.response].to_numpy(copy=True)
         slope = schema.transform.slope(values)
-        X, design = schema.encode(table)
+        X = schema.coordinates(table) if X is None else X
+        design = schema.trend.matrix(schema.scope(table))
         return cls(
             table=table,
             X=X,
@@ -69,7 +73,7 @@ class Observations:
             else table[schema.noise_name].to_numpy() * slope,
             log_jacobian=np.log(slope),
             dropped=dropped,
-            station=np.unique(X[:, :-1], axis=0, return_inverse=True)[1].ravel(),
+            station=row_codes(*X[:, :-1].T),
             schema=schema,
         )
 
@@ -77,7 +81,8 @@ class Observations:
     def read(cls, schema: Schema, data: Any) -> Observations:
         """Read a further table that has responses."""
         names = [schema.response, *schema.inputs, *filter(None, [schema.noise_name])]
-        table = select(schema.locate(as_source(data, schema.response)), names)
+        source = schema.locate(as_source(data, schema.response))
+        table = select(source, names + schema.labels_in(source))
         kept = schema.clean(observed_rows(table, schema.response))
         return cls.of(schema, kept, len(table) - len(kept))
 
@@ -100,13 +105,8 @@ class Observations:
 
     def frame(self) -> pd.DataFrame:
         """Return the place and time columns, indexed as the user's table."""
-        return self.table[[*self.schema.space_names, self.schema.time_name]].copy()
+        return self.table[self.schema.axes].copy()
 
     def describe(self, row: int) -> str:
         """Name the row at a position by its label, place and time."""
-        parts = []
-        for name in (*self.schema.space_names, self.schema.time_name):
-            value = self.table[name].iloc[row]
-            text = str(value) if isinstance(value, pd.Timestamp) else f"{value:.12g}"
-            parts.append(f"{name}={text.removesuffix(' 00:00:00')}")
-        return f"row {self.table.index[[row]].tolist()[0]} ({', '.join(parts)})"
+        return self.schema.describe(self.table, row)

@@ -11,15 +11,19 @@ from pyproj import CRS
 from pmst._errors import DataError
 from pmst.data._clock import Clock
 from pmst.data._covariates import kind_of, require
+from pmst.data._layouts import refuse_wide
 from pmst.data._numbers import read_numbers
 from pmst.data._observations import Observations
+from pmst.data._outliers import warn_of_outliers
 from pmst.data._schema import Schema, observed_rows
+from pmst.data._screening import screen
 from pmst.data._source import (
     Source,
     as_source,
     crs_of,
     geometry_of,
     keys,
+    matches,
     points,
     select,
     unit_of,
@@ -36,9 +40,10 @@ def read_observations(
     *,
     space: str | Sequence[str] | None = None,
     lonlat: Sequence[str] | None = None,
-    time: str,
+    time: str | None,
     transform: str | None = None,
     noise: str | None = None,
+    station: str | None = None,
 ) -> Observations:
     """Check a table and turn it into arrays, leaving the table itself unchanged.
 
@@ -50,16 +55,19 @@ def read_observations(
         The response, and after a ``~`` the trend.
     space, lonlat : list of str
         One to three planar columns, or longitude and latitude. A GeoDataFrame needs neither.
-    time : str
-        A column of dates or numbers.
+    time : str or None
+        A column of dates or numbers, or None for a survey without times.
     transform : {None, "log", "log1p", "sqrt"}
         The scale on which the response is Gaussian.
     noise : str, optional
         A column of known measurement standard deviations, on the data's scale.
+    station : str, optional
+        A column of labels. Rows with one label are one station.
     """
     terms = parse_formula(formula, map(str, keys(as_source(data))))
     response, source = terms.response, as_source(data, terms.response)
-    time, noise = _name(time, "time"), None if noise is None else _name(noise, "noise")
+    given = {"time": time, "noise": noise, "station": station}
+    time, noise, station = (None if v is None else _name(v, role) for role, v in given.items())
     if space is not None and lonlat is not None:
         raise DataError("Give either space= (planar columns) or lonlat= (degrees), not both.")
     if from_geometry := space is None and lonlat is None:
@@ -69,12 +77,13 @@ def read_observations(
         degrees, table_source = lonlat is not None, source
         names = _place_names(lonlat if degrees else space, degrees)
         crs = None if degrees else _planar_crs(source, names)
-    roles = [response, *names, time, *filter(None, [noise])]
+    roles = [response, *names, *filter(None, [time, noise])]
     if len(set(roles)) < len(roles) or response in terms.columns:
         twice = next((name for name in roles if roles.count(name) > 1), response)
         raise DataError(f"column {twice!r} is given two roles. Use a different column for each.")
 
-    whole = select(table_source, [*roles, *terms.columns])
+    refuse_wide(table_source, response, names, time)
+    whole = select(table_source, [*roles, *terms.columns, *filter(None, [station])])
     table = observed_rows(whole, response)
     located = pd.DataFrame(
         {name: require(read_numbers(table[name])).array for name in names}, table.index
@@ -90,7 +99,9 @@ def read_observations(
         units=unit_of(source, response, response=True),
         transform=get_transform(transform, table[response]),
         space=frame,
-        clock=Clock.fit(table[time], unit_of(source, time)),
+        clock=Clock.fit(table[time], unit_of(source, time))
+        if time
+        else Clock(None, False, None, (0.0, 0.0)),
         covariates={
             name: kind_of(table[name], named)
             for name, named in terms.columns.items()
@@ -99,20 +110,38 @@ def read_observations(
         noise_name=noise,
         from_geometry=from_geometry,
         trend=Design({}, [], []),
+        station_name=station,
     )
     table = schema.clean(table)
-    _check_size(len(table), 0, len(whole) - len(table))
-    scope = schema.scope(table, schema.clock.encode(table[time]))
-    schema = replace(schema, trend=Design.fit(terms, scope))
-    _check_size(len(table), len(schema.trend.names), len(whole) - len(table))
-    observations = Observations.of(schema, table, len(whole) - len(table))
+    _check_size(len(table), 0, dropped := len(whole) - len(table))
+    schema.transform.check(table[response])
+    kept = read_numbers(whole[response]).notna().to_numpy()
+    unused = _unused(table_source, whole, kept)
+    schema, table, X, codes = screen(schema, table, schema.coordinates(table), unused)
+    schema = replace(schema, trend=Design.fit(terms, schema.scope(table)))
+    _check_size(len(table), len(schema.trend.names), dropped)
+    observations = replace(Observations.of(schema, table, dropped, X), station=codes)
     if np.ptp(observations.values) <= 4 * np.spacing(abs(observations.values).max()):
         raise DataError(
             f"column {response!r} is constant ({observations.values[0]:g}), so there is no "
             "variation to model. Is it the right column?"
         )
     check_rank(observations.design, schema.trend.names)
+    warn_of_outliers(observations)
     return observations
+
+
+def _unused(source: Source, used: pd.DataFrame, kept: np.ndarray) -> pd.DataFrame:
+    """The columns that have no role, at the rows that have a response."""
+    if not isinstance(source, pd.DataFrame):
+        return pd.DataFrame()
+    taken = [key for name in used for key in matches(source, name)]
+    names = [
+        key
+        for key in source
+        if key not in taken and key != getattr(geometry_of(source), "name", None)
+    ]
+    return pd.DataFrame(source[names])[kept]
 
 
 def _check_size(rows: int, terms: int, dropped: int) -> None:

@@ -20,6 +20,7 @@ from pmst.data._source import (
     unit_of,
 )
 from pmst.data._space import Space
+from pmst.data._stations import Stations
 from pmst.data._transforms import Transform
 from pmst.trend import Design, Scope
 
@@ -58,6 +59,8 @@ class Schema:
     noise_name: str | None
     from_geometry: bool
     trend: Design
+    station_name: str | None = None
+    stations: Stations | None = None
 
     @property
     def space_names(self) -> tuple[str, ...]:
@@ -65,8 +68,8 @@ class Schema:
         return self.space.names
 
     @property
-    def time_name(self) -> str:
-        """The user's time column."""
+    def time_name(self) -> str | None:
+        """The user's time column, if there is one."""
         return self.clock.name
 
     @property
@@ -95,9 +98,18 @@ class Schema:
         return len(self.space.origin)
 
     @property
+    def axes(self) -> list[str]:
+        """The columns of place and time."""
+        return [*self.space_names, *filter(None, [self.time_name])]
+
+    def labels_in(self, source: Source) -> list[str]:
+        """The column of station labels, if a further table has it."""
+        return [name for name in [self.station_name] if name and matches(source, name)]
+
+    @property
     def inputs(self) -> list[str]:
         """The columns that every target needs."""
-        return [*self.space_names, self.time_name, *self.covariates]
+        return [*self.axes, *self.covariates]
 
     def lag(self, value: Any) -> float:
         """Convert a horizon such as 1, "2D" or a Timedelta to X's unit of time."""
@@ -141,13 +153,16 @@ class Schema:
 
     def clean(self, table: pd.DataFrame, grid: bool = False, warn: bool = True) -> pd.DataFrame:
         """Read each column by its role. Incomplete rows are refused, or dropped from a `grid`."""
-        columns = {}
+        columns, roles = {}, {self.response, self.noise_name, *self.inputs}
         for name, column in table.items():
+            if name not in roles:
+                continue
             if name == self.time_name:
                 column = self.clock.clean(column)
             else:
                 column = read_covariate(column, self.covariates.get(str(name), "number"))
             columns[name] = (column if grid else require(column)).array
+        labels = None if self.station_name in roles else table.get(self.station_name)
         table = pd.DataFrame(columns, index=table.index).dropna()
         for name, column in table.items():
             if self.covariates.get(str(name)) == "boolean":
@@ -155,22 +170,49 @@ class Schema:
             elif warn and column.dtype.kind == "f":
                 warn_of_codes(column)
         self.space.check(table)
+        if labels is not None:
+            table[self.station_name] = labels.array
         if self.noise_name in table:
             noise = table[self.noise_name]
             refuse(noise, noise < 0, "below 0", "noise= takes standard deviations.")
         return table
 
-    def scope(self, table: pd.DataFrame, time: np.ndarray) -> Scope:
+    def _on_ticks(self, table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+        """A clean table with its times on the clock, and their coordinate."""
+        if (name := self.time_name) is None:
+            return table, np.zeros(len(table))
+        if self.clock.ticks:
+            table = table.assign(**{name: self.clock.ticks.snap(table[name]).array})
+        return table, self.clock.encode(table[name])
+
+    def scope(self, table: pd.DataFrame) -> Scope:
         """Return a clean table as the formula sees it."""
+        table, time = self._on_ticks(table)
         if self.lonlat:
             lon = self.space_names[0]
             table = table.assign(**{lon: self.space.unwrap(table[lon].to_numpy())})
-        return Scope(table, {self.time_name: (time, self.clock.epoch)} if self.clock.dates else {})
+        return Scope(
+            table, {str(self.time_name): (time, self.clock.epoch)} if self.clock.dates else {}
+        )
+
+    def coordinates(self, table: pd.DataFrame) -> np.ndarray:
+        """Return X for a clean table."""
+        places = self.space.encode(table)
+        if self.stations:
+            places = self.stations.locate(places, table.get(self.station_name))
+        return np.ascontiguousarray(np.c_[places, self._on_ticks(table)[1]])
 
     def encode(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Return X and the design matrix of a clean table."""
         if table.empty:
             return np.empty((0, self.n_space + 1)), np.empty((0, len(self.trend.names)))
-        time = self.clock.encode(table[self.time_name])
-        X = np.ascontiguousarray(np.c_[self.space.encode(table), time])
-        return X, self.trend.matrix(self.scope(table, time))
+        return self.coordinates(table), self.trend.matrix(self.scope(table))
+
+    def describe(self, table: pd.DataFrame, row: int) -> str:
+        """Name the row at a position by its label, place and time."""
+        parts = []
+        for name in self.axes:
+            value = table[name].iloc[row]
+            text = str(value) if isinstance(value, pd.Timestamp) else f"{value:.12g}"
+            parts.append(f"{name}={text.removesuffix(' 00:00:00')}")
+        return f"row {table.index[[row]].tolist()[0]} ({', '.join(parts)})"

@@ -16,7 +16,7 @@ from pmst._errors import DataError
 from pmst.data._numbers import refuse
 
 Source: TypeAlias = pd.DataFrame | xr.Dataset
-_NESTED = (list, dict, set, np.ndarray)
+_NESTED = (list, dict, set, frozenset, np.ndarray, pd.Series)
 
 
 def as_source(data: Any, name: str = "value") -> Source:

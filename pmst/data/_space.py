@@ -9,6 +9,7 @@ import pandas as pd
 from pyproj import Geod
 
 from pmst._errors import DataError
+from pmst.data._arrays import first_rows, row_codes
 from pmst.data._numbers import refuse, warn
 
 EARTH = Geod(ellps="WGS84")
@@ -81,8 +82,7 @@ class Space:
             raise DataError(f"lonlat={list(names)} is swapped. Give the longitude first.")
         space = cls(names, "chords", (), "km", "EPSG:4326")
         space.check(places)
-        lon, lat = np.unique(np.c_[_canonical(*places.to_numpy().T)], axis=0).T
-        points = _geocentric(lon, lat)
+        points = _geocentric(*_canonical(*places.drop_duplicates().to_numpy().T))
         x, y, z = middle = (points.min(axis=0) + points.max(axis=0)) / 2
         centre = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y) * (1 - EARTH.es))])
         space = replace(space, west=_western_edge(places[names[0]].to_numpy()))
@@ -114,7 +114,8 @@ class Space:
         places = table[list(self.names)].to_numpy(float)
         if not self.degrees:
             return places - self.origin
-        lon, lat = _canonical(*places.T)
+        site = row_codes(*places.T)
+        lon, lat = _canonical(*places[first_rows(site)].T)
         if self.kind == "chords":
             points = _geocentric(lon, lat) - self.origin
         else:
@@ -125,4 +126,4 @@ class Space:
             azimuth = np.radians(azimuth)
             points = np.c_[np.sin(azimuth), np.cos(azimuth)] * metres[:, None] / 1000
         # To a millimetre, so that another machine's sine puts a station at the same point.
-        return np.round(points, 6) + 0.0
+        return np.round(points, 6)[site] + 0.0

@@ -13,6 +13,8 @@ from pmst.data._clock import Calendar, Clock, zone_name
 from pmst.data._observations import Observations
 from pmst.data._schema import Schema
 from pmst.data._space import Space
+from pmst.data._stations import Stations
+from pmst.data._ticks import Ticks
 from pmst.data._transforms import get_transform
 from pmst.trend import Design
 
@@ -86,12 +88,16 @@ def _schema(state: dict[str, Any]) -> Schema:
     calendar = clock["calendar"] and Calendar(**clock["calendar"])
     for zone in (clock["zone"], calendar.zone if calendar else None):
         _zone(zone)
+    ticks = clock.get("ticks") and Ticks(**clock["ticks"])
     trend = Design(**state["trend"])
     trend.check()
     parts: dict[str, Any] = {
         "transform": get_transform(**state["transform"]),
         "space": Space(**space | {key: tuple(space[key]) for key in ("names", "origin")}),
-        "clock": Clock(**clock | {"origin": tuple(clock["origin"]), "calendar": calendar}),
+        "clock": Clock(
+            **clock | {"origin": tuple(clock["origin"]), "calendar": calendar, "ticks": ticks}
+        ),
+        "stations": state.get("stations") and Stations(**state["stations"]),
         "trend": trend,
     }
     return Schema(**state | parts)

@@ -46,7 +46,7 @@ class _GridCells:
 
     sizes: dict[Any, int]
     variables: dict[str, xr.Variable]
-    times: pd.Series
+    times: pd.Series | None
     mask: xr.Variable | None
 
     def table(self, schema: Schema, cells: np.ndarray, warn: bool = False) -> pd.DataFrame:
@@ -55,7 +55,9 @@ class _GridCells:
             mask = pd.Series(gather(self.mask, self.sizes, cells), cells, name="mask")
             cells = cells[(read_covariate(mask, "boolean") == 1).to_numpy()]
         columns = {name: gather(v, self.sizes, cells) for name, v in self.variables.items()}
-        columns[schema.time_name] = self.times.array.take(np.asarray(columns[schema.time_name]))
+        if self.times is not None:
+            name = str(schema.time_name)
+            columns[name] = self.times.array.take(np.asarray(columns[name]))
         return schema.clean(pd.DataFrame(columns, index=cells), grid=True, warn=warn)
 
 
@@ -151,7 +153,7 @@ def read_targets(schema: Schema, targets: Any) -> Targets:
         names.append(schema.noise_name)
     if isinstance(source, xr.Dataset):
         return _read_grid(schema, source, names)
-    table = select(source, names)
+    table = select(source, names + schema.labels_in(source))
     if table.empty:
         raise DataError("There are no targets: the table has no rows.")
     table = schema.clean(table)
@@ -159,7 +161,8 @@ def read_targets(schema: Schema, targets: Any) -> Targets:
         name: xr.Variable("point", table[name].to_numpy(), place_attrs(schema, axis))
         for axis, name in enumerate(schema.space_names)
     }
-    coords[schema.time_name] = time_variable(schema, table[schema.time_name], "point")
+    if schema.time_name:
+        coords[schema.time_name] = time_variable(schema, table[schema.time_name], "point")
     for start in range(0, len(table), _CHECKED_CELLS):
         schema.encode(table.iloc[start : start + _CHECKED_CELLS])
     return Targets(schema, ("point",), (len(table),), coords | grid_mapping(schema), table)
@@ -170,7 +173,7 @@ def _read_grid(schema: Schema, source: xr.Dataset, names: list[str]) -> Targets:
     variables = {name: source.variables[key] for name, key in found.items()}
     mask = source.variables.get("mask") if "mask" not in names else None
     # Time, then z, y, x, unless a variable on the whole grid shows the user's own order.
-    order = [variables[name] for name in (schema.time_name, *schema.space_names[::-1], *names)]
+    order = [variables[name] for name in (*schema.axes[::-1], *names)]
     dims = tuple(dict.fromkeys(d for v in [*order, mask] if v is not None for d in v.dims))
     dims = next((v.dims for v in source.data_vars.values() if set(v.dims) == set(dims)), dims)
     sizes = {dim: source.sizes[dim] for dim in dims}
@@ -195,19 +198,11 @@ def _read_grid(schema: Schema, source: xr.Dataset, names: list[str]) -> Targets:
         variable.attrs = place_attrs(schema, axis) | variable.attrs
         coords[found[name]] = variables[name] = variable
 
-    time = variables[schema.time_name]
-    times = pd.Series(gather(time, time.sizes, np.arange(time.size)), name=schema.time_name)
-    naive = isinstance(times.dtype, np.dtype) and times.dtype.kind == "M"
-    if naive and time.attrs.get("time_zone") == "UTC" and schema.clock.zone:
-        times = times.dt.tz_localize("UTC")
-    times = require(schema.clock.clean(times))
-    if not naive:
-        flat = time_variable(schema, times, "flat")
-        labels = xr.Variable(time.dims, flat.to_numpy().reshape(time.shape), flat.attrs)
-        coords[found[schema.time_name]] = labels
-    else:
-        coords[found[schema.time_name]] = time.to_base_variable()
-    variables[schema.time_name] = xr.Variable(time.dims, np.arange(time.size).reshape(time.shape))
+    times = (
+        _read_times(schema, variables, coords, found[schema.time_name])
+        if schema.time_name
+        else None
+    )
 
     mark_axes(schema, coords)
     for variable in coords.values():
@@ -220,3 +215,23 @@ def _read_grid(schema: Schema, source: xr.Dataset, names: list[str]) -> Targets:
     sample = np.unique(np.minimum(sample.round().astype(int), size - 1))
     schema.encode(cells.table(schema, sample, warn=True))
     return Targets(schema, dims, tuple(sizes.values()), coords, cells)
+
+
+def _read_times(
+    schema: Schema, variables: dict[Any, xr.Variable], coords: dict[Any, xr.Variable], key: Any
+) -> pd.Series:
+    """A grid's clean times. Its coordinate gets their labels, and its variable their positions."""
+    time = variables[schema.time_name]
+    times = pd.Series(gather(time, time.sizes, np.arange(time.size)), name=schema.time_name)
+    naive = isinstance(times.dtype, np.dtype) and times.dtype.kind == "M"
+    if naive and time.attrs.get("time_zone") == "UTC" and schema.clock.zone:
+        times = times.dt.tz_localize("UTC")
+    times = require(schema.clock.clean(times))
+    if not naive:
+        flat = time_variable(schema, times, "flat")
+        labels = xr.Variable(time.dims, flat.to_numpy().reshape(time.shape), flat.attrs)
+        coords[key] = labels
+    else:
+        coords[key] = time.to_base_variable()
+    variables[schema.time_name] = xr.Variable(time.dims, np.arange(time.size).reshape(time.shape))
+    return times

@@ -24,7 +24,9 @@ class Transform:
 
     name: ClassVar[str | None] = None
     lower: ClassVar[float] = -np.inf
-    cure: ClassVar[str] = ""
+    domain: ClassVar[str] = ""
+    #: Whether the way back can make a tail so long that it decides the mean.
+    explosive: ClassVar[bool] = False
 
     def forward(self, values: ArrayLike) -> np.ndarray:
         """Map data to the scale on which they are Gaussian."""
@@ -53,7 +55,16 @@ class Transform:
     def check(self, column: pd.Series) -> None:
         """Refuse values that cannot be transformed."""
         bad = ~np.isfinite(self.threshold(column.to_numpy()))
-        refuse(column, bad, f"that transform={self.name!r} cannot take", self.cure)
+        if bad.any():
+            kinds = (Sqrt(), Log1p(), Transform())
+            able = [repr(k.name) for k in kinds if np.isfinite(k.threshold(column.min()))]
+            cure = f"It needs values {self.domain}. Correct them, or use transform="
+            refuse(
+                column,
+                bad,
+                f"that transform={self.name!r} cannot take",
+                f"{cure}{' or '.join(able)}.",
+            )
 
 
 class Log(Transform):
@@ -61,7 +72,8 @@ class Log(Transform):
 
     name = "log"
     lower = 0.0
-    cure = "It needs values above 0. For data with zeros, use 'sqrt' or 'log1p'."
+    domain = "above 0"
+    explosive = True
 
     def forward(self, values: ArrayLike) -> np.ndarray:
         return np.log(_floats(values))
@@ -82,7 +94,7 @@ class Log1p(Log):
 
     name = "log1p"
     lower = -1.0
-    cure = "It needs values above -1. Correct them, or use transform=None."
+    domain = "above -1"
 
     def forward(self, values: ArrayLike) -> np.ndarray:
         return np.log1p(_floats(values))
@@ -101,7 +113,7 @@ class Sqrt(Transform):
 
     name = "sqrt"
     lower = 0.0
-    cure = "It needs values of at least 0. Correct them, or use transform=None."
+    domain = "of at least 0"
     zero_width: float = 0.5
 
     def forward(self, values: ArrayLike) -> np.ndarray:

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import graph_inputs
 from pmst._compat import groups_of
 from pmst._errors import DataError, FitWarning, ValidityError
 from pmst._program import Program
-from pmst.data import finite, points
+from pmst.data import finite, points, warn_of_repeats
 from pmst.engines import Engine, nearby_rows, parse_engine
 from pmst.gp._distribution import observe
 from pmst.gp._draws import Point, posterior_points
@@ -91,6 +91,7 @@ class Marginal(pm.gp.Marginal):
         model, total = pm.modelcontext(None), self._mean(X, mean)
         process = Process(model, cov, (X, y, noise + jitter, total), self.engine)
         process.columns()
+        warn_of_repeats(process.points(), Program([], [y])()[0])
         try:
             process.kernels()(process.start).kernel.check()
         except ValidityError as error:

@@ -42,22 +42,24 @@ class Request:
 
     @property
     def size(self) -> int:
-        """The number of results for each target."""
-        return 2 + len(self.quantiles) + (0 if self.exceed is None else self.exceed.size)
+        """The number of results for each target, and the flag that its mean misleads."""
+        return 3 + len(self.quantiles) + (0 if self.exceed is None else self.exceed.size)
 
     def stack(self, predictive: Predictive) -> np.ndarray:
         """All results, as the rows of one array."""
         rows = [*predictive.moments(), *map(predictive.quantile, self.quantiles)]
         if self.exceed is not None:
             rows += map(predictive.above, predictive.transform.threshold(self.exceed.ravel()))
-        return np.array(rows)
+        return np.array([*rows, predictive.mean_misleads()])
 
     def of_sample(self, values: np.ndarray) -> np.ndarray:
         """As `stack`, for one quantity that is known by its draws."""
         rows = [values.mean(), values.std(ddof=1), *np.quantile(values, self.quantiles)]
         if self.exceed is not None:
             rows += [np.mean(values > threshold) for threshold in self.exceed.ravel()]
-        return np.array(rows)[:, None]
+        # As if by a fiftieth of the draws, which is a log-normal's share at a log sd of 2.
+        few = np.mean(values) ** 2 < np.mean(values**2) / 50
+        return np.array([*rows, few])[:, None]
 
     def name(self, rows: Any) -> Results:
         """Split what `stack` gave."""
@@ -67,5 +69,5 @@ class Request:
             results["quantiles"] = (("quantile",), rows[2:end])
         if self.exceed is not None:
             several = self.exceed.ndim > 0
-            results["exceedance"] = (("threshold",), rows[end:]) if several else ((), rows[end])
+            results["exceedance"] = (("threshold",), rows[end:-1]) if several else ((), rows[end])
         return results

@@ -30,7 +30,7 @@ def _joint(p: Parameters, ls_space: str, ls_time: str) -> tuple[Any, Any]:
     duration = p.length(ls_time, "time")
     if not isinstance(duration, Variable) and duration <= 0:
         raise ValidityError(f"{ls_time} must be above 0, got {duration}.")
-    speed = report("speed", ls / duration)
+    speed = ls / duration if "time" in p.blind else report("speed", ls / duration)
     return cov.PoweredExponential(p.scales.dimensions + 1, ls, p.power("power")), speed
 
 

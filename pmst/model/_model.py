@@ -73,7 +73,9 @@ class Prior:
         self.coefficients = inherited.coefficients or Coefficients.of(rows, spec.priors)
         self.columns = self.coefficients.columns(rows)
         scales = Scales.of(rows, self.columns[:, 1:], self.columns[:, 0])
-        self.parameters = p = Parameters(scales, spec.priors, inherited.priors)
+        self.parameters = p = Parameters(
+            scales, spec.priors, {**_timeless(rows, spec), **inherited.priors}
+        )
         with pm.Model(model=None) as self.pymc:
             if callable(spec.family):
                 self.cov = call_family(spec.family, scales.dimensions + 1)
@@ -140,6 +142,16 @@ class Model(Prior):
                     f"The data have a single {one}, so they say nothing of any other. To predict "
                     f"there, fit again with a prior for {name!r}."
                 )
+
+
+def _timeless(rows: Observations, spec: Spec) -> dict[str, np.ndarray]:
+    """Values for the parameters that only differences in time could tell apart."""
+    if rows.schema.time_name is not None:
+        return {}
+    values = {"power_time": 1, "beta": 0, "k3": 0} | (
+        {} if spec.family == "sum_metric" else {"k2": 0}
+    )
+    return {name: np.array(value, float) for name, value in values.items()}
 
 
 def _check_geometry(observations: Observations, spec: Spec) -> None:

@@ -121,9 +121,10 @@ class Parameters:
 
     def sigma(self) -> Any:
         """The noise's sd. Data without noise would take it to where the matrix is singular."""
-        return self.positive(
-            "sigma", 0.2 * np.sqrt(self.scales.variance), 1.0, floor=self.least_sigma, unit="sd"
-        )
+        median = 0.2 * np.sqrt(self.scales.variance)
+        # Replicates that agree show only that the noise is no larger than the rounding.
+        floor = max(self.least_sigma, min(self.scales.rounding, median / 2))
+        return self.positive("sigma", median, 1.0, floor=floor, unit="sd")
 
     def coefficients(self) -> tuple[Any, ...]:
         """The three parts of the variance: k1, k2 and k3."""

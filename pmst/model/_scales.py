@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from pmst.data import Observations
+from pmst.data import Observations, first_rows, row_codes
 
 
 class Reach(NamedTuple):
@@ -24,7 +24,8 @@ class Reach(NamedTuple):
 class Scales(NamedTuple):
     """None of these depends on the order of the rows or on an origin, and each follows the units.
 
-    `space` is None at a single station, and `time` and `site` at a single time.
+    `space` is None at a single station, and `time` and `site` at a single time. `rounding` is
+    the sd of the values' rounding error if any replicates agree, and otherwise 0.
     """
 
     dimensions: int
@@ -34,6 +35,7 @@ class Scales(NamedTuple):
     site: Reach | None
     height: float
     sites_repeat: bool
+    rounding: float
 
     @classmethod
     def of(cls, observations: Observations, basis: np.ndarray, residual: np.ndarray) -> "Scales":
@@ -42,7 +44,8 @@ class Scales(NamedTuple):
         left = residual - basis @ np.linalg.lstsq(basis, residual)[0]
         # A trend that fits perfectly must not shrink the priors to nothing.
         variance = max(left @ left / max(len(X) - basis.shape[1], 1), 1e-12 * np.mean(residual**2))
-        places, times = np.unique(X[:, :-1], axis=0), np.unique(X[:, -1])
+        own = row_codes(*X[:, :-1].T)
+        places, times, cell = X[first_rows(own), :-1], np.unique(X[:, -1]), row_codes(own, X[:, -1])
         spreads = places.var(axis=0)
         space = time = site = None
         if len(places) > 1:
@@ -54,5 +57,9 @@ class Scales(NamedTuple):
             site = Reach.between(2 * step, 2 * np.ptp(times))
         flat = len(spreads) < 3 or not spreads[2] or not spreads[:2].any()
         height = 1.0 if flat else np.sqrt(spreads[2] / spreads[:2].mean())
-        repeat = len(places) > 1 and len(np.unique(X, axis=0)) >= 2 * len(places)
-        return cls(X.shape[1] - 1, float(variance), space, time, site, float(height), repeat)
+        repeat = len(places) > 1 and cell.max() + 1 >= 2 * len(places)
+        agree = row_codes(cell, observations.y).max() + 1 < len(X) and np.ptp(observations.y)
+        rounding = float(np.diff(np.unique(observations.y)).min() / np.sqrt(12)) if agree else 0.0
+        return cls(
+            X.shape[1] - 1, float(variance), space, time, site, float(height), repeat, rounding
+        )

@@ -31,7 +31,8 @@ def maps(
     prediction : xarray.Dataset
         From `pmst.Fit.predict`, on a grid or at scattered points. Select from it as you like.
     variables : str or list of str, optional
-        By default ``mean``, ``sd``, and ``exceedance`` if it is there.
+        By default ``mean``, ``sd``, and ``exceedance`` if it is there. If the mean carries a
+        warning, the quantiles take the place of the first two.
     stations : bool
         Whether to mark the observed places, where there are at most 2,000.
     ax : Axes or array of Axes, optional
@@ -47,6 +48,8 @@ def maps(
         )
     if variables is None:
         variables = [name for name in ("mean", "sd", "exceedance") if name in prediction]
+        if "warning" in prediction.get("mean", xr.DataArray()).attrs and "quantiles" in prediction:
+            variables = ["quantiles", *(name for name in variables if name == "exceedance")]
     variables = [variables] if isinstance(variables, str) else list(variables)
     if missing := set(variables) - set(prediction):
         raise DataError(f"There is no {missing.pop()!r}. Choose from {list(prediction)}.")
@@ -86,6 +89,8 @@ def _layers(array: xr.DataArray) -> list[xr.DataArray]:
 
 
 def _title(layer: xr.DataArray) -> str:
+    if "warning" in layer.attrs:
+        return f"{layer.name} (misleading: use the median)"
     if layer.name == "exceedance":
         return f"P(above {float(layer['threshold']):g})"
     return (

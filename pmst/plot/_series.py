@@ -26,16 +26,22 @@ def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Fig
     """
     rows = model_of(fit).observations
     schema = rows.schema
+    if schema.time_name is None:
+        raise DataError("These data have no times (time=None), and so no series. Use maps.")
     cells = read_targets(schema, targets)
     places = np.unique(cells.X[:, :-1], axis=0)
     if len(places) != 1 or len(cells.dims) != 1:
         raise DataError(f"series takes a table of one place, got {len(places)}. Select its rows.")
-    result = fit.predict(targets, (0.05, 0.95), noise=noise, progressbar=False)
+    result = fit.predict(targets, (0.05, 0.5, 0.95), noise=noise, progressbar=False)
     result = result.sortby(result.attrs["time_column"])
     figure, (axis,) = panels(ax, 1, size=(8, 3.4))
     time = result[result.attrs["time_column"]]
-    axis.fill_between(time, *result["quantiles"], color=BLUE, alpha=0.25, lw=0, label="90% band")
-    axis.plot(time, result["mean"], color=BLUE, label="mean")
+    low, median, high = result["quantiles"]
+    axis.fill_between(time, low, high, color=BLUE, alpha=0.25, lw=0, label="90% band")
+    if "warning" in result["mean"].attrs:
+        axis.plot(time, median, color=BLUE, label="median (the mean misleads)")
+    else:
+        axis.plot(time, result["mean"], color=BLUE, label="mean")
     here = np.isclose(rows.X[:, :-1], places, rtol=1e-9, atol=0).all(axis=1)
     here &= (rows.X[:, -1] >= cells.X[:, -1].min()) & (rows.X[:, -1] <= cells.X[:, -1].max())
     if here.any():

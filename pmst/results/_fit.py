@@ -19,6 +19,7 @@ from pmst.model import OBSERVED, Model, model_groups, portable, restore_model
 from pmst.results import _groups, _lazy, _loo, _predict, _storage, _summary, _validation
 from pmst.results._approximation import approximation
 from pmst.results._inference import infer
+from pmst.results._means import cautioned
 from pmst.results._predictor import Predictor
 from pmst.results._scores import Validation
 from pmst.sampling import Options, account
@@ -97,7 +98,7 @@ class Fit:
         """Return each parameter's mean, sd, 5, 50 and 95% points, bulk ESS and R-hat."""
         return _summary.summary(groups_of(self.idata)["posterior"])
 
-    def grid(self, resolution: float | Sequence[float], times: Any) -> xr.Dataset:
+    def grid(self, resolution: float | Sequence[float], times: Any = None) -> xr.Dataset:
         """Return a regular grid over the data, for `predict`.
 
         Add covariates to it as variables, and a boolean variable ``mask`` to skip cells.
@@ -108,7 +109,7 @@ class Fit:
             The spacing in the unit of the place columns, or in km for longitude and latitude.
             Two values for three columns leave the third to be added as a variable.
         times : scalar or sequence
-            Dates or numbers, like the observed ones.
+            Dates or numbers, like the observed ones. A survey without times takes none.
         """
         return grid(self._rows, resolution, times)
 
@@ -155,6 +156,11 @@ class Fit:
         xarray.Dataset
             ``mean``, ``sd``, ``quantiles``, and on request ``exceedance`` and ``draws``. A table
             gives the dimension ``point``, in row order; a grid keeps its dimensions.
+
+        Warns
+        -----
+        FitWarning
+            If under a logarithm the mean lies far out in the tail. Use the median then.
         """
         request, cells = (
             Request.of(quantiles, exceed, draws),
@@ -172,7 +178,8 @@ class Fit:
             rng = np.random.default_rng(random_seed)
             joint["draws"] = (("draw",), _predict.joint_draws(predictor, cells, draws, noise, rng))
         rows = _predict.summarise(predictor, cells, request, noise, range(cells.size), progressbar)
-        return cells.wrap(request.name(rows) | joint, request.coords).assign_attrs(attrs)
+        result = cells.wrap(request.name(rows) | joint, request.coords).assign_attrs(attrs)
+        return cautioned(result, rows[-1], "targets")
 
     @_on_its_cores
     def average(

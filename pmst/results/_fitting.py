@@ -28,7 +28,7 @@ def fit(
     *,
     space: str | Sequence[str] | None = None,
     lonlat: Sequence[str] | None = None,
-    time: str,
+    time: str | None = None,
     family: str | Callable[..., Any] = "gneiting",
     anisotropic: bool = False,
     priors: Mapping[str, Any] | None = None,
@@ -43,6 +43,7 @@ def fit(
     progressbar: bool = True,
     method: str = "auto",
     cores: int | None = None,
+    station: str | None = None,
 ) -> Fit:
     """Infer a space-time covariance and a trend from a table.
 
@@ -56,8 +57,8 @@ def fit(
         One to three planar columns, in any unit. A GeoDataFrame needs none.
     lonlat : list of str
         Longitude and latitude in degrees, in place of `space`. Distances are then km.
-    time : str
-        A column of dates, whose lags are days, or of numbers.
+    time : str or None
+        A column of dates, whose lags are days, or of numbers. None is a survey without times.
     family : str or callable
         ``"gneiting"``, ``"product_sum"``, ``"separable"``, ``"metric"``, ``"sum_metric"``,
         ``"integrated"``, ``"cressie_huang"`` or ``"lagrangian"``; or a function that builds a
@@ -76,6 +77,8 @@ def fit(
         As in `pmst.sample`.
     cores : int, optional
         How many to use, here and in the fit's predictions and validations. All by default.
+    station : str, optional
+        A column of labels. Rows with one label are one station, though its coordinates wobble.
 
     Returns
     -------
@@ -85,11 +88,24 @@ def fit(
     ------
     DataError
         If the table is ambiguous or impossible, or a family or prior is unknown.
+
+    Warns
+    -----
+    DataWarning
+        Of repeated rows, which are dropped; and of gross outliers, wobbling coordinates or several
+        variables in one column, which are fitted as they stand.
     """
     options = Options(draws, tune, chains, target_accept, random_seed, progressbar, method, cores)
     spec = Spec(family, {} if priors is None else priors, anisotropic, engine)
     rows = read_observations(
-        data, formula, space=space, lonlat=lonlat, time=time, transform=transform, noise=noise
+        data,
+        formula,
+        space=space,
+        lonlat=lonlat,
+        time=time,
+        transform=transform,
+        noise=noise,
+        station=station,
     )
     if rows.dropped:
         _log.info("Dropped %d rows that have no %r.", rows.dropped, rows.schema.response)

@@ -8,10 +8,14 @@ import numpy as np
 import xarray as xr
 
 from pmst._compat import groups_of, inference_data
-from pmst._errors import FitWarning, warn
-from pmst.gp import Posterior, data_groups, function_of, labelled
+from pmst._errors import DataWarning, FitWarning, warn
+from pmst.data import wild_values, with_values
+from pmst.engines import by_point
+from pmst.gp import Posterior, data_groups, function_of, labelled, posterior_points
 from pmst.model import Model
 from pmst.sampling import Options, run
+
+_MOST_SCREENED = 20_000
 
 
 def infer(model: Model, options: Options) -> Any:
@@ -21,6 +25,7 @@ def infer(model: Model, options: Options) -> Any:
         trend = partial(_coefficients, model) if model.observations.design_names else None
         idata = run(model.pymc, options, trend)
         _warn_of_no_noise(model, groups_of(idata)["posterior"])
+        _warn_of_misfits(model, groups_of(idata)["posterior"])
         return idata
     # With every parameter fixed, only the trend is uncertain.
     rng = np.random.default_rng(options.random_seed)
@@ -35,6 +40,26 @@ def _warn_of_no_noise(model: Model, posterior: xr.Dataset) -> None:
             "the variances are no estimates. Look for repeated rows or computed values, or fix "
             "sigma at the measurement error: priors={'sigma': ...}.",
             FitWarning,
+        )
+
+
+def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
+    """Name values that look ordinary, but lie so far from their neighbours as to set sigma."""
+    rows = model.observations
+    # In more rows, a value that weighs this much has been named already.
+    if len(rows) > _MOST_SCREENED or wild_values(rows).any():
+        return
+    draws = Posterior.of(model.process, posterior_points(posterior, 1)).draws
+    error, variance = by_point(model.process.plan(), draws, model.columns)
+    squares = error[0] ** 2 / variance[0]
+    far = (squares > 0.15 * squares.sum()) & (squares > 25 * np.quantile(squares, 0.9))
+    if far.any():
+        worst = np.flatnonzero(far)[np.argsort(-squares[far])]
+        warn(
+            f"column {rows.schema.response!r} has {len(worst)} value(s) so far from their "
+            f"neighbours that they inflate every interval: {with_values(rows, worst)}. Check them, "
+            "and set any mistakes to NaN.",
+            DataWarning,
         )
 
 

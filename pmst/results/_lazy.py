@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 
 from pmst._parallel import limited
-from pmst.data import Targets
+from pmst.data import Block, Targets
 from pmst.gp import Request
 from pmst.model import portable, restore_model
+from pmst.results._means import cautioned
 from pmst.results._predict import summarise
 from pmst.results._predictor import Predictor
 
-_CELLS = 50_000
+_CELLS, _PROBES = 50_000, 40
 _lock = threading.Lock()
 # A worker process rebuilds the model once, and keeps the last one for the tasks that follow.
 _revived: dict[str, Predictor] = {}
@@ -72,7 +73,20 @@ def predict(
     sizes = ((request.size,), tuple(map(len, runs)))
     rows = da.Array(graph | {job.token: job}, name, sizes, meta=np.empty((0, 0)))
     result = targets.wrap(request.name(rows), request.coords)
+    if predictor.posterior.transform.explosive:
+        result = cautioned(result, _probe(predictor, targets, noise), "targets that were tried")
     return result.chunk(chunks) if isinstance(chunks, Mapping) else result
+
+
+def _probe(predictor: Predictor, targets: Targets, noise: bool) -> np.ndarray:
+    """Whether the mean misleads, at a few targets from all over. The rest must wait."""
+    starts = np.unique(np.arange(_PROBES) * 0.618034 % 1 * targets.size // 1).astype(int)
+    blocks = [targets.block(start, start + 4) for start in starts]
+    X, design = (np.vstack([getattr(b, name) for b in blocks]) for name in ("X", "design"))
+    if not len(X):
+        return np.zeros(0)
+    block = Block(X, design, None, np.ones(len(X), bool))
+    return predictor.predictive(block, slice(None), noise).mean_misleads()
 
 
 def _step(targets: Targets, chunks: Any) -> int:

@@ -10,6 +10,7 @@ from pmst._errors import DataError
 from pmst._progress import progress
 from pmst.data import Targets, by_index, result_attrs
 from pmst.gp import Request
+from pmst.results._means import cautioned
 from pmst.results._predictor import Predictor
 
 # Cells are read this many at a time, and sorted by time, since engines share work within a step.
@@ -85,7 +86,9 @@ def average(
         name: (dims, array[..., 0], result_attrs(targets.schema, name))
         for name, (dims, array) in request.name(rows).items()
     }
-    return xr.Dataset(variables, request.coords)
+    return cautioned(
+        xr.Dataset(variables, request.coords), rows[-1] * posterior.transform.explosive, "average"
+    )
 
 
 def _weights(targets: Targets, weights: Any, valid: np.ndarray) -> np.ndarray:

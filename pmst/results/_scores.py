@@ -8,6 +8,7 @@ import pandas as pd
 from pmst._parallel import each
 from pmst.data import Observations
 from pmst.gp import Predictive
+from pmst.results._means import caution
 
 _ROWS = 4000
 
@@ -25,6 +26,7 @@ class Validation:
         For each scored row, under the table's own index: its place and time, ``observed``,
         ``mean``, ``sd``, the 90% interval ``lower`` to ``upper``, ``pit``, ``crps`` and
         ``log_score``. Under a square root, the PIT of a zero is drawn between 0 and its chance.
+        Where a mean under a logarithm misleads, there is a warning, and the ``median`` too.
     scheme : str
         What was withheld.
     refit : bool
@@ -40,7 +42,8 @@ class Validation:
     def __repr__(self) -> str:
         how = "fitted without them" if self.refit else "reused from the fit to all rows"
         head = f"{len(self.predictions):,} rows, {self.scheme}; parameters {how}"
-        return f"{head}\n{self.scores.to_string(float_format='{:.4g}'.format)}"
+        table = self.scores.to_string(float_format="{:.4g}".format)
+        return "\n".join([head, table, *filter(None, [self.scores.attrs.get("warning")])])
 
 
 def score_rows(rows: Observations, means: np.ndarray, variances: np.ndarray) -> pd.DataFrame:
@@ -63,6 +66,8 @@ def score_rows(rows: Observations, means: np.ndarray, variances: np.ndarray) -> 
             "crps": mixture.crps(rows.y[some]),
             "log_score": -mixture.log_density(rows.y[some]) - rows.log_jacobian[some],
         }
+        if rows.schema.transform.explosive:
+            columns |= {"median": mixture.quantile(0.5), "misleads": mixture.mean_misleads()}
         return pd.DataFrame(columns)
 
     return pd.concat(each(part, range(0, len(rows), _ROWS)), ignore_index=True)
@@ -79,6 +84,11 @@ def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) 
         "log_score": scored["log_score"].mean(),
         "coverage90": scored["observed"].between(scored["lower"], scored["upper"]).mean(),
     }
+    cure = "So do rmse, mae and bias: judge by crps and log_score, or by the column 'median'."
+    attrs = caution(scored.pop("misleads").to_numpy(), "rows", cure) if "misleads" in scored else {}
+    scored = scored if attrs else scored.drop(columns="median", errors="ignore")
     places = rows.frame().rename(columns=lambda name: f"{name}_" if name in scored else name)
     predictions = places.assign(**{name: scored[name].to_numpy() for name in scored})
-    return Validation(pd.Series(scores), predictions, scheme, refit)
+    series = pd.Series(scores)
+    series.attrs = attrs
+    return Validation(series, predictions, scheme, refit)

@@ -68,8 +68,8 @@ def read(
     try:
         checked = _verify(source)
         with xr.open_datatree(source, engine="h5netcdf") as tree:
-            _check_version(source, version := tree.attrs.get("pmst_format"))
-            if version >= 3 and not checked:
+            _check_version(source, tree.attrs.get("pmst_format"))
+            if tree.attrs["pmst_format"] >= 3 and not checked:
                 raise ValueError("its checksum is missing, as after an edit by another program")
             options = json.loads(tree.attrs.get("sampler", "{}"))
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}

@@ -121,6 +121,8 @@ def _future(
     predictor: Predictor, horizon: Any, refit: Refit | None, progressbar: bool
 ) -> Validation:
     rows = predictor.model.observations
+    if rows.schema.time_name is None:
+        raise DataError("These data have no times (time=None), and so no future. Use 'point'.")
     if horizon is None:
         raise ValueError("cross_validate('future') needs horizon=, such as 1 or '6h'.")
     lag, time = _lag(rows, horizon), rows.X[:, -1]

@@ -233,9 +233,11 @@ def test_a_sample_that_lacks_what_the_fit_needs_is_refused(wind):
 def test_parameters_that_the_sample_cannot_see_are_warned_of(wind):
     one_lag = variogram(wind, "root", **WHERE, time_lags=[0])
     with pytest.warns(FitWarning, match="nothing of 'ls_time', 'power', 'beta':"):
-        fit_wls(one_lag, eq_21, fixed={"sigma": 0})
+        values = fit_wls(one_lag, eq_21, fixed={"sigma": 0}).parameters
+    assert list(values.index[values.isna()]) == ["ls_time", "power", "beta"]
     fit_wls(one_lag, eq_21, fixed={"sigma": 0, "ls_time": 1, "power": 1, "beta": 0.5})
 
     one_place = variogram(wind[wind.x == wind.x.iloc[0]], "root", **WHERE, time_lags=range(9))
     with pytest.warns(FitWarning, match="nothing of 'power_space'"):
-        fit_wls(one_place, "separable", fixed={"sigma": 0})
+        values = fit_wls(one_place, "separable", fixed={"sigma": 0}).parameters
+    assert set(values.index[values.isna()]) == {"power_space", "ls_space"}

@@ -104,7 +104,7 @@ def test_missing_responses_are_dropped_and_counted(table, read):
 
 
 def test_any_sampling_design_is_taken(table, read):
-    assert read(pd.concat([table, table])).station.max() == 4
+    assert read(pd.concat([table, table.assign(v=table.v + table.sd)])).station.max() == 4
     assert read(table.assign(x=np.arange(30.0))).station.max() == 29
     assert_array_equal(read(table[table.x == 25]).X, np.c_[np.zeros((6, 2)), np.arange(6)])
     assert_array_equal(read(table[:5]).X[:, 2], 0)

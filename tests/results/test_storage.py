@@ -20,7 +20,7 @@ from tests import known
 DATA = known.table(5, 20)
 TARGETS = DATA[:6].assign(x=50.0)
 # Made by `known.fit_at(known.table(), Panel(30), "sqrt", "error").save`. Never write them again.
-VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in (1, 2)}
+VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in (1, 2, 3)}
 
 
 @pytest.fixture
@@ -61,7 +61,7 @@ def test_a_fit_can_be_sent_to_another_worker():
     xr.testing.assert_equal(pickle.loads(pickle.dumps(fit)).predict(TARGETS), fit.predict(TARGETS))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", VERSIONS)
 def test_a_file_of_each_format_still_predicts_as_brute_force_does(version):
     fit = pmst.load(VERSIONS[version])
     names = [name for name in known.NAMES if version > 1 or name != "lasting_variance"]
@@ -122,17 +122,43 @@ def test_a_family_function_and_an_unusual_prior_are_passed_again(tmp_path):
     xr.testing.assert_allclose(loaded.predict(TARGETS), fit.predict(TARGETS))
 
 
-def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
-    def fail(tree, path, **_):
-        Path(path).write_bytes(b"half")
-        raise OSError("No space left on device")
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the size of files")
+def test_a_full_disk_raises_an_os_error_and_loses_nothing(saved):
+    import resource
 
-    before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="No space"):
-        known.fit_at(DATA).save(saved)
+    fit, before, usual = (
+        known.fit_at(DATA),
+        saved.read_bytes(),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, usual[1]))
+    try:
+        with pytest.raises(OSError, match=r"make room.*fit\.nc"):
+            fit.save(saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+    fit.save(saved)
+    xr.testing.assert_allclose(pmst.load(saved).predict(TARGETS), fit.predict(TARGETS))
+
+
+def test_damage_anywhere_in_a_file_is_caught(saved):
+    whole = saved.read_bytes()
+    for start in [*range(0, len(whole), 1999), len(whole) - 70, len(whole) - 1]:
+        saved.write_bytes(whole[:start] + bytes([whole[start] ^ 1]) + whole[start + 1 :])
+        with pytest.raises(pmst.DataError, match="checksum"):
+            pmst.load(saved)
+
+
+def test_a_loaded_fit_refits_with_the_samplers_settings(tmp_path, monkeypatch):
+    settings = {"draws": 7, "chains": 3, "target_accept": 0.9, "random_seed": 4, "cores": 1}
+    pmst.fit(DATA, "v", **known.COLUMNS, priors=known.POINTS[0], **settings).save(tmp_path / "f")
+    seen = []
+    monkeypatch.setattr("pmst.results._fit.infer", lambda _, options: seen.append(options) or 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        pmst.load(tmp_path / "f").cross_validate("station", refit=True)
+    assert vars(seen[0]).items() >= settings.items()
 
 
 def test_truncated_foreign_and_newer_files_get_clear_errors(saved):
@@ -145,12 +171,13 @@ def test_truncated_foreign_and_newer_files_get_clear_errors(saved):
     with pytest.raises(pmst.DataError, match="not a pmst fit"):
         pmst.load(other)
     with h5py.File(saved, "r+") as file:
-        file.attrs["pmst_format"] = 3
+        file.attrs["pmst_format"] = 99
     with pytest.raises(pmst.DataError, match="Upgrade pmst"):
         pmst.load(saved)
 
 
 def test_a_file_can_name_only_listed_distributions(saved):
+    saved.write_bytes(VERSIONS[2].read_bytes())
     with h5py.File(saved, "r+") as file:
         settings = file["pmst_model"].attrs["settings"]
         file["pmst_model"].attrs["settings"] = settings.replace("LogNormal", "CustomDist")

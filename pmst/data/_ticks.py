@@ -1,0 +1,104 @@
+"""Put time stamps that are a little off a regular clock back on it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+_HOUR, _DAY = 3600.0, 86_400.0
+# A stamp may be off by this share of a step; dates by less than daylight saving's hour.
+_SLACK, _MOST_SECONDS = 0.1, 3000.0
+_SAMPLE = 50_000
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """Times within `slack` of ``phase + k * step`` are taken as that. Dates count in seconds."""
+
+    step: float
+    phase: float
+    slack: float
+
+    @classmethod
+    def find(cls, times: pd.Series, site: np.ndarray, values: np.ndarray) -> Self | None:
+        """The clock that stations miss a little. None if they keep it exactly, or have none."""
+        t, dates = _numbers(times), times.dtype.kind == "M"
+        if len(t) < 1.5 * (site.max() + 1):
+            return None
+        some = np.flatnonzero(site % (1 + len(t) // _SAMPLE) == 0)
+        some = some[np.lexsort([t[some], site[some]])]
+        same = np.diff(site[some]) == 0
+        # A row that was downloaded twice may have two stamps, and is no step of the clock.
+        news = np.abs(np.diff(values[some])) > 0.01 * values.std()
+        if not len(gaps := np.diff(t[some])[same & news & (np.diff(t[some]) > 0)]):
+            return None
+        usual = np.quantile(gaps, 0.25, method="lower")
+        steps = _round_steps(float(gaps[np.abs(gaps / usual - 1) < 0.3].mean()), dates)
+        clocks = [cls._centred(t[some], step, dates) for step in steps]
+        for share in (1, 0.95):
+            misses = [np.quantile(np.abs(clock._offsets(t[some])), share) for clock in clocks]
+            for clock, miss in zip(clocks, misses, strict=True):
+                # A round step that drifts from the stamps gives way to one that does not.
+                if miss <= min(clock.slack, 1.5 * min(misses) + 1e-9 * clock.step):
+                    return clock._if_needed(pd.unique(t), dates)
+        return None
+
+    @classmethod
+    def _centred(cls, t: np.ndarray, step: float, dates: bool) -> Self:
+        rough = np.angle(np.exp(2j * np.pi * (t % step) / step).mean()) * step / (2 * np.pi)
+        phase = rough + np.median(cls(step, rough, 0)._offsets(t))
+        return cls(step, float(phase), min(_SLACK * step, _MOST_SECONDS if dates else np.inf))
+
+    def _if_needed(self, distinct: np.ndarray, dates: bool) -> Self | None:
+        """The clock with a round phase, if moving these times onto it is safe and of use."""
+        offsets = self._offsets(distinct)
+        near = np.abs(offsets) <= self.slack
+        count = len(np.unique(np.round((distinct[near] - self.phase) / self.step)))
+        spread = np.abs(offsets[near]).max()
+        # A few times that all stations share may lie near a clock by chance.
+        shown = count >= 20 or (count >= 5 and spread <= 0.02 * self.step)
+        if count < 3 or not (count < near.sum() or (shown and spread > 1e-6 * self.step)):
+            return None
+        units = [_HOUR, 900, 60, 1, 1e-3] if dates else self.step / np.array([2, 10, 100])
+        phases = [round(self.phase / u) * u for u in (self.step, *units) if u <= self.step]
+        room = min(max(2 * spread, 0.02 * self.step), 2 * self.slack)
+        phase = next((p for p in phases if abs(p - self.phase) <= room), self.phase)
+        slack = abs(phase - self.phase) + min(max(2 * spread, 0.01 * self.step), self.slack * 1.001)
+        return type(self)(self.step, float(phase), float(slack))
+
+    def _offsets(self, t: np.ndarray) -> np.ndarray:
+        return t - self.phase - np.round((t - self.phase) / self.step) * self.step
+
+    def snap(self, times: pd.Series) -> pd.Series:
+        """The times, each on its tick if that is near."""
+        t = _numbers(times)
+        near = np.abs(self._offsets(t)) <= self.slack
+        ticks = self.phase + np.round((t - self.phase) / self.step) * self.step
+        if times.dtype.kind != "M":
+            return times.mask(near, ticks)
+        dates = pd.Series(
+            np.round(ticks * 1000).astype("int64").astype("datetime64[ms]"), times.index
+        )
+        dates = dates.dt.tz_localize("UTC").dt.tz_convert(times.dt.tz) if times.dt.tz else dates
+        return times.dt.as_unit("us").mask(near, dates.dt.as_unit("us").array)
+
+
+def _numbers(times: pd.Series) -> np.ndarray:
+    if times.dtype.kind != "M":
+        return times.to_numpy(float)
+    values = (times.dt.tz_convert(None) if times.dt.tz else times).to_numpy()
+    return values.astype("datetime64[us]").astype("int64") / 1e6
+
+
+def _round_steps(usual: float, dates: bool) -> list[float]:
+    """Steps that a clock with about this one may have, the roundest first."""
+    digits = [float(f"{usual:.{count}g}") for count in (1, 2, 3)]
+    if not dates:
+        steps = [*digits[:2], 1 / max(round(1 / usual), 1), digits[2], usual]
+        return [float(step) for step in steps if abs(step / usual - 1) < 0.03]
+    if usual > 0.97 * _DAY:
+        # Weeks and months fall on whole days, and across daylight saving on whole hours.
+        return [_DAY, _HOUR]
+    steps = [*(round(usual / unit) * unit for unit in (_HOUR, 60, 5, 1)), digits[1]]
+    return [float(s) for s in steps if abs(s / usual - 1) < 0.03] + [_HOUR] * (usual > 1.5 * _HOUR)

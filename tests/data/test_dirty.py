@@ -1,0 +1,292 @@
+"""Dirty tables give the clean table's arrays, or a warning that names the rows. All simulated."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pmst
+from pmst import DataError, DataWarning
+from pmst.data import read_observations, read_targets, restore, store
+
+seeds = st.integers(0, 10**6)
+
+
+def network(seed=0, stations=14, steps=12):
+    rng = np.random.default_rng(seed)
+    cells = rng.permutation(100)[:stations]
+    places = 10 * np.c_[cells // 10, cells % 10] + rng.uniform(0, 5, (stations, 2))
+    step, site = np.divmod(np.arange(stations * steps), stations)
+    table = pd.DataFrame(places[site], columns=["x", "y"]).assign(t=step * 1.0, name=site)
+    table["v"] = 20 + 3 * np.sin(step + places[site, 0] / 30) + rng.normal(size=len(table))
+    return table, rng
+
+
+def read(table, formula="v", **options):
+    return read_observations(table, formula, **{"space": ["x", "y"], "time": "t", **options})
+
+
+def assert_same(rows, clean, atol=1e-9):
+    assert_allclose(rows.X, clean.X, atol=atol)
+    assert_array_equal(rows.values, clean.values)
+    assert_allclose(rows.design, clean.design, atol=atol)
+
+
+COPIES = {
+    "exact": lambda rows: rows,
+    "rounded": lambda rows: rows.round({"v": 2}),
+    "cut short": lambda rows: rows.assign(v=np.floor(rows["v"] * 10) / 10),
+    "single precision": lambda rows: rows.astype({"v": "float32"}),
+    "places rounded too": lambda rows: rows.round(3),
+}
+
+
+@given(seeds, st.sampled_from(list(COPIES)), st.sampled_from([3, 10, 168]))
+def test_repeated_rows_leave_the_clean_table(seed, kind, count):
+    table, _ = network(seed)
+    copies = COPIES[kind](table.sample(count, random_state=seed))
+    with pytest.warns(DataWarning, match=rf"Dropped {count} repeated.*row 168 .* repeats row"):
+        rows = read(pd.concat([table, copies], ignore_index=True), "v ~ poly(t, 2)")
+    assert_allclose(
+        rows.X - rows.X[0], (clean := read(table, "v ~ poly(t, 2)")).X - clean.X[0], atol=1e-9
+    )
+    assert_array_equal(rows.values, clean.values)
+    assert_allclose(rows.design, clean.design)
+
+
+@given(
+    seeds, st.sampled_from([0.001, 0.1, 0.5, 1.0]), st.sampled_from([0.3, 1.0]), st.integers(2, 4)
+)
+def test_replicates_count_though_rounding_makes_some_agree(seed, unit, noise, copies):
+    table, rng = network(seed)
+    table = pd.concat([table] * copies, ignore_index=True)
+    table["v"] = ((table["v"] + rng.normal(0, noise, len(table))) / unit).round() * unit
+    assert len(read(table)) == len(table)
+    with pytest.warns(DataWarning, match=f"Dropped {len(table):,} repeated"):
+        assert sorted(read(pd.concat([table, table])).values) == sorted(table["v"])
+
+
+def test_repeats_are_found_among_replicates_and_dry_days_are_none():
+    table, rng = network()
+    both = pd.concat([table, table.assign(v=table["v"] + rng.normal(size=len(table)))])
+    with pytest.warns(DataWarning, match="Dropped 10 repeated"):
+        assert_array_equal(read(pd.concat([both, table[:10]])).values, both["v"])
+    assert len(read(both.assign(v=(both["v"] - 21).clip(0).round(1)))) == len(both)
+
+
+def test_a_coarse_pair_that_may_be_either_is_kept_and_named():
+    table = network()[0].round({"v": 0})
+    with pytest.warns(DataWarning, match="Kept 1 repeated.*drop_duplicates"):
+        assert len(read(pd.concat([table, table[5:6]]))) == len(table) + 1
+
+
+def wobbled(table, rng, size):
+    return table.assign(**{n: table[n] + rng.normal(0, size, len(table)) for n in "xy"})
+
+
+@given(seeds, st.sampled_from([1e-5, 0.005, 0.1]), st.booleans())
+def test_labelled_stations_get_one_place_and_unlabelled_ones_a_warning(seed, size, rounded):
+    table, rng = network(seed, steps=20)
+    dirty = wobbled(table, rng, size)
+    if rounded:
+        dirty[["x", "y"]] = (dirty[["x", "y"]] / size).round() * size
+    rows, clean = read(dirty, station="name"), read(table)
+    assert len(np.unique(rows.X[:, :2], axis=0)) == 14
+    assert_allclose(rows.X - rows.X[0], clean.X - clean.X[0], atol=4 * size)
+    with pytest.warns(DataWarning, match="coordinates that wobble.*station="):
+        noticed = read(dirty)
+    for found in (rows, noticed):
+        assert_array_equal(pd.factorize(found.station)[0], table["name"])
+
+
+def test_targets_find_their_station_by_label_or_by_place_also_after_saving():
+    table, rng = network()
+    rows = restore(store(read(wobbled(table, rng, 0.005), station="name")))
+    for targets in (wobbled(table, rng, 0.05), table.drop(columns="name"), table.assign(name=None)):
+        assert_array_equal(read_targets(rows.schema, targets).X, rows.X)
+    away = table.assign(x=table["x"] + 3)
+    assert_allclose(read_targets(rows.schema, away).X, rows.X + np.array([3, 0, 0]), atol=0.02)
+
+
+def test_a_station_that_moved_has_two_sites_and_is_left_out_whole():
+    table, rng = network()
+    table.loc[(table["name"] == 3) & (table["t"] > 5), "x"] += 4
+    with pytest.warns(DataWarning, match=r"1 station\(s\) moved: '3' by about 4"):
+        rows = read(wobbled(table, rng, 0.005), station="name")
+    assert len(np.unique(rows.X[:, :2], axis=0)) == 15
+    assert_array_equal(pd.factorize(rows.station)[0], table["name"])
+
+
+def test_ships_tracks_and_nested_networks_are_not_taken_for_wobble():
+    table, rng = network(steps=30)
+    track = table.assign(x=table["x"] + 0.01 * table["t"])
+    towns = table.assign(x=table["x"] / 100 + 500 * (table["name"] % 3), y=table["y"] / 100)
+    for data, places in ((track, 420), (towns, 14)):
+        assert read(data).station.max() + 1 == places
+    with pytest.warns(DataWarning, match="no fixed stations"):
+        rows = read(wobbled(table, rng, 30), station="name")
+    assert len(np.unique(rows.X[:, :2], axis=0)) == 420
+
+
+CLOCKS = {"1min": 4, "10min": 20, "1h": 120, "6h": 60, "1D": 900, "7D": 300, "MS": 30}
+
+
+@given(
+    seeds,
+    st.sampled_from(list(CLOCKS)),
+    st.sampled_from([None, "Europe/Berlin"]),
+    st.sampled_from([0.05, 1]),
+)
+def test_late_stamps_go_back_on_the_clock(seed, step, zone, share):
+    table, rng = network(seed)
+    ticks = pd.date_range(
+        "2021-03-24 07:00" if "D" in step else "2021-05-01", periods=12, freq=step, tz=zone
+    )
+    table = table.assign(t=ticks[table["t"].astype(int)]).sample(frac=0.9, random_state=seed)
+    late = rng.uniform(-0.3, 1, len(table)) * CLOCKS[step] * (rng.random(len(table)) < share)
+    dirty = table.assign(t=table["t"] + pd.to_timedelta(late, unit="s"))
+    rows, clean = restore(store(read(dirty, "v ~ t"))), read(table, "v ~ t")
+    assert_same(rows, clean)
+    for targets in (table, dirty):
+        assert_allclose(read_targets(rows.schema, targets).X, clean.X, atol=1e-9)
+
+
+@given(seeds, st.sampled_from([1, 0.25, 1 / 24, 3600, 86_400]))
+def test_numbers_that_are_a_little_off_get_the_clean_variogram(seed, step):
+    table, rng = network(seed)
+    table["t"] = (table["t"] + 1000) * step
+    dirty = table.assign(t=table["t"] + rng.uniform(0, 0.01, len(table)) * step)
+    ours, theirs = (
+        pmst.classical.variogram(d, "v", space=["x", "y"], time="t") for d in (dirty, table)
+    )
+    assert_allclose(ours.dataset["time_lag"], theirs.dataset["time_lag"])
+    assert_allclose(ours.dataset["gamma"], theirs.dataset["gamma"])
+
+
+def test_irregular_times_and_bursts_stay_as_they_are():
+    table, rng = network()
+    bursts = pd.concat(
+        [table.assign(t=table["t"] + i / 500, v=rng.normal(size=168)) for i in range(4)]
+    )
+    for data in (table.assign(t=table["t"] + rng.uniform(0, 0.6, 168)), bursts):
+        assert_allclose(read(data).X[:, -1], data["t"] - data["t"].min())
+
+
+@pytest.mark.parametrize(
+    ("rows", "column", "value", "message"),
+    [
+        ([33], "v", 985.0, r"985 in row 33 "),
+        ([33], "v", -40.0, r"-40 in row 33 "),
+        ([7, 33, 90], "v", [100, 300, 985], r"3 value.*985 in row 90 "),
+        (list(range(3, 168, 14)), "v", np.linspace(200, 260, 12), "12 value"),
+        ([33], ["x", "y"], -4000.0, "place far from all the others: row 33 "),
+        ([33], "t", -19_000.0, "time far from all the others: row 33 "),
+    ],
+)
+def test_gross_outliers_are_named(rows, column, value, message):
+    table, _ = network()
+    table.loc[rows, column] = value
+    with pytest.warns(DataWarning, match=message):
+        read(table)
+
+
+@given(seeds, st.sampled_from([3, 14, 100]))
+def test_skewed_values_and_those_that_a_covariate_explains_are_no_outliers(seed, stations):
+    table, rng = network(seed, stations)
+    n = len(table)
+    for values in (
+        rng.gamma(2, size=n),
+        rng.poisson(1, n),
+        np.sqrt((rng.normal(size=n) - 0.5).clip(0)),
+    ):
+        assert len(read(table.assign(v=values))) == n
+    event = np.arange(n) % 12 == 0
+    assert len(read(table.assign(v=table["v"] + 500 * event, event=event), "v ~ event")) == n
+
+
+@pytest.mark.parametrize(
+    ("name", "response", "transform", "time", "places"),
+    [
+        ("noaa_daily.csv.gz", "Tmax", None, "date", {"lonlat": ["lon", "lat"]}),
+        ("noaa_daily.csv.gz", "Precip", "sqrt", "date", {"lonlat": ["lon", "lat"]}),
+        ("colorado_monthly.csv.gz", "tmax", None, "date", {"lonlat": ["lon", "lat"]}),
+        ("colorado_monthly.csv.gz", "ppt", "sqrt", "date", {"lonlat": ["lon", "lat"]}),
+        ("ny_ozone.csv", "y8hrmax", "sqrt", "date", {"space": ["utmx", "utmy"]}),
+        ("german_pm10.csv", "pm10", "sqrt", "date", {"space": ["x", "y"]}),
+        ("jason3_wind.csv", "windspeed", None, "seconds", {"lonlat": ["lon", "lat"]}),
+        ("pcod.csv", "density", "log1p", "year", {"space": ["X", "Y"]}),
+    ],
+)
+def test_real_tables_raise_no_alarm(shared, name, response, transform, time, places):
+    table = pd.read_csv(shared / "data" / name, low_memory=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
+        rows = read_observations(table, response, time=time, transform=transform, **places)
+    assert len(rows) == table[response].count()
+    assert rows.schema.clock.ticks is None
+
+
+@pytest.mark.parametrize("index", ["t", ["x", "y"]], ids=["by station", "by time"])
+@pytest.mark.parametrize("reset", [True, False])
+def test_the_line_that_a_wide_table_gets_melts_it(index, reset):
+    table, _ = network()
+    data = table.pivot(index=index, columns="name" if index == "t" else "t", values="v")
+    data = data.rename_axis(columns=None).reset_index() if reset else data
+    with pytest.raises(DataError, match="a column for each") as caught:
+        read(data)
+    line = str(caught.value).partition("observation: ")[2].partition(", where")[0].rstrip(".")
+    stations = table[["name", "x", "y"]].drop_duplicates().rename(columns={"name": "station"})
+    assert sorted(read(eval(line, {"data": data, "stations": stations})).values) == sorted(
+        table["v"]
+    )
+
+
+def test_stacked_variables_are_warned_of_and_twin_instruments_are_not():
+    table, rng = network()
+    other = rng.normal(size=len(table))
+
+    def stacked(values, column="what"):
+        return pd.concat(
+            [table.assign(**{column: "no2"}), table.assign(**{column: "o3"}, v=values)]
+        )
+
+    apart = stacked(table["v"] + other, "pollutant").sample(frac=0.5, random_state=0)
+    for data in (stacked(table["v"] + 15 + other), stacked(20 + 2.3 * other), apart):
+        with pytest.warns(DataWarning, match="several variables"):
+            read(data)
+    assert len(read(stacked(table["v"] + 0.3 * other))) == 336
+    assert len(read(stacked(table["v"] + 15 + other), "v ~ what")) == 336
+
+
+@pytest.mark.parametrize(
+    ("least", "advice"), [(0, "'sqrt' or 'log1p' or None"), (-0.5, "'log1p' or None"), (-2, "None")]
+)
+def test_log_advises_only_transforms_that_take_the_values(least, advice):
+    table, _ = network()
+    with pytest.raises(DataError, match=f"use transform={advice}.$"):
+        read(table.assign(v=table["v"] - table["v"].min() + least), transform="log")
+
+
+@pytest.mark.parametrize("column", ["v", "x", "t", "name"])
+def test_cells_that_hold_lists_are_refused(column):
+    table, _ = network()
+    table[column] = [[value] for value in table[column]]
+    with pytest.raises(DataError, match="several parts"):
+        read(table, station="name")
+
+
+def test_a_set_of_times_is_sorted_and_one_that_cannot_be_is_refused():
+    rows = read(network()[0])
+    assert pmst.data.grid(rows, 50, {3, 1, 2})["t"].to_numpy().tolist() == [1, 2, 3]
+    for times in ({1, "noon"}, [[1, 2], [3]], {(1, 2)}, None):
+        with pytest.raises(DataError):
+            pmst.data.grid(rows, 50, times)
+
+
+def test_times_that_were_not_named_are_warned_of():
+    with pytest.warns(DataWarning, match="Pass time='t'"):
+        read(network()[0], time=None)
