@@ -35,7 +35,7 @@ if __name__ == "__main__":
     spent = []
     for name in ("screen", "warn_of_outliers"):
 
-        def clocked(*arguments: object, check: object = getattr(_read, name)) -> object:  # noqa: B008
+        def clocked(*arguments: object, check: object = getattr(_read, name)) -> object:
             result, seconds = timed(lambda: check(*arguments))
             spent.append(seconds)
             return result

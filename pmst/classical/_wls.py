@@ -53,11 +53,14 @@ class LeastSquaresFit:
         self.sample, self.loss, self.cov, self.sigma = sample, loss, known.cov, float(known.sigma)
         priors = model.parameters.priors
         defaults = {name: v for name, v in priors.items() if not isinstance(v, Variable)}
-        unknown_scales = dict.fromkeys(model.parameters.blind.values(), np.nan)
+        # A range that is fixed by default stands in for one that the data cannot show.
+        defaults |= {name: np.nan for name in defaults if name.startswith("ls_")}
+        if rows.schema.time_name is None:
+            defaults = {}
         self.parameters = pd.Series(
             {
                 f"{name}{list(index) or ''}": float(entry)
-                for name, value in {**shown, **defaults, **unknown_scales}.items()
+                for name, value in {**shown, **defaults, **self._spec.priors}.items()
                 for index, entry in np.ndenumerate(value)
             }
         )

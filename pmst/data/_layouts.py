@@ -1,6 +1,7 @@
 """Recognise tables that are not one row an observation of one variable."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from pmst.data._numbers import warn
 from pmst.data._source import Source, matches
 
 _VARIABLE = re.compile(
-    r"(?i)(pollutant|param(eter)?|variable|analyte|component|unit)s?([ _]?(name|code|id))?"
+    r"(?i)(pollutant|param(eter)?|variable|analyte|component)s?([ _]?(name|code|id))?|units?"
 )
 _TIME = re.compile(r"(?i)date|time|datetime|timestamp|year|month|day|hour|t")
 _MOST_LEVELS = 50
@@ -24,7 +25,10 @@ def refuse_wide(source: Source, response: str, places: list[str], time: str | No
     others = source.drop(
         columns=[k for n in (time, *places) for k in matches(source, n)], errors="ignore"
     )
-    if sum(dtype.kind in "iuf" for dtype in others.dtypes) < 3 or (has_time and any(has_places)):
+    if sum(dtype.kind in "iuf" for dtype in others.dtypes) < 2 or (has_time and any(has_places)):
+        return
+    # A name that is only miscased gets the usual hint.
+    if {str(key).lower() for key in others} & {name.lower() for name in (response, time, *places)}:
         return
     labels = [name for name, dtype in others.dtypes.items() if dtype.kind not in "iuf"]
     if not any(has_places) and (has_time or isinstance(source.index, pd.DatetimeIndex)):
@@ -49,7 +53,7 @@ def warn_of_stacked(unused: pd.DataFrame, cell: np.ndarray, y: np.ndarray, respo
     shared = np.bincount(cell)[cell] > 1
     for name, column in unused.items():
         named = bool(_VARIABLE.fullmatch(str(name)))
-        if not (named or shared.mean() > 0.2) or (column.dtype.kind == "f" and not named):
+        if not (named or shared.mean() > 0.2) or column[:1000].astype(str).nunique() > _MOST_LEVELS:
             continue
         codes, levels = pd.factorize(column.astype(str) if column.dtype == object else column)
         if 1 < len(levels) <= _MOST_LEVELS and (
@@ -76,13 +80,17 @@ def _differ(level: np.ndarray, cell: np.ndarray, y: np.ndarray) -> bool:
     return shifted or np.cov(first, second)[0, 1] < (0.5 - margin) * spread**2
 
 
-def warn_of_unnamed_time(unused: pd.DataFrame, site: np.ndarray) -> None:
-    """Warn if a survey without times has a column of them, and visits its places again."""
-    for name, column in unused.items():
-        timed = column.dtype.kind == "M" or _TIME.fullmatch(str(name))
-        if timed and len(site) >= 1.5 * (site.max() + 1) and column.nunique() > 1:
-            warn(
-                f"With time=None, all rows at a place are replicates of one moment, but column "
-                f"{name!r} seems to hold times. Pass time={name!r}, or drop that column."
-            )
-            return
+def unnamed_times(unused: pd.DataFrame, site: np.ndarray) -> list[Any]:
+    """The columns that seem to be a survey's times, with a warning if its places repeat."""
+    names = [
+        name
+        for name, dtype in unused.dtypes.items()
+        if dtype.kind == "M" or _TIME.fullmatch(str(name))
+    ]
+    varied = [name for name in names if len(unused[name].astype(str).drop_duplicates()) > 1]
+    if varied and len(site) >= 1.5 * (site.max() + 1):
+        warn(
+            f"With time=None, all rows at a place are replicates of one moment, but column "
+            f"{varied[0]!r} seems to hold times. Pass time={varied[0]!r}, or drop that column."
+        )
+    return names

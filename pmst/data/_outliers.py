@@ -8,6 +8,8 @@ from pmst.data._observations import Observations
 
 # How many times as far out as all the rest a place must be, and a time.
 _FAR_PLACE, _FAR_TIME = 4.0, 20.0
+# What an unset clock or an empty cell turns into.
+_ZERO_DATES = ("1899-12-30", "1899-12-31", "1900-01-01", "1969-12-31", "1970-01-01")
 
 
 def warn_of_outliers(rows: Observations) -> None:
@@ -26,11 +28,19 @@ def warn_of_outliers(rows: Observations) -> None:
     first = first_rows(rows.station)
     written = rows.table[list(schema.space_names[:2])].to_numpy()[first]
     far = _far(rows.X[first, :-1], _FAR_PLACE)
-    if (zero := ~written.any(axis=1)).any():
-        far |= zero & _far(rows.X[first, :-1], 1.5)
+    zero = ~written.any(axis=1)
+    if zero.any() and (~zero).sum() > (1 if schema.lonlat else 4):
+        places = rows.X[first, :-1]
+        distance = np.linalg.norm(places - np.median(places[~zero], axis=0), axis=1)
+        far |= zero & (distance > (1.5 if schema.lonlat else 3) * distance[~zero].max())
     _warn_of_far(rows, far[rows.station], "place", "a placeholder such as 0, 0, or a lost sign")
     times = np.unique(rows.X[:, -1])
     far = np.isin(rows.X[:, -1], times[_far(times[:, None], _FAR_TIME)])
+    if schema.clock.dates and (outer := times[_far(times[:, None], 3.0)]).size:
+        some = np.flatnonzero(np.isin(rows.X[:, -1], outer))
+        far[some] |= (
+            rows.table[schema.time_name].iloc[some].dt.strftime("%F").isin(_ZERO_DATES).to_numpy()
+        )
     _warn_of_far(rows, far, "time", "a placeholder such as 1970-01-01, or a mistyped year")
 
 
@@ -44,10 +54,10 @@ def wild_values(rows: Observations) -> np.ndarray:
     """Which values are gross outliers on the transformed scale, with and without the trend."""
     wild = _in_tail(rows.y) | _in_tail(-rows.y)
     if wild.any() and rows.design.shape[1] > 1:
-        design = rows.design / np.linalg.norm(rows.design, axis=0)
-        left = rows.y - design @ np.linalg.lstsq(design, rows.y)[0]
-        # A covariate may explain them.
-        wild &= np.abs(left) > 0.25 * np.abs(rows.y - np.median(rows.y))
+        basis = np.linalg.qr(rows.design)[0]
+        left, alone = rows.y - basis @ (basis.T @ rows.y), np.square(basis).sum(axis=1) > 0.9
+        # A covariate may explain them, unless it does so for one row alone.
+        wild &= alone | (np.abs(left) > 0.25 * np.abs(rows.y - np.median(rows.y)))
     return wild
 
 

@@ -21,6 +21,7 @@ from pmst.data._source import (
     Source,
     as_source,
     crs_of,
+    find,
     geometry_of,
     keys,
     matches,
@@ -115,8 +116,7 @@ def read_observations(
     table = schema.clean(table)
     _check_size(len(table), 0, dropped := len(whole) - len(table))
     schema.transform.check(table[response])
-    kept = read_numbers(whole[response]).notna().to_numpy()
-    unused = _unused(table_source, whole, kept)
+    unused = _unused(table_source, whole, response)
     schema, table, X, codes = screen(schema, table, schema.coordinates(table), unused)
     schema = replace(schema, trend=Design.fit(terms, schema.scope(table)))
     _check_size(len(table), len(schema.trend.names), dropped)
@@ -131,17 +131,19 @@ def read_observations(
     return observations
 
 
-def _unused(source: Source, used: pd.DataFrame, kept: np.ndarray) -> pd.DataFrame:
-    """The columns that have no role, at the rows that have a response."""
-    if not isinstance(source, pd.DataFrame):
-        return pd.DataFrame()
+def _unused(source: Source, used: pd.DataFrame, response: str) -> pd.DataFrame:
+    """The columns, index levels or dimensions that have no role, at the rows with a response."""
     taken = [key for name in used for key in matches(source, name)]
     names = [
-        key
-        for key in source
-        if key not in taken and key != getattr(geometry_of(source), "name", None)
+        k for k in keys(source) if k not in [*taken, getattr(geometry_of(source), "name", None)]
     ]
-    return pd.DataFrame(source[names])[kept]
+    kept = read_numbers(used[response]).notna().to_numpy()
+    if isinstance(source, pd.DataFrame):
+        levels = {name: source.index.get_level_values(name) for name in names if name not in source}
+        columns = pd.DataFrame(source[[name for name in names if name in source]])
+        return pd.concat([columns.reset_index(drop=True), pd.DataFrame(levels)], axis=1)[kept]
+    labels = [str(dim) for dim in source[find(source, response)].dims if dim in names]
+    return select(source, [*used, *labels])[labels][kept] if labels else pd.DataFrame()
 
 
 def _check_size(rows: int, terms: int, dropped: int) -> None:

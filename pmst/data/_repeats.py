@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 from pmst.data._arrays import first_rows, numbered, row_codes
@@ -19,10 +20,13 @@ _SPREAD = 0.3
 
 
 def without_repeats(
-    cell: np.ndarray, values: np.ndarray, describe: Callable[[int], str]
+    cell: np.ndarray, values: np.ndarray, covariates: pd.DataFrame, describe: Callable[[int], str]
 ) -> np.ndarray:
     """The rows to keep, with a warning of any others. Rows in one `cell` share place and time."""
-    keep, (repeats, originals, doubtful) = np.ones(len(values), bool), _find(cell, values)
+    keep, (repeats, originals, doubtful) = (
+        np.ones(len(values), bool),
+        _find(cell, values, covariates),
+    )
     if len(repeats):
         keep[repeats] = False
         warn(
@@ -40,7 +44,7 @@ def without_repeats(
 
 def warn_of_repeats(X: np.ndarray, y: np.ndarray) -> None:
     """For arrays, from which no row can be dropped."""
-    repeats, originals, _ = _find(row_codes(*X.T), y)
+    repeats, originals, _ = _find(row_codes(*X.T), y, pd.DataFrame())
     if len(repeats):
         warn(
             f"X and y have {_named(repeats, originals, numbered)}. Replicates would not agree so "
@@ -56,25 +60,48 @@ def _named(repeats: np.ndarray, originals: np.ndarray, describe: Callable[[int],
     )
 
 
-def _find(cell: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _find(
+    cell: np.ndarray, values: np.ndarray, covariates: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The repeats and the rows that they repeat; and as two rows, any pairs that may be either."""
-    shared, doubtful = np.flatnonzero(np.bincount(cell)[cell] > 1), np.empty((2, 0), int)
+    shared = np.flatnonzero(np.bincount(cell)[cell] > 1)
     if not len(shared) or not np.ptp(values):
-        return shared[:0], shared[:0], doubtful
-    kinds = row_codes(cell[shared], values[shared])
-    order = shared[np.argsort(kinds, stable=True)]
-    # In a table that was joined to itself, every row comes as often as every other.
-    copies = np.gcd.reduce(np.bincount(kinds)) if len(shared) == len(values) >= 10 else 1
-    repeats, order = np.delete(order, np.s_[::copies]), order[::copies]
-    a, b = np.array([order[:-1], order[1:]])[:, np.diff(cell[order]) == 0]
-    if len(a) and (values[a] == values[b]).all():
-        doubtful = np.array([b, a])
-    a, b = np.array([a, b])[:, _beyond_chance(values, a, b)]
-    digits = last_digit(values[a], values.std()), last_digit(values[b], values.std())
-    coarser, finer = np.where(
-        np.where(digits[0] == digits[1], a > b, digits[0] > digits[1]), [a, b], [b, a]
+        return shared[:0], shared[:0], np.empty((2, 0), int)
+    others = [pd.factorize(column.iloc[shared])[0] for _, column in covariates.items()]
+    kinds = row_codes(cell[shared], values[shared], *others)
+    order, kinds = shared[np.argsort(kinds, stable=True)], np.sort(kinds)
+    first, copies = (
+        np.searchsorted(kinds, kinds),
+        _copies(cell[order], kinds, len(shared) == len(values)),
     )
-    return np.r_[repeats, coarser], np.r_[order.repeat(copies - 1), finer], doubtful
+    extra = np.arange(len(kinds)) - first >= np.bincount(kinds)[kinds] // copies
+    repeats, originals, order = order[extra], order[first[extra]], order[~extra]
+    pairs = np.array([order[:-1], order[1:]])[:, np.diff(cell[order]) == 0]
+    for _, column in covariates.items():
+        a, b = column.to_numpy()[pairs]
+        numbers = column.dtype.kind == "f"
+        pairs = pairs[:, agree(a, b, column.std() / 10)[0] if numbers else a == b]
+    equal = np.equal(*values[pairs])
+    doubtful = pairs[::-1, equal & (equal.sum() > 0.95 * len(equal))]
+    a, b = pairs[:, _beyond_chance(values, *pairs)]
+    digits = last_digit(values[a], values.std()), last_digit(values[b], values.std())
+    a, b = np.where(np.where(digits[0] == digits[1], a > b, digits[0] > digits[1]), [a, b], [b, a])
+    return np.r_[repeats, a], np.r_[originals, b], doubtful
+
+
+def _copies(cell: np.ndarray, kinds: np.ndarray, whole: bool) -> np.ndarray:
+    """How often each row was copied along with its whole cell. Both arrays are sorted."""
+    counts, cell = np.bincount(kinds), row_codes(cell)
+    own, sizes = cell[first_rows(kinds)], np.bincount(cell)
+    factor = np.gcd.reduceat(counts, first_rows(own))
+    # In a table that was joined to itself, every row comes as often as every other.
+    if whole and len(cell) >= 10 and (copies := np.gcd.reduce(factor)) > 1:
+        return np.full(len(cell), copies)
+    # Among replicates, a second download shows as cells of twice the size, with each row twice.
+    usual = np.bincount(sizes[factor == 1], minlength=1).argmax()
+    double = sizes == 2 * usual
+    twice = double & (factor % 2 == 0)
+    return 1 + (twice & (twice.sum() >= max(3, 0.95 * double.sum())))[cell]
 
 
 def _beyond_chance(values: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -85,11 +112,18 @@ def _beyond_chance(values: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarr
     equal = apart == 0
     tied &= equal | (slack > 9 * step) | (step < 1e-3 * scale)
     spread = np.sqrt((np.square(apart[~tied]).sum() + (_SPREAD * scale) ** 2) / (1 + (~tied).sum()))
-    # Dry days and detection limits agree as a rule.
-    heap = (values[a] == values.min()) & (np.mean(values == values.min()) > 0.05)
+    # Dry days, detection limits and saturated sensors agree as a rule.
+    heap = np.isin(
+        values[a], [v for v in (values.min(), values.max()) if np.mean(values == v) > 0.05]
+    )
+    # So do coarse values whose noise is finer still, and the rest then differ by one step.
+    if step > 0.1 * scale and np.sum(~equal & (apart < 1.5 * step)) >= max(2, 0.8 * np.sum(~equal)):
+        return np.zeros(len(a), bool)
 
-    def too_many(ties: np.ndarray, slack: Any, among: np.ndarray, level: float) -> np.ndarray:
-        chance = np.where(heap, 1, special.erf(slack / spread / np.sqrt(2)))
+    def too_many(
+        ties: np.ndarray, slack: Any, among: np.ndarray, level: float, odds: Any = 1
+    ) -> np.ndarray:
+        chance = np.where(heap, 1, odds * special.erf(slack / spread / np.sqrt(2)))
         telling = among & (chance < 0.9)
         pairs, count = telling.sum(), ties[telling].sum()
         # Near misses show the chance too, if the noise is not normal or finer than the rounding.
@@ -102,15 +136,19 @@ def _beyond_chance(values: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarr
 
     slack, every = np.maximum(slack, step / 2), np.ones(len(a), bool)
     if tied.all():
-        return too_many(tied, slack, every, 0.05)
+        # It is a further chance for just one of two values to end in zeros.
+        finer = np.minimum(last_digit(values[a], scale), last_digit(values[b], scale))
+        return too_many(
+            tied, slack, every, 0.05, np.minimum(1, 2 * np.maximum(finer, step) / slack)
+        )
     # Among true replicates, 90 and 93 agree but for rounding too. Such pairs must prove themselves.
     same = too_many(equal, max(step / 2, np.quantile(slack, 0.25)), every, 0.001)
     return same | too_many(tied & ~equal, slack, ~equal, 0.001)
 
 
 def cells(X: np.ndarray, site: np.ndarray, written: np.ndarray) -> np.ndarray:
-    """A code for each place and time. A place that is `written` in two roundings is one."""
-    cell = row_codes(X[:, -1], site)
+    """A code for each place and time. Two roundings of a time or a `written` place are one."""
+    cell = row_codes(_one_stamp(X[:, -1], site), site)
     rows = first_rows(cell)
     a, b = rows[:-1], rows[1:]
     spacing = np.ptp(X[:, :-1], axis=0).max() / np.sqrt(site.max() + 1)
@@ -122,3 +160,16 @@ def cells(X: np.ndarray, site: np.ndarray, written: np.ndarray) -> np.ndarray:
     steps = np.ones(len(rows), np.int64)
     steps[joined + 1] = 0
     return (np.cumsum(steps) - 1)[cell]
+
+
+def _one_stamp(time: np.ndarray, site: np.ndarray) -> np.ndarray:
+    """The times, but the same for two stamps at one place that are far closer than any others."""
+    order = np.flatnonzero(np.bincount(site)[site] > 1)
+    order = order[np.argsort(row_codes(site[order], time[order]), stable=True)]
+    gaps = np.where(np.diff(site[order]) == 0, np.diff(time[order]), np.inf)
+    around = np.r_[np.inf, gaps, np.inf]
+    usual = min(np.quantile(around, 0.75, method="lower"), np.ptp(time))
+    room = np.minimum(np.minimum(around[:-2], around[2:]), usual)
+    close, time = np.flatnonzero(gaps < room / 20), time.copy()
+    time[order[close + 1]] = time[order[close]]
+    return time

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pmst.data._arrays import row_codes
-from pmst.data._layouts import warn_of_stacked, warn_of_unnamed_time
+from pmst.data._layouts import unnamed_times, warn_of_stacked
 from pmst.data._repeats import cells, without_repeats
 from pmst.data._schema import Schema
-from pmst.data._stations import Stations, with_labels
+from pmst.data._stations import Stations
 from pmst.data._ticks import Ticks
 from pmst.data._wobble import apparent_stations
 
@@ -27,22 +27,23 @@ def screen(
     """
     values = table[schema.response].to_numpy()
     describe, labels = partial(schema.describe, table), table.get(schema.station_name)
-    if labels is not None and (stations := Stations.fit(labels, X[:, :-1], describe)):
+    if labels is not None and (stations := Stations.fit(labels, X, describe)):
         schema, X[:, :-1] = replace(schema, stations=stations), stations.locate(X[:, :-1], labels)
     site = row_codes(*X[:, :-1].T)
     if schema.time_name is None:
-        warn_of_unnamed_time(unused, site)
+        unused = unused.drop(columns=unnamed_times(unused, site))
     elif ticks := Ticks.find(times := table[schema.time_name], site, values):
         schema = replace(schema, clock=schema.clock.started(times, ticks))
         X[:, -1] = schema.clock.encode(ticks.snap(times))
         step = pd.Timedelta(seconds=ticks.step) if schema.clock.dates else f"{ticks.step:g}"
         _log.info("Some times are a little off a clock with steps of %s: moved onto it.", step)
     cell = cells(X, site, table[list(schema.space_names)].to_numpy())
-    if not (keep := without_repeats(cell, values, describe)).all():
+    if not (keep := without_repeats(cell, values, table[list(schema.covariates)], describe)).all():
         table, X, site, cell = table[keep], X[keep], row_codes(site[keep]), cell[keep]
     if not unused.empty:
         y = schema.transform.forward(values[keep])
         warn_of_stacked(unused[keep], cell, y, schema.response)
-    if labels is not None:
-        return schema, table, X, with_labels(site, labels[keep])
-    return schema, table, X, apparent_stations(X, site, partial(schema.describe, table))
+    station = apparent_stations(X, site, partial(schema.describe, table))
+    if schema.stations:
+        station = schema.stations.groups(station, table[schema.station_name])
+    return schema, table, X, station

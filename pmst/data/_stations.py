@@ -6,14 +6,21 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.spatial import KDTree
 
-from pmst.data._arrays import first_rows
+from pmst.data._arrays import first_rows, row_codes
 from pmst.data._numbers import warn
 from pmst.trend import as_categories
 
-_MOST_MOVES = 20
+_MOST_POSITIONS = 5
+_MOVED = (
+    "{} station(s) moved: {!r} by about {:.3g}, as in {}. Each position gets its own site term, "
+    "and cross-validation leaves them out together. If a position is a mistake, correct it."
+)
+_TRAVELS = (
+    "{} label(s) name no fixed stations: {!r} has places all over a width of {:.3g}, as in {}. "
+    "Their rows keep their own places. Leave station= out for sensors that move."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,42 +37,53 @@ class Stations:
     wobble: float
 
     @classmethod
-    def fit(
-        cls, column: pd.Series, places: np.ndarray, describe: Callable[[int], str]
-    ) -> Self | None:
-        """None if the labels belong to things that move."""
+    def fit(cls, column: pd.Series, X: np.ndarray, describe: Callable[[int], str]) -> Self | None:
+        """None if no label belongs to a fixed station."""
         labels = as_categories(column)
         rows = np.flatnonzero(labels.codes >= 0)
         if not len(rows):
             return None
-        codes, places = labels.codes[rows], places[rows]
-        centres = pd.DataFrame(places).groupby(codes).median().to_numpy()
-        off = np.linalg.norm(places - centres[codes], axis=1)
-        usual = float(pd.Series(off).groupby(codes).quantile(0.9).median())
-        spacing = typical_spacing(np.unique(centres, axis=0))
-        if 0 < spacing < 2 * usual:
-            warn(
-                f"The rows of one {column.name!r} lie about {usual:.3g} from their centre, and the "
-                f"centres {spacing:.3g} from each other, so these are no fixed stations. Each row "
-                "keeps its own place. Leave station= out for sensors that move."
-            )
-            return None
-        reach = max(0.03 * spacing, 5 * usual) or float(off.max()) or 1e-9
-        moved = np.unique(codes[off > reach])
-        sites = [(code, centres[code]) for code in np.setdiff1d(codes[first_rows(codes)], moved)]
-        sites += [(code, site) for code in moved for site in _sites(places[codes == code], reach)]
-        if len(moved):
-            row = int(off.argmax())
-            own = places[codes == codes[row]]
-            warn(
-                f"{len(moved)} station(s) moved: {labels.categories[codes[row]]!r} by about "
-                f"{np.linalg.norm(np.ptp(own, axis=0)):.3g}, as in {describe(rows[row])}. Each "
-                "position gets its own site term, and cross-validation leaves them out together. "
-                "If a position is a mistake, correct it."
-            )
-        wobble = 1.5 * float(off[~np.isin(codes, moved)].max(initial=0))
-        names = [str(labels.categories[code]) for code, _ in sites]
-        return cls(names, np.array([site for _, site in sites]), reach, wobble)
+        rows = rows[np.argsort(X[rows, -1], stable=True)]
+        codes, places = labels.codes[rows], X[rows, :-1]
+        by_label = pd.DataFrame(places).groupby(codes)
+        centres = by_label.median().to_numpy()
+        off, spacing = (
+            np.linalg.norm(places - centres[codes], axis=1),
+            typical_spacing(np.unique(centres, axis=0)),
+        )
+        # From one row to the next, so that a move does not count as wobble.
+        steps = pd.Series(np.linalg.norm(by_label.diff(), axis=1)).groupby(codes).median()
+        usual = float(np.nan_to_num(steps.median()))
+        everywhere = (
+            np.mean(np.diff(X[rows, -1]) == 0) > 0.75 if not spacing else usual > spacing / 2
+        )
+        reach = max(0.03 * spacing, 0 if everywhere else 5 * usual) or 1e-9
+        found = {code: [centre] for code, centre in enumerate(centres)}
+        found |= {
+            code: _sites(places[codes == code], reach) for code in np.unique(codes[off > reach])
+        }
+        counts = np.array([len(sites) for sites in found.values()])
+        for kind, message in ((counts == 0, _TRAVELS), (counts > 1, _MOVED)):
+            if kind.any():
+                row = int(np.where(kind[codes], off, -1).argmax())
+                width = np.linalg.norm(np.ptp(places[codes == codes[row]], axis=0))
+                name = labels.categories[codes[row]]
+                warn(message.format(kind.sum(), name, width, describe(rows[row])))
+        names = [str(name) for name in labels.categories.repeat(counts)]
+        sites = np.array([site for sites in found.values() for site in sites])
+        wobble = 1.5 * float(off[counts[codes] == 1].max(initial=0))
+        return cls(names, sites, reach, wobble) if names else None
+
+    def groups(self, station: np.ndarray, labels: pd.Series) -> np.ndarray:
+        """The codes `station`, with each label's rows given the code that most of them have."""
+        given = as_categories(labels)
+        rows = np.flatnonzero(np.append(given.categories.isin(self.labels), False)[given.codes])
+        pair = row_codes(given.codes[rows], station[rows])
+        commonest = rows[first_rows(pair)[np.argsort(np.bincount(pair), stable=True)]]
+        main, merged = np.zeros(len(given.categories), np.int64), station.copy()
+        main[given.codes[commonest]] = station[commonest]
+        merged[rows] = main[given.codes[rows]]
+        return row_codes(merged)
 
     def locate(self, places: np.ndarray, labels: Any = None) -> np.ndarray:
         """The places, with those that belong to a station moved to it."""
@@ -89,25 +107,18 @@ class Stations:
 
 
 def _sites(places: np.ndarray, reach: float) -> list[np.ndarray]:
+    """The positions of a station that moved, or none if it has too many to be one."""
     sites: list[np.ndarray] = []
     places = places[np.lexsort(places.T)]
-    while len(places) and len(sites) < _MOST_MOVES:
+    while len(places) and len(sites) < _MOST_POSITIONS:
         seed = places[np.linalg.norm(places - np.median(places, axis=0), axis=1).argmin()]
         near = np.linalg.norm(places - seed, axis=1) <= reach
         sites.append(np.median(places[near], axis=0))
         places = places[~near]
-    return sites
+    return [] if len(places) else sites
 
 
 def typical_spacing(places: np.ndarray) -> float:
     """The median distance from a place to the nearest other, or 0 for a single one."""
     some = places[:: 1 + len(places) // 2000]
     return float(np.median(KDTree(places).query(some, 2)[0][:, 1])) if len(places) > 1 else 0.0
-
-
-def with_labels(site: np.ndarray, labels: pd.Series) -> np.ndarray:
-    """A code for each station: rows that share a label or a place are left out together."""
-    codes, count = as_categories(labels).codes.astype(np.int64), site.max() + 1
-    links = site[codes >= 0], count + codes[codes >= 0]
-    graph = sparse.coo_array((np.ones(len(links[0])), links), (count + codes.max() + 1,) * 2)
-    return sparse.csgraph.connected_components(graph, directed=False)[1][site].astype(np.int64)

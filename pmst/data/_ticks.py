@@ -26,23 +26,38 @@ class Ticks:
         t, dates = _numbers(times), times.dtype.kind == "M"
         if len(t) < 1.5 * (site.max() + 1):
             return None
-        some = np.flatnonzero(site % (1 + len(t) // _SAMPLE) == 0)
+        distinct, some = pd.unique(t), np.flatnonzero(site % (1 + len(t) // _SAMPLE) == 0)
         some = some[np.lexsort([t[some], site[some]])]
-        same = np.diff(site[some]) == 0
+        t, site, gaps = t[some], site[some], np.diff(t[some])
         # A row that was downloaded twice may have two stamps, and is no step of the clock.
         news = np.abs(np.diff(values[some])) > 0.01 * values.std()
-        if not len(gaps := np.diff(t[some])[same & news & (np.diff(t[some]) > 0)]):
-            return None
-        usual = np.quantile(gaps, 0.25, method="lower")
-        steps = _round_steps(float(gaps[np.abs(gaps / usual - 1) < 0.3].mean()), dates)
-        clocks = [cls._centred(t[some], step, dates) for step in steps]
+        onward = np.flatnonzero((np.diff(site) == 0) & news & (gaps > 0))
+        families = [
+            [cls._centred(t, step, dates) for step in _round_steps(usual, dates)]
+            for usual in _usual_gaps(gaps[onward], site[onward])
+        ]
         for share in (1, 0.95):
-            misses = [np.quantile(np.abs(clock._offsets(t[some])), share) for clock in clocks]
-            for clock, miss in zip(clocks, misses, strict=True):
-                # A round step that drifts from the stamps gives way to one that does not.
-                if miss <= min(clock.slack, 1.5 * min(misses) + 1e-9 * clock.step):
-                    return clock._if_needed(pd.unique(t), dates)
+            for clocks in families:
+                misses = [np.quantile(np.abs(clock._offsets(t)), share) for clock in clocks]
+                for clock, miss in zip(clocks, misses, strict=True):
+                    # A round step that drifts from the stamps gives way to one that does not.
+                    fits = miss <= min(clock.slack, 1.5 * min(misses) + 1e-9 * clock.step)
+                    if fits and not clock._blurs(t, site, onward):
+                        return clock._if_needed(distinct, dates)
         return None
+
+    def _blurs(self, t: np.ndarray, site: np.ndarray, onward: np.ndarray) -> bool:
+        """Whether a station has a finer clock. Rows `onward` come just before a new reading."""
+        near, rows = np.abs(self._offsets(t)) <= self.slack, np.bincount(site)
+        if ((np.bincount(site, ~near) > 0.3 * rows) & (rows >= 10)).any():
+            return True
+        gaps = t[onward + 1] - t[onward]
+        joined = near[onward] & near[onward + 1] & (gaps <= 2 * self.slack)
+        share = (np.bincount(site[onward], joined, len(rows)) / np.maximum(rows, 10)).max()
+        # A few replicates, stamped at odd moments, are no burst of readings.
+        return bool(
+            share > 0.75 or (share > 0.25 and gaps[joined].std() < 0.3 * gaps[joined].mean())
+        )
 
     @classmethod
     def _centred(cls, t: np.ndarray, step: float, dates: bool) -> Self:
@@ -89,6 +104,20 @@ def _numbers(times: pd.Series) -> np.ndarray:
         return times.to_numpy(float)
     values = (times.dt.tz_convert(None) if times.dt.tz else times).to_numpy()
     return values.astype("datetime64[us]").astype("int64") / 1e6
+
+
+def _usual_gaps(gaps: np.ndarray, site: np.ndarray) -> list[float]:
+    """The gaps that stations keep, longest first, and then the parts that they may share."""
+    usual: list[float] = []
+    by_station = pd.Series(gaps).groupby(site)
+    kept = np.concatenate([by_station.quantile(q, interpolation="lower") for q in (0.25, 0.9)])
+    while len(kept) and len(usual) < 6:
+        middle = np.quantile(kept, 0.25, method="lower")
+        usual.append(float(gaps[np.abs(gaps / middle - 1) < 0.15].mean()))
+        kept = kept[np.abs(kept / middle - 1) > 0.3]
+    return sorted(
+        {*usual, *(gap / parts for gap in usual[:2] for parts in (2, 3, 4))}, reverse=True
+    )
 
 
 def _round_steps(usual: float, dates: bool) -> list[float]:

@@ -42,7 +42,7 @@ def apparent_stations(
         f"{len(best):,} station(s) seem to have coordinates that wobble: {int(first['places'])} "
         f"places lie within about {first['spread']:.2g} of {describe(int(first['row']))}, at "
         "different times. Each counts as a place of its own, so what is peculiar to a station is "
-        "missed. Name the column of station labels with station=."
+        "missed. Give every station a label, and name that column with station=."
     )
     merged = np.where(np.isfinite(distance), nearest, len(best) + np.arange(len(places)))
     return row_codes(merged)[site]

@@ -290,3 +290,94 @@ def test_a_set_of_times_is_sorted_and_one_that_cannot_be_is_refused():
 def test_times_that_were_not_named_are_warned_of():
     with pytest.warns(DataWarning, match="Pass time='t'"):
         read(network()[0], time=None)
+
+
+def test_a_fast_logger_among_slow_stations_keeps_its_times():
+    table, rng = network(steps=100)
+    fast = pd.DataFrame(
+        {"x": 50.0, "y": 50.0, "t": np.arange(60) / 144, "v": rng.normal(20, 2, 60)}
+    )
+    data = pd.concat([table, fast])
+    assert_allclose(read(data).X[:, -1], data["t"])
+
+
+@pytest.mark.parametrize("kind", ["two rates", "two phases", "replicates"])
+def test_late_stamps_are_mended_in_mixed_networks(kind):
+    table, rng = network(steps=30)
+    table["t"] *= 900
+    if kind == "replicates":
+        table = pd.concat([table, table.assign(v=table["v"] + rng.normal(size=len(table)))])
+    else:
+        odd = table["name"] % 2
+        table["t"] += odd * (450 if kind == "two phases" else -table["t"] / 3)
+    assert_same(read(table.assign(t=table["t"] + rng.uniform(0, 9, len(table)))), read(table))
+
+
+@pytest.mark.parametrize("stations", [1, 2, 14])
+def test_a_move_is_seen_however_many_stations_make_it(stations):
+    table, rng = network(stations=stations, steps=30)
+    table.loc[table["t"] > 18, "x"] += 4
+    with pytest.warns(DataWarning, match="moved"):
+        rows = read(wobbled(table, rng, 0.005), station="name")
+    assert len(np.unique(rows.X[:, :2], axis=0)) == 2 * stations
+
+
+def test_missing_and_placeholder_labels_join_no_stations():
+    table, rng = network()
+    with pytest.warns(DataWarning, match="wobble"):
+        unlabelled = read(
+            wobbled(table, rng, 0.005).assign(id=table["name"].mask(table["name"] == 2)),
+            station="id",
+        )
+    labels = table["name"].astype(str).mask(np.arange(168) % 11 == 0, "unknown")
+    with pytest.warns(DataWarning, match="no fixed stations: 'unknown'"):
+        unknown = read(table.assign(id=labels), station="id")
+    with pytest.warns(DataWarning, match="no fixed stations"):
+        one = read(table.assign(id="a"), station="id")
+    for rows in (unlabelled, unknown, one):
+        assert_array_equal(pd.factorize(rows.station)[0], table["name"])
+
+
+def test_repeats_that_are_coarse_or_stamped_differently_are_dropped():
+    table, rng = network()
+    twins = pd.concat([table, table.assign(v=table["v"] + rng.normal(size=168))]).round({"v": 0})
+    irregular = table.assign(t=(table["t"] + rng.uniform(0, 0.6, 168)) * 3600)
+    for clean, copies in [
+        (table.round({"v": 2}), table[:60].round({"v": 0})),
+        (twins, twins[twins["t"] > 5]),
+        (irregular, irregular[:20].round({"t": 0})),
+    ]:
+        with pytest.warns(DataWarning, match=f"Dropped {len(copies)} repeated"):
+            assert_array_equal(read(pd.concat([clean, copies])).values, clean["v"])
+
+
+def test_fine_noise_a_ceiling_or_a_covariate_leave_replicates_whole():
+    table, rng = network()
+    twins = pd.concat([table, table.assign(v=table["v"] + rng.normal(0, 0.2, 168))])
+    depths = pd.concat([table.assign(depth=1.0), table.assign(depth=5.0)])
+    for data, formula in [
+        (twins.round({"v": 0}), "v"),
+        (twins.assign(v=twins["v"].clip(upper=21)), "v"),
+        (depths, "v ~ depth"),
+    ]:
+        assert len(read(data, formula)) == 336
+
+
+def test_stacked_variables_are_seen_in_an_index_or_a_dimension():
+    table, _ = network()
+    both = pd.concat([table.assign(kind=1.0), table.assign(kind=2.0, v=table["v"] + 15)])
+    cube = both.set_index(["kind", "name", "t"]).to_xarray()
+    for data in (both, both.set_index("kind"), cube):
+        with pytest.warns(DataWarning, match="told apart by 'kind'"):
+            read(data)
+
+
+def test_placeholders_are_named_sooner_than_other_far_rows():
+    table, _ = network()
+    table["t"] = pd.Timestamp("2015-01-01") + pd.to_timedelta(200 * table["t"], "D")
+    few = table[table["name"] < 3].assign(x=lambda d: d["x"] / 10, y=lambda d: 45 + d["y"] / 10)
+    table.loc[5, "t"], few.loc[1, ["x", "y"]] = pd.Timestamp(0), 0.0
+    with pytest.warns(DataWarning, match="time far from all the others: row 5 "):
+        read(table)
+    with pytest.warns(DataWarning, match="place far from all the others: row 1 "):
+        read(few, space=None, lonlat=["x", "y"])
