@@ -1,10 +1,5 @@
-"""The data sets and calls that the sampler is measured on.
+"""The data sets and calls that the sampler is measured on."""
 
-NOAA's and New York's tables are read from the folder above the one that `PMST_DATA` names.
-"""
-
-import os
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -27,18 +22,14 @@ class Case(NamedTuple):
         return pmst.fit(self.data, self.formula, **options)
 
 
-def _table(name: str) -> pd.DataFrame:
-    return pd.read_csv(Path(os.environ["PMST_DATA"]).parent / name, parse_dates=["date"])
-
-
 def noaa() -> Case:
-    rows = _table("noaa_daily.csv.gz").query("'1993-07' <= date < '1993-08'").dropna(subset="Tmax")
+    rows = pmst.datasets.noaa_daily().query("'1993-07' <= date < '1993-08'").dropna(subset="Tmax")
     out = rows["id"].isin(np.unique(rows["id"])[::5])
     return Case(rows[~out], "Tmax ~ lat", GLOBE, rows[out])
 
 
 def new_york() -> Case:
-    rows = _table("ny_ozone.csv")
+    rows = pmst.datasets.new_york_ozone()
     out = rows["s.index"].isin([8, 11, 12, 14, 18, 21, 24, 28])
     options = {"space": ["utmx", "utmy"], "time": "date"} | ROOT
     return Case(rows[~out], "y8hrmax ~ xmaxtemp + xwdsp + xrh", options, rows[out])

@@ -1,6 +1,21 @@
-"""Example data: four public data sets, and simulated wind that needs no files."""
+"""Example data: six public data sets, and simulated wind that needs no files."""
 
-from pmst.datasets._public import croatia, german_pm10, irish_wind, jason3
+from pmst.datasets._public import (
+    croatia,
+    german_pm10,
+    irish_wind,
+    jason3,
+    new_york_ozone,
+    noaa_daily,
+)
 from pmst.datasets._simulated import simulate_wind
 
-__all__ = ["croatia", "german_pm10", "irish_wind", "jason3", "simulate_wind"]
+__all__ = [
+    "croatia",
+    "german_pm10",
+    "irish_wind",
+    "jason3",
+    "new_york_ozone",
+    "noaa_daily",
+    "simulate_wind",
+]

@@ -13,6 +13,8 @@ HOST = "https://raw.githubusercontent.com"
 _GSTAT = "r-spatial/gstat/2a578765502dd29520dcc3b40af42c953237faa3"
 _GEOSPTDB = "cran/geosptdb/2b81d0d698e54de82011c20bdd7ffb34622a44aa"
 _GPGP = "cran/GpGp/c5832091cdbf9ff43fed2ab9bce0f0a20d824b22"
+_BMSTDR = "cran/bmstdr/1b3328e14e3a85b4880d96b7d2523ac35f095e58"
+_STRBOOK = "andrewzm/STRbook/25d6ac6ffe7612a68b3c13ffa2106a3fccf804f6"
 
 # File name: (repository and commit, SHA-256).
 FILES = {
@@ -27,6 +29,11 @@ FILES = {
         "522381644661c14de4fc81102db25e2135cb98806f6ef63f1c610593829c08cc",
     ),
     "jason3.RData": (_GPGP, "b866e4bbfa0e8ffa9375c56d0b5e9b82a73760d1806ca6504858febf95646903"),
+    "nysptime.rda": (_BMSTDR, "04206ce0ea74d1945c02076e821860876af8eceeef52a8c886c88a60602b01c6"),
+    "NOAA_df_1990.rda": (
+        _STRBOOK,
+        "0c2860e02eb784692a08103f21b911a07d2240193bc85aa9e5fb5e77820707ef",
+    ),
 }
 
 

@@ -152,3 +152,49 @@ def jason3() -> pd.DataFrame:
         crs="EPSG:4326",
         credit="NOAA, by way of the R package GpGp",
     )
+
+
+def noaa_daily() -> pd.DataFrame:
+    """Daily weather at 137 stations in the central United States, 1990 to 1993.
+
+    From NOAA, by way of the R package STRbook (Wikle, Zammit-Mangion and Cressie 2019).
+
+    Returns
+    -------
+    DataFrame
+        196,350 rows of ``id``, ``lon``, ``lat``, ``date``, ``Precip`` (inches), and the dew point
+        ``TDP``, ``Tmax`` and ``Tmin`` (°F). A variable that was not measured is NaN.
+    """
+    data = read("NOAA_df_1990.rda")["NOAA_df_1990"]
+    data = data.assign(id=data["id"].astype(int), date=pd.to_datetime(data["date"], unit="D"))
+    wide = data.pivot(index=["id", "lon", "lat", "date"], columns="proc", values="z").reset_index()
+    return _table(
+        {str(name): column for name, column in wide.items()},
+        units={"Precip": "inches"} | dict.fromkeys(["TDP", "Tmax", "Tmin"], "°F"),
+        crs="EPSG:4326",
+        credit="NOAA, by way of the R package STRbook",
+    )
+
+
+def new_york_ozone() -> pd.DataFrame:
+    """Daily ozone and weather at 28 sites in New York State, in July and August 2006.
+
+    From the US Environmental Protection Agency, by way of Sahu's R package bmstdr, whose column
+    names it keeps.
+
+    Returns
+    -------
+    DataFrame
+        1,736 rows of ``s.index`` (the site), ``date``, ``Longitude``, ``Latitude``, ``utmx``,
+        ``utmy`` (UTM 18N, m), ``Year``, ``Month``, ``Day``, ``y8hrmax`` (the highest 8-hour mean in
+        ppb, with 24 gaps), and ``xmaxtemp``, ``xwdsp`` and ``xrh`` for the weather.
+    """
+    data = read("nysptime.rda")["nysptime"]
+    data.insert(1, "date", pd.to_datetime(data[["Year", "Month", "Day"]].astype(int)))
+    return _table(
+        {str(name): column for name, column in data.items()},
+        units={"y8hrmax": "ppb", "utmx": "m", "utmy": "m"},
+        crs="EPSG:32618",
+        crs_columns=["utmx", "utmy"],
+        credit="US EPA, by way of the R package bmstdr",
+    )

@@ -1,5 +1,6 @@
 """Choose an engine."""
 
+from contextlib import suppress
 from dataclasses import astuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pmst.engines._contract import Draw, Engine, Plan
 from pmst.engines._exact import Exact
 from pmst.engines._panel import Panel
 from pmst.engines._panel.layout import Layout
+from pmst.engines._panel.plan import LEAST_COVER, is_large
 from pmst.engines._vecchia import Vecchia
 
 ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, Vecchia)}
@@ -17,7 +19,7 @@ ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, V
 _ALWAYS_EXACT, _EXACT_WITHOUT_PANEL = 600, 1000
 # Up to here, a few dozen exact evaluations cost no more than the rest of a fit.
 _EXACT_REFERENCE = 4000
-_MOST_STATIONS, _MOST_NOISY_STATIONS, _LEAST_COVER = 200, 8, 0.7
+_MOST_NOISY_STATIONS, _LEAST_SPARSE_COVER, _LEAST_STEPS = 8, 0.3, 5
 
 
 def lay_out(request: str | Engine, X: np.ndarray, pilot: Draw) -> tuple[Plan, str]:
@@ -73,21 +75,19 @@ def _best(X: np.ndarray, stationary: bool, noise_by_row: bool) -> tuple[Engine, 
     few = f"{len(X):,} points need no approximation"
     if len(X) <= _ALWAYS_EXACT:
         return Exact(), few
-    try:
+    reason = "the rows are not one a station on a regular clock"
+    with suppress(DataError):
         layout = Layout(X)
-    except DataError:
-        reason = "the rows are not one a station on a regular clock"
-    else:
         steps, stations = layout.shape
         cover = len(X) / (steps * stations)
-        if stations > _MOST_STATIONS:
-            reason = f"{stations:,} stations are too many for the panel engine"
-        elif cover < _LEAST_COVER:
-            reason = f"the stations have {1 - cover:.0%} gaps"
+        if cover < (_LEAST_SPARSE_COVER if is_large(layout) else LEAST_COVER) or (
+            is_large(layout) and steps < _LEAST_STEPS
+        ):
+            reason = f"the stations have {1 - cover:.0%} gaps in {steps:,} steps"
         elif noise_by_row and stations > _MOST_NOISY_STATIONS:
             reason = "noise that differs by row slows the panel engine"
-        else:
+        elif not is_large(layout) or len(X) > _EXACT_WITHOUT_PANEL:
             return Panel(), (
-                f"{stations} stations share a clock of {steps:,} steps, with {1 - cover:.0%} gaps"
+                f"{stations:,} stations share a clock of {steps:,} steps, with {1 - cover:.0%} gaps"
             )
     return (Exact(), few) if len(X) <= _EXACT_WITHOUT_PANEL else (Vecchia(), reason)

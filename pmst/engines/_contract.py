@@ -139,6 +139,10 @@ class Plan(ABC):
         """`solve`, from the parameters."""
         return self.solve(self.table(draw.kernel), draw.noise, data)
 
+    def solve_by_row(self, draw: Draw, data: Any) -> Solution:
+        """As `solve_at`, for a caller that needs Q's diagonal."""
+        return self.solve_at(draw, data)
+
     def without(self, rows: np.ndarray) -> tuple["Plan", np.ndarray]:
         """The plan for the other rows, and those rows."""
         kept = np.setdiff1d(np.arange(len(self.X)), rows)

@@ -25,7 +25,7 @@ def stacked(results: Iterable[Errors]) -> Errors:
 
 def each_left_out(plan: Plan, draw: Draw, data: Any) -> Errors:
     """Row i left out has variance 1 / Q_ii and error (Qr)_i / Q_ii."""
-    solution = plan.solve_at(draw, data)
+    solution = plan.solve_by_row(draw, data)
     weighted = solution.precision_times(solution.trend.combination)
     variance = 1 / (solution.precision_diagonal() - np.square(weighted[:, 1:]).sum(axis=1))
     return weighted[:, 0] * variance, variance

@@ -1,5 +1,6 @@
 """The posterior of the field: kriging over many draws of the parameters."""
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from pmst.engines import Draw, Plan, Root, Trend, joint_errors, stacked
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import Predictive, left_out_change, left_out_log_density
 from pmst.gp._process import Process
+
+_log = logging.getLogger("pmst")
 
 # Targets are kriged this many at a time, or fewer where that would pass this many numbers.
 _CHUNK, _NUMBERS = 20_000, 4_000_000
@@ -196,6 +199,13 @@ class Posterior:
             "A result for each of {:,} draws and {:,} rows".format(*shape),
             "Thin the posterior, or use cross_validate('point').",
         )
+        if (size := 8e-9 * shape[0] * shape[1]) > 0.5:
+            _log.info(
+                "%s: %s draws of %s rows will take %.1f GB.",
+                label,
+                *map("{:,}".format, shape),
+                size,
+            )
         rows = np.empty(shape)
         with progress(label, len(self), progressbar) as advance:
             for i, row in enumerate(self._each(task, False)):

@@ -44,6 +44,7 @@ def fit(
     method: str = "auto",
     cores: int | None = None,
     station: str | None = None,
+    client: Any = None,
 ) -> Fit:
     """Infer a space-time covariance and a trend from a table.
 
@@ -79,6 +80,8 @@ def fit(
         How many to use, here and in the fit's predictions and validations. All by default.
     station : str, optional
         A column of labels. Rows with one label are one station, though its coordinates wobble.
+    client : distributed.Client, optional
+        Its workers evaluate the likelihood's batches. They need the same pmst installed.
 
     Returns
     -------
@@ -96,6 +99,10 @@ def fit(
         variables in one column, which are fitted as they stand.
     """
     options = Options(draws, tune, chains, target_accept, random_seed, progressbar, method, cores)
+    if client is not None and not all(
+        hasattr(client, name) for name in ("submit", "map", "gather")
+    ):
+        raise TypeError(f"client= takes a dask.distributed.Client, got {type(client).__name__}.")
     spec = Spec(family, {} if priors is None else priors, anisotropic, engine)
     rows = read_observations(
         data,
@@ -111,7 +118,7 @@ def fit(
         _log.info("Dropped %d rows that have no %r.", rows.dropped, rows.schema.response)
     with limited(cores):
         model = Model(rows, spec)
-        return Fit(model, infer(model, options), vars(options))
+        return Fit(model, infer(model, options, client), vars(options))
 
 
 def plug_in(observations: Observations, spec: Spec, values: Mapping[str, Any]) -> Fit:

@@ -18,12 +18,12 @@ from pmst.sampling import Options, run
 _MOST_SCREENED = 20_000
 
 
-def infer(model: Model, options: Options) -> Any:
+def infer(model: Model, options: Options, client: Any = None) -> Any:
     """Sample the parameters and the trend."""
     model.process.announce()
     if model.pymc.free_RVs:
         trend = partial(_coefficients, model) if model.observations.design_names else None
-        idata = run(model.pymc, options, trend)
+        idata = run(model.pymc, options, trend, client)
         _warn_of_no_noise(model, groups_of(idata)["posterior"])
         _warn_of_misfits(model, groups_of(idata)["posterior"])
         return idata

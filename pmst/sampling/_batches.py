@@ -17,10 +17,13 @@ _WORTH_WORKERS = 0.15
 
 
 class Batches:
-    """Each task gets one core, so that no result depends on how many there are."""
+    """Each task gets one core, so that no result depends on how many there are.
 
-    def __init__(self, advance: Callable[..., None]) -> None:
-        self.advance, self.count = advance, 0
+    ``remote(function, points)``, if given, evaluates batches elsewhere.
+    """
+
+    def __init__(self, advance: Callable[..., None], remote: Any = None) -> None:
+        self.advance, self._remote, self.count = advance, remote, 0
         self._seconds: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 
     def phase(self, label: str) -> None:
@@ -45,6 +48,8 @@ class Batches:
     ) -> list[Evaluation]:
         """The function at each point."""
         points, found = list(points), []
+        if self._remote and len(points) > 1:
+            points, found = [], self._remote(function, points)
         # The first call is made here, so that the workers inherit what the engine prepares.
         while points and self._seconds.get(function, 0) * len(points) < _WORTH_WORKERS:
             started = time.perf_counter()

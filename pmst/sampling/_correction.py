@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,22 @@ _ROUND, _FAIR_TRIAL, _MOST = 10, 30, 60
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
 
 
+def on_richer_engines(costly: Any) -> tuple[list[Engine], Any]:
+    """The richer engines that there are, and the likelihood's graph with those in place."""
+    engines = []
+    swaps = {}
+    for node in densities(costly):
+        process, (X,) = node.op.process, Program([], [node.inputs[3]])()
+        for engine in references(process.request, process.plan(X)):
+            # One that does not fit in memory is passed over. The first plan has warned already.
+            with suppress(DataError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)
+                swaps[node.outputs[0]] = on_engine(node, engine, X)[0]
+                engines.append(engine)
+                break
+    return engines, cut([costly], swaps)[0]
+
+
 class Correction:
     """The difference between the richer `engines` and those in use. With none, it is zero.
 
@@ -29,22 +46,11 @@ class Correction:
 
     def __init__(self, target: Target, batches: Batches) -> None:
         self._batches = batches
-        self.engines: list[Engine] = []
+        self.engines, graph = on_richer_engines(target.costly)
+        self.richer = LogLikelihood(target.x, graph) if self.engines else target.likelihood
         self.error, self._given_up = np.inf, False
         self.fitted: Fitted | None = None
         self._pairs: list[tuple[Evaluation, Lesson]] = []
-        swaps = {}
-        for node in densities(target.costly):
-            process, (X,) = node.op.process, Program([], [node.inputs[3]])()
-            for engine in references(process.request, process.plan(X)):
-                # One that does not fit in memory is passed over. The first plan has warned already.
-                with suppress(DataError), warnings.catch_warnings():
-                    warnings.simplefilter("ignore", FitWarning)
-                    swaps[node.outputs[0]] = on_engine(node, engine, X)[0]
-                    self.engines.append(engine)
-                    break
-        if swaps:
-            self.richer = LogLikelihood(target.x, cut([target.costly], swaps)[0])
 
     @property
     def settled(self) -> bool:

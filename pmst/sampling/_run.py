@@ -15,6 +15,7 @@ from pmst._progress import progress
 from pmst.gp import data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
+from pmst.sampling._cluster import Cluster
 from pmst.sampling._correction import Correction
 from pmst.sampling._direct import Direct
 from pmst.sampling._learning import Learning
@@ -117,12 +118,15 @@ def sample(
     return run(pm.modelcontext(model), options)
 
 
-def run(model: pm.Model, options: Options, trend: TrendLabels | None = None) -> Any:
-    """`sample`, with the `trend` that the model's likelihood integrates out."""
+def run(
+    model: pm.Model, options: Options, trend: TrendLabels | None = None, client: Any = None
+) -> Any:
+    """`sample`, with the `trend` that the model's likelihood integrates out, and a `client`."""
     started, rng = time.perf_counter(), np.random.default_rng(options.random_seed)
     bar = progress("Finding the mode", None, options.progressbar)
     with _parallel.limited(options.cores), bar as advance:
-        target, batches = Target(model, rng), Batches(advance)
+        target = Target(model, rng)
+        batches = Batches(advance, None if client is None else Cluster(client, target))
         search = ModeSearch(target, batches, rng)
         modes = search.run()
         tune = _TUNING if options.tune is None else options.tune

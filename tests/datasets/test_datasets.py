@@ -36,10 +36,12 @@ def host(tmp_path, monkeypatch):
         (datasets.croatia, "croatia_temperature"),
         (lambda: datasets.croatia(grid=True), "croatia_grid"),
         (datasets.jason3, "jason3_wind"),
+        (datasets.new_york_ozone, "ny_ozone"),
+        (datasets.noaa_daily, "noaa_daily"),
     ],
 )
 def test_tables_equal_the_plain_exports(real_data, shared, load, name):
-    table, expected = load(), pd.read_csv(shared / "data" / f"{name}.csv")
+    table, expected = load(), pd.read_csv(next((shared / "data").glob(f"{name}.csv*")))
     if "date" in table:
         table["date"] = table.date.dt.strftime("%Y-%m-%d")
     if "seconds" in table:

@@ -18,7 +18,9 @@ DRAW = Draw(brute.KERNELS["product_sum"], np.array(0.1))
         (brute.network(10, 30), Exact, "300 points"),
         (brute.network(10, 300, gaps=0.1), Panel, "10 stations"),
         (brute.network(10, 300, gaps=0.5), Vecchia, "gaps"),
-        (brute.network(300, 10), Vecchia, "300 stations"),
+        (brute.network(300, 10), Panel, "300 stations"),
+        (brute.network(50, 100, gaps=0.5), Panel, "50 stations"),
+        (brute.network(50, 100, gaps=0.75), Vecchia, "gaps"),
         (SCATTERED, Vecchia, "regular clock"),
     ],
 )

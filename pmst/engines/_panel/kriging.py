@@ -17,10 +17,8 @@ from pmst.engines._exact import cholesky, whiten
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel.history import Past
 from pmst.engines._panel.layout import TOLERANCE, running
-from pmst.engines._panel.windows import Means, Nodes, covariance
+from pmst.engines._panel.windows import MOST_GAPS, Means, Nodes, covariance
 
-# A station's mean over a ring is used if at most this share of it is gaps.
-_MOST_GAPS = 1 / 3
 _CELLS = 100_000
 
 
@@ -87,7 +85,7 @@ class PanelKriging:
         for step, last in zip(steps, lasts, strict=True):
             shape = self._shape(step, last)
             low, high = step + shape.windows.T
-            used = shape.merge @ (gaps[high] - gaps[low]) <= _MOST_GAPS
+            used = shape.merge @ (gaps[high] - gaps[low]) <= MOST_GAPS
             own = step if self.pilot.noise.ndim else None
             found[id(shape), used.tobytes(), own].append((shape, used, step, last))
         return [

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pmst import _memory
+from pmst._errors import DataError
 from pmst.engines._contract import Draw, Engine, Kriging, Plan
 from pmst.engines._holdout import Errors, by_downdating, by_kriging
 from pmst.engines._panel.history import History, Past
@@ -14,10 +15,18 @@ from pmst.engines._panel.kriging import PanelKriging
 from pmst.engines._panel.latent import UnknownCells
 from pmst.engines._panel.layout import Layout
 from pmst.engines._panel.solution import Filters, PanelDesign, PanelSolution, noise_by_window
+from pmst.engines._panel.sparse import SparsePanelPlan
 from pmst.engines._panel.windows import Nodes
 
 # By default the matrix that is factorised has at most about this many rows.
 _BUDGET = 700
+_MOST_STATIONS, LEAST_COVER = 200, 0.7
+
+
+def is_large(layout: Layout) -> bool:
+    """Whether there are too many stations, or too many gaps, to condition on all the stations."""
+    many = layout.shape[1] > _MOST_STATIONS
+    return many or (layout.shape[1] > 20 and layout.observed.mean() < LEAST_COVER)
 
 
 @dataclass(frozen=True)
@@ -35,18 +44,30 @@ class Panel(Engine):
     windows : int, optional
         The number of older windows: by default enough for each to be half as long again as the
         last, or fewer with many stations.
+    neighbors : int, optional
+        Condition each station on about this many terms, each a recent value or a window mean of a
+        station nearby, and not on all stations. With no settings given, that is done with 60 terms
+        beyond 200 stations, or beyond 20 if more than 30% of the cells are gaps.
     """
 
     name = "panel"
     lags: int | None = None
     windows: int | None = None
+    neighbors: int | None = None
 
     def __post_init__(self) -> None:
         self._check_count("lags", 1)
         self._check_count("windows", 0)
+        self._check_count("neighbors", 1)
 
-    def _plan(self, X: np.ndarray, pilot: Draw, step: float | None = None) -> "PanelPlan":
+    def __repr__(self) -> str:
+        sparse = f", neighbors={self.neighbors}" if self.neighbors else ""
+        return f"Panel(lags={self.lags}, windows={self.windows}{sparse})"
+
+    def _plan(self, X: np.ndarray, pilot: Draw, step: float | None = None) -> Plan:
         layout = Layout(X, step)
+        if self.neighbors or (self == Panel() and not pilot.noise.ndim and is_large(layout)):
+            return self._sparse(X, pilot, layout)
         steps, stations = layout.shape
         room = max(6, _BUDGET // stations) - 1
         lags = self.lags or int(np.clip(round(0.4 * room), 2, 7))
@@ -66,7 +87,25 @@ class Panel(Engine):
         )
         return PanelPlan(Panel(lags, windows), X, pilot, Past(layout, lags, windows))
 
+    def _sparse(self, X: np.ndarray, pilot: Draw, layout: Layout) -> SparsePanelPlan:
+        if pilot.noise.ndim:
+            raise DataError(
+                "Panel(neighbors=...) needs one noise level for all rows. Use engine='vecchia'."
+            )
+        (steps, stations), lags, wanted = layout.shape, self.lags or 3, self.neighbors or 60
+        enough = max(0, int(np.ceil(np.log(steps / (lags + 1)) / np.log(2.2))))
+        windows, width = enough if self.windows is None else self.windows, min(wanted, len(X))
+        _memory.require(
+            100.0 * min(steps, 1 + lags + windows) * steps * stations + 100.0 * stations * width**2,
+            f"The panel engine on {stations:,} stations and {steps:,} steps",
+            "Use fewer neighbors, or a shorter period.",
+        )
+        past = Past(layout, lags, windows)
+        return SparsePanelPlan(Panel(lags, windows, wanted), X, pilot, past, wanted)
+
     def _richer(self) -> "Panel":
+        if self.neighbors:
+            return Panel((self.lags or 3) + 1, (self.windows or 0) + 2, 2 * self.neighbors)
         return Panel(2 * (self.lags or 7), 2 * (self.windows or 3))
 
 
@@ -114,7 +153,7 @@ class PanelPlan(Plan):
     def kriging(self, targets: np.ndarray, until: np.ndarray | None = None) -> Kriging:
         return self._kriging.at(targets, until)
 
-    def without(self, rows: np.ndarray) -> tuple["PanelPlan", np.ndarray]:
+    def without(self, rows: np.ndarray) -> tuple[Plan, np.ndarray]:
         kept = np.setdiff1d(np.arange(len(self.X)), rows)
         return self.engine._plan(self.X[kept], self.pilot.take(kept), self.past.layout.step), kept
 

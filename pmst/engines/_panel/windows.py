@@ -9,6 +9,9 @@ from scipy.interpolate import CubicSpline
 from pmst.engines._contract import Draw, Lags
 from pmst.engines._panel.layout import Layout, running
 
+# A station's mean over a window is of use if at most this share of it is gaps.
+MOST_GAPS = 1 / 3
+
 
 class Means:
     """Window means of the data, as differences of running sums.

@@ -1,59 +1,31 @@
-"""The part of a covariance that never decays in time, as one exact random effect a station.
-
-A neighbour's value tells little until its station's lasting level is known, and finding that level
-would use up the other neighbours. So K is split into ``rest + Z B Z'``, where Z marks each row's
-station and B is the covariance at an endless lag in time. Only the rest is approximated.
-"""
-
-from dataclasses import dataclass
+"""Where the Vecchia engine splits off the part that lasts, and that part's lags."""
 
 import numpy as np
 
 from pmst._errors import FitWarning, warn
 from pmst.engines._contract import Kernel, Lags
+from pmst.engines._lasting import DecayingPart
 from pmst.engines._points import Points
 
-# In lengths of the record.
-_ENDLESS = 1e12
 # Beyond these, the dense algebra on stations would cost far more than the neighbours do.
 _MOST_STATIONS, _MOST_CELLS = 1000, 3e7
 
 
-@dataclass(frozen=True)
-class DecayingPart(Kernel):
-    """A kernel less its value at the `endless` lag in time."""
-
-    kernel: Kernel
-    endless: float
-    stationary: bool = True
-
-    @classmethod
-    def of(cls, points: Points, kernel: Kernel) -> "DecayingPart | None":
-        """None unless the points are a network of stations, and the kernel settles above zero."""
-        X = points.X
-        if not points.are_stations:
-            return None
-        endless = _ENDLESS * (np.ptp(X[:, -1]) or 1.0)
-        # Lags with no common period show up a kernel that oscillates for ever.
-        lags = endless * np.sqrt([0, 1, 2, 3, 5, 7])
-        sill, *limits = kernel.at([*np.zeros((X.shape[1] - 1, len(lags))), lags])
-        if not (limits[0] > 1e-6 * sill and np.ptp(limits) < 1e-2 * limits[0]):
-            return None
-        count = len(points.places[0])
-        if count <= _MOST_STATIONS and count * len(X) <= _MOST_CELLS:
-            return cls(kernel, endless)
-        if limits[0] > 0.1 * sill:
-            warn(
-                f"Much of this covariance never decays in time, and {count:,} stations with "
-                f"{len(X):,} rows are too many to treat that part exactly. Its parameters may be "
-                "biased: run check_approximation, or fit a smaller region or period.",
-                FitWarning,
-            )
+def decaying_part(points: Points, kernel: Kernel) -> DecayingPart | None:
+    """None unless the points are a network that is small enough, and some covariance lasts."""
+    if not points.are_stations or not (rest := DecayingPart.of(points.X, kernel)):
         return None
-
-    def at(self, lags: Lags) -> np.ndarray:
-        far = np.full((1,) * np.ndim(lags[-1]), self.endless)
-        return self.kernel.at(lags) - self.kernel.at([*lags[:-1], far])
+    count, rows = len(points.places[0]), len(points.X)
+    if count <= _MOST_STATIONS and count * rows <= _MOST_CELLS:
+        return rest
+    if rest.share > 0.1:
+        warn(
+            f"Much of this covariance never decays in time, and {count:,} stations with "
+            f"{rows:,} rows are too many to treat that part exactly. Its parameters may be "
+            "biased: run check_approximation, or fit a smaller region or period.",
+            FitWarning,
+        )
+    return None
 
 
 class LastingPart:

@@ -9,12 +9,13 @@ from scipy.sparse.linalg import spsolve_triangular
 from pmst import _memory
 from pmst.engines._contract import Draw, Engine, Kriging, Plan, SingularError, Solution
 from pmst.engines._holdout import Errors, by_kriging, by_precision
+from pmst.engines._lasting import LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._neighbours.search import choose_neighbours
 from pmst.engines._neighbours.sets import Sets
 from pmst.engines._points import Points, in_time_order, shuffle
-from pmst.engines._vecchia.lasting import DecayingPart, LastingPart
-from pmst.engines._vecchia.solution import LastingSolution, VecchiaSolution
+from pmst.engines._vecchia.lasting import LastingPart, decaying_part
+from pmst.engines._vecchia.solution import VecchiaSolution
 
 # Larger folds are kriged, since their block of the precision is inverted as a dense matrix.
 _DENSE_FOLD = 1000
@@ -64,7 +65,7 @@ class VecchiaPlan(Plan):
         points, steps = Points(X[self.order]), np.arange(len(X))
         # Stations repeat their lags when taken in time order too, and lose no accuracy by it.
         self.turn = turn = steps if points.are_stations else shuffle(len(X))
-        rest = DecayingPart.of(points, pilot.kernel)
+        rest = decaying_part(points, pilot.kernel)
         guide = Draw(rest or pilot.kernel, pilot.noise).take(self.order[turn])
         chosen = choose_neighbours(points.X[turn], guide, points.X[turn], steps, count)
         self.sets = Sets(points, np.where(chosen < 0, -1, turn[chosen])[np.argsort(turn)])
@@ -78,7 +79,7 @@ class VecchiaPlan(Plan):
         if not self.lasting:
             return self._solve_rest(table, noise, data)
         rest, between = self.lasting.split(table)
-        return LastingSolution(self.lasting, self._solve_rest(rest, noise, data), between)
+        return LastingSolution(self._solve_rest(rest, noise, data), between, self.lasting.join)
 
     def _solve_rest(
         self, table: np.ndarray, noise: np.ndarray, data: np.ndarray

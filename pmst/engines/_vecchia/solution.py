@@ -3,11 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from pmst._parallel import over_ranges
-from pmst.engines._contract import SingularError, Solution
-from pmst.engines._exact import cholesky
+from pmst.engines._contract import Solution
 from pmst.engines._neighbours import loops
 from pmst.engines._neighbours.sets import GRAIN, Sets
 from pmst.engines._vecchia.lasting import LastingPart
@@ -96,53 +95,3 @@ class VecchiaSolution(Solution):
         """Q on these rows and columns."""
         part = self._by_column[:, self._rank[rows]]
         return (part.T @ part).toarray()
-
-
-class LastingSolution(Solution):
-    """Woodbury's identity, on the rest's solution for the columns of R and then of Z."""
-
-    def __init__(self, lasting: LastingPart, rest: VecchiaSolution, between: np.ndarray) -> None:
-        self._lasting, self._rest = lasting, rest
-        self._own = own = len(rest.gram) - lasting.count
-        identity = np.eye(lasting.count)
-        # B may be singular, so the algebra goes through the factor of Z'QZ.
-        try:
-            self._outer = np.tril(cholesky(rest.gram[own:, own:].copy()))
-            inner = cholesky(identity + self._outer.T @ between @ self._outer)
-        except SingularError:
-            raise SingularError from None  # its row is a station's
-        self._left = linalg.cho_solve((inner, True), identity, check_finite=False)
-        back = linalg.solve_triangular(self._outer, identity, lower=True, check_finite=False)
-        self._white = back @ rest.gram[own:, :own]
-        self._spread = back.T @ (identity - self._left) @ back
-        self._levels = self._spread @ rest.gram[own:, :own]
-        self.logdet = rest.logdet + 2 * np.log(inner.diagonal()).sum()
-        self.gram = rest.gram[:own, :own] - rest.gram[:own, own:] @ self._levels
-
-    def _without_levels(self, combination: np.ndarray) -> np.ndarray:
-        return np.vstack([combination, -self._levels @ combination])
-
-    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        full = self._without_levels(combination)
-        square = full @ full.T
-        square[self._own :, self._own :] += self._spread
-        table, noise = self._rest.slopes(square)
-        score = self._left @ self._white @ combination
-        between = 0.5 * self._outer @ (score @ score.T - self._left) @ self._outer.T
-        return self._lasting.join(table, between), noise
-
-    def precision_times(self, combination: np.ndarray) -> np.ndarray:
-        return self._rest.precision_times(self._without_levels(combination))
-
-    @cached_property
-    def _lost(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rest's precision exceeds Q by the product of these two."""
-        weighted = self._rest.precision_times(np.eye(len(self._rest.gram))[:, self._own :])
-        return weighted @ self._spread, weighted
-
-    def precision_diagonal(self) -> np.ndarray:
-        return self._rest.precision_diagonal() - np.einsum("ij,ij->i", *self._lost)
-
-    def precision_block(self, rows: np.ndarray) -> np.ndarray:
-        """Q on these rows and columns."""
-        return self._rest.precision_block(rows) - self._lost[0][rows] @ self._lost[1][rows].T

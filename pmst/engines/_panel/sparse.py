@@ -1,0 +1,245 @@
+"""The panel likelihood for many stations: each is conditioned on a stencil, and not on all."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from pmst._parallel import over_ranges
+from pmst.engines._contract import Draw, Engine, Kernel, Kriging, Plan, SingularError, Solution
+from pmst.engines._holdout import Errors
+from pmst.engines._lasting import DecayingPart, LastingSolution
+from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
+from pmst.engines._panel import stencil_loops as loops
+from pmst.engines._panel.history import Past
+from pmst.engines._panel.stencils import Stencils, usable
+from pmst.engines._vecchia import Vecchia
+
+_GRAIN = 16
+# Beyond this, the table for all pairs of stations would cost more than the stencils do.
+_MOST_LEVELS = 600
+
+
+def _decaying_part(X: np.ndarray, sites: np.ndarray, kernel: Kernel) -> DecayingPart | None:
+    """What is left for the stencils, if the stations' lasting levels should be exact."""
+    if not 1 < len(sites) <= _MOST_LEVELS or not (rest := DecayingPart.of(X, kernel)):
+        return None
+    apart = sites - sites[KDTree(sites).query(sites, 2)[1][:, 1]]
+    own, slow = (
+        kernel.at([*np.zeros((sites.shape[1], 1)), np.array([u])])[0]
+        for u in (rest.endless, np.ptp(X[:, -1]))
+    )
+    shared = np.median(kernel.at([*apart.T, np.full(len(sites), rest.endless)]))
+    # A drift that outlasts the record looks like a level. Treating one of the two exactly and the
+    # other not would tip the balance between them.
+    return rest if abs(slow - own) < 0.1 * (own - shared) else None
+
+
+class SparsePanelPlan(Plan):
+    """The stencils, and the patterns that the gaps make of them.
+
+    With a part that lasts, the table gains a last column at an endless lag in time, and rows for
+    all pairs of stations.
+    """
+
+    def __init__(self, engine: Engine, X: np.ndarray, pilot: Draw, past: Past, wanted: int) -> None:
+        self.engine, self.X, self.pilot, self.past = engine, X, pilot, past
+        rest = _decaying_part(X, past.layout.sites, pilot.kernel)
+        self.stencils = Stencils(X, past, Draw(rest or pilot.kernel, pilot.noise), wanted)
+        self.terms, self.lags, self._splits = self.stencils.terms, self.stencils.lags, bool(rest)
+        self.patterns = patterns = self.stencils.patterns(self.stencils.usable)
+        self.steps = np.diff(np.r_[0, np.diff(patterns.runs).cumsum()][patterns.first_run])
+        self._pairs, (steps, stations) = len(self.lags[0]), past.layout.shape
+        if rest:
+            first, second = (past.layout.sites[end] for end in np.triu_indices(stations))
+            space = [
+                np.append(a, b)[:, None]
+                for a, b in zip(self.lags, (first - second).T, strict=False)
+            ]
+            self.lags = [*space, np.append(self.lags[-1], rest.endless)[None]]
+            # From the cells (stations × steps) to their patterns.
+            station = np.arange(stations).repeat(np.diff(patterns.first_run[patterns.first]))
+            lengths = np.diff(patterns.runs).ravel()
+            shifts = station * steps + patterns.runs[:, 1] - lengths.cumsum()
+            layout = (
+                np.ones(len(X)),
+                shifts.repeat(lengths) + np.arange(len(X)),
+                np.r_[0, self.steps.cumsum()],
+            )
+            self.cells = sparse.csr_array(layout, (len(self.steps), stations * steps))
+
+    def prepare(self, columns: np.ndarray, repeated: bool = False) -> np.ndarray:
+        past, (steps, stations) = self.past, self.past.layout.shape
+        means = np.zeros((len(past.lengths), stations, steps, columns.shape[1]))
+        for k, values in enumerate(past.summaries(columns)):
+            values = values.reshape(*values.shape[:2], k + 1, stations).transpose(2, 3, 0, 1)
+            means[: k + 1, :, past.starts[k] : past.starts[k + 1]] = values
+        return means
+
+    def filters(self, patterns: loops.Patterns, table: np.ndarray, noise: float) -> np.ndarray:
+        """For each pattern, the weights that turn its terms into white noise."""
+        filters = np.zeros((len(patterns.size), max(2, self.terms.window.shape[1])))
+        work = partial(loops.regress, self.terms, patterns, table, noise, filters)
+        if not all(over_ranges(work, len(self.terms.number), _GRAIN)):
+            raise SingularError
+        return filters
+
+    def _split(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The table for the stencils, and the covariance of the stations' lasting levels."""
+        if not self._splits:
+            return np.require(table, float, ["C", "W"]), None
+        upper, between = (
+            np.triu_indices(len(self.terms.number)),
+            np.empty((len(self.terms.number),) * 2),
+        )
+        between[upper] = between.T[upper] = table[self._pairs :, -1]
+        return table[: self._pairs, :-1] - table[: self._pairs, -1:], between
+
+    def _join(self, rest: np.ndarray, between: np.ndarray) -> np.ndarray:
+        """The transpose of `_split`, for a symmetric `between`."""
+        table = np.zeros((len(self.lags[0]), rest.shape[1] + 1))
+        table[: self._pairs, :-1], table[: self._pairs, -1] = rest, -rest.sum(axis=1)
+        table[self._pairs :, -1] = (between * (2 - np.eye(len(between))))[
+            np.triu_indices(len(between))
+        ]
+        return table
+
+    def solve(self, table: np.ndarray, noise: np.ndarray, data: np.ndarray) -> Solution:
+        rest, between = self._split(table)
+        if between is None:
+            return SparsePanelSolution(self, rest, float(noise), data)
+        return LastingSolution(_MarkedSolution(self, rest, float(noise), data), between, self._join)
+
+    def _unsplit(self, table: np.ndarray) -> np.ndarray:
+        return np.array(table[: self._pairs, :-1] if self._splits else table, order="C")
+
+    def solve_by_row(self, draw: Draw, data: np.ndarray) -> Solution:
+        # With exact levels, Q's diagonal would cost one solve a station.
+        return SparsePanelSolution(
+            self, self._unsplit(self.table(draw.kernel)), float(draw.noise), data
+        )
+
+    def simulate(
+        self, table: np.ndarray, noise: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        past, layout = self.past, self.past.layout
+        whole = self.stencils.patterns(usable(past, np.zeros_like(layout.gaps_before)))
+        filters = self.filters(whole, self._unsplit(table), float(noise))
+        # Without gaps, a station's patterns follow one another in time, in one run each.
+        pattern = np.arange(len(filters)).repeat(np.diff(whole.runs).ravel())
+        pattern, field = pattern.reshape(layout.shape[::-1]).T, rng.standard_normal(layout.shape)
+        loops.simulate(self.terms, filters, pattern, past.windows, self.stencils.order, field)
+        return field.ravel()[layout.cell]
+
+    def kriging(self, targets: np.ndarray, until: np.ndarray | None = None) -> Kriging:
+        count = max(KRIGING_NEIGHBOURS, int(np.median(self.terms.number)))
+        return neighbour_kriging(self.X, self.pilot, targets, until, count)
+
+    def leave_out(
+        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+    ) -> Errors:
+        # A stencil's stand-ins would carry a fold's values into the rest.
+        return Vecchia()._plan(self.X, self.pilot).leave_out(folds, draws, columns)
+
+
+class SparsePanelSolution(Solution):
+    """Each cell's whitened error, as (stations, steps, columns), with zeros in the gaps."""
+
+    def __init__(
+        self, plan: SparsePanelPlan, table: np.ndarray, noise: float, means: np.ndarray
+    ) -> None:
+        self._plan, self._table, self._noise, self._means = plan, table, noise, means
+        self._filters = plan.filters(plan.patterns, table, noise)
+        self._errors = np.zeros(means.shape[1:])
+        given = plan.terms, plan.patterns, self._filters, means, self._errors
+        over_ranges(partial(loops.apply, *given, False), len(self._errors), _GRAIN)
+        self.logdet = -2 * plan.steps @ np.log(self._filters[:, 0])
+        self.gram = np.tensordot(self._errors, self._errors, ([0, 1], [0, 1]))
+
+    def _times(self, matrix: np.ndarray) -> np.ndarray:
+        flat = self._errors.reshape(-1, len(matrix)) @ matrix
+        return flat.reshape(*self._errors.shape[:2], -1)
+
+    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._pull_back(self._times(combination @ combination.T), np.empty((0, 0)))
+
+    def _pull_back(
+        self, combined: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        plan = self._plan
+        given = plan.terms, plan.patterns, self._table, self._noise, self._filters, self._means
+
+        def run(start: int, stop: int) -> tuple[np.ndarray, float]:
+            slopes = np.zeros(self._table.shape)
+            return slopes, loops.pull_back(*given, combined, offsets, slopes, start, stop)
+
+        (table, noise), *others = over_ranges(run, len(combined), _GRAIN)
+        for more_table, more_noise in others:
+            table += more_table
+            noise += more_noise
+        return table, np.asarray(noise)
+
+    def _transposed(self, filters: np.ndarray, errors: np.ndarray, stand_ins: bool) -> np.ndarray:
+        plan, past = self._plan, self._plan.past
+        means = np.zeros((len(past.lengths), *errors.shape))
+        loops.apply(plan.terms, plan.patterns, filters, means, errors, True, 0, len(errors))
+
+        def values(k: int, steps: slice) -> np.ndarray:
+            part = means[: k + 1, :, past.starts[k] :][:, :, steps].transpose(2, 3, 0, 1)
+            return part.reshape(*part.shape[:2], -1) / (
+                1 if stand_ins else past.lengths[: k + 1].repeat(len(errors))
+            )
+
+        grid = past.transposed(values, errors.shape[2], stand_ins)
+        return grid.reshape(-1, errors.shape[2])[past.layout.cell]
+
+    def precision_times(self, combination: np.ndarray) -> np.ndarray:
+        return self._transposed(self._filters, self._times(combination), True)
+
+    def precision_diagonal(self) -> np.ndarray:
+        ones = np.ones((*self._errors.shape[:2], 1))
+        return self._transposed(self._filters**2, ones, False)[:, 0]
+
+
+class _MarkedSolution(SparsePanelSolution):
+    """With one more column of R for each station, which marks its rows.
+
+    A mark's error is the same at all of a pattern's steps, and is zero outside the stencil.
+    """
+
+    def __init__(
+        self, plan: SparsePanelPlan, table: np.ndarray, noise: float, means: np.ndarray
+    ) -> None:
+        super().__init__(plan, table, noise, means)
+        self._own = own = means.shape[-1]
+        self._marks = loops.by_station(plan.terms, plan.patterns, self._filters)
+        self._sums = plan.cells @ self._errors.reshape(-1, own)
+        self.gram = np.pad(self.gram, (0, len(self._errors)))
+        for mine, near in self._stations():
+            marks = self._marks[mine, : len(near)]
+            self.gram[np.ix_(near, near)] += marks.T @ (marks * plan.steps[mine, None])
+            self.gram[near, :own] += marks.T @ self._sums[mine]
+        self.gram[:own, own:] = self.gram[own:, :own].T
+
+    def _stations(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each station's patterns, and the columns of the stations in its stencil."""
+        terms, first = self._plan.terms, self._plan.patterns.first
+        for s, slots in enumerate(terms.slot.max(axis=1) + 1):
+            yield slice(first[s], first[s + 1]), self._own + terms.near[s, :slots]
+
+    def _times(self, matrix: np.ndarray) -> np.ndarray:
+        parts = [self._marks[mine, : len(near)] @ matrix[near] for mine, near in self._stations()]
+        marked = self._plan.cells.T @ np.vstack(parts)
+        return super()._times(matrix[: self._own]) + marked.reshape(*self._errors.shape[:2], -1)
+
+    def slopes(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, from the square of the columns' combination."""
+        offsets, steps = np.zeros_like(self._marks), self._plan.steps[:, None]
+        for mine, near in self._stations():
+            marked = self._marks[mine, : len(near)] @ square[np.ix_(near, near)]
+            offsets[mine, : len(near)] = (
+                self._sums[mine] @ square[: self._own, near] + steps[mine] * marked
+            )
+        return self._pull_back(self._times(square[:, : self._own]), offsets)

@@ -1,0 +1,139 @@
+"""Choose what each station of a large panel is conditioned on: the same terms at every step."""
+
+import numpy as np
+
+from pmst._parallel import over_ranges
+from pmst.engines._contract import Draw, Lags
+from pmst.engines._neighbours.search import ranges
+from pmst.engines._panel import stencil_loops as loops
+from pmst.engines._panel.history import Past
+from pmst.engines._panel.stencil_loops import Patterns, StencilTerms
+from pmst.engines._panel.windows import MOST_GAPS, Nodes
+
+
+class Stencils:
+    """Each station's `terms`: the past of those nearby, and the present of earlier ones.
+
+    `usable` (windows, stations, steps) says where a window's mean is known.
+    """
+
+    def __init__(self, X: np.ndarray, past: Past, pilot: Draw, wanted: int) -> None:
+        self.past, layout = past, past.layout
+        self._nodes = Nodes(layout, pilot, dense=2 * past.lags + 1, coarsest=1.25)
+        self._weights = self._nodes.between(past.windows)
+        self._weights /= np.outer(past.lengths, past.lengths)[..., None]
+        self.usable = usable(past, layout.gaps_before)
+        sites = layout.sites / ranges(X, pilot.kernel)[:-1]
+        self.order = _far_apart_first(sites)
+        rank, count = np.argsort(self.order), len(past.lengths)
+        near = [self._near(s, sites, rank, wanted) for s in range(len(sites))]
+        pools = [np.divmod(np.arange(count * len(some)), len(some)) for some in near]
+        pool, lags = self._terms(near, pools)
+        table = np.ascontiguousarray(pilot.kernel.at(lags))
+
+        def choose(s: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+            window, slot = pools[s]
+            share = self.usable[:, near[s]][..., layout.observed[:, s]].mean(axis=2)
+            share[0, rank[near[s]] >= rank[s]] = 0
+            chosen = loops.choose(pool, table, float(pilot.noise), s, share.ravel(), wanted)
+            used, slot = np.unique(slot[chosen], return_inverse=True)
+            return near[s][used], (window[chosen], slot)
+
+        parts = over_ranges(lambda a, b: [choose(s) for s in range(a, b)], len(sites), 64)
+        near, chosen = map(list, zip(*(one for part in parts for one in part), strict=True))
+        self.terms, self.lags = self._terms(near, chosen)
+
+    def _near(self, s: int, sites: np.ndarray, rank: np.ndarray, wanted: int) -> np.ndarray:
+        """The station, the nearest that are at work beside it, and the nearest earlier ones."""
+        # Rounding must not decide between stations that are equally far.
+        distance = np.linalg.norm(sites - sites[s], axis=1)
+        others = np.argsort(np.round(distance / (distance.max() or 1), 10), stable=True)
+        observed, found = self.past.layout.observed, [np.array([s])]
+        for some, count in ((others, wanted // 5), (others[rank[others] < rank[s]], wanted // 3)):
+            some = some[some != s][: 10 * count + 10]
+            # A station that stopped a step ago still has something to tell.
+            share = np.maximum(observed[:, some][observed[:, s]].mean(axis=0), 1e-3)
+            enough = np.cumsum(share) - share <= count
+            best = np.argsort(-share[enough], stable=True)[: 2 * count + 1]
+            found.append(some[enough][np.sort(best)])
+        return np.array(list(dict.fromkeys(np.concatenate(found).tolist())))
+
+    def _terms(
+        self, near: list[np.ndarray], members: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[StencilTerms, Lags]:
+        """The stencils as arrays, and the axes of their table."""
+        layout, stations = self.past.layout, _padded(near)
+        both = stations[:, :, None] * len(near) + stations[:, None]
+        pairs, pair = np.unique(both, return_inverse=True)
+        first, second = (layout.sites[end] for end in np.divmod(pairs, len(near)))
+        lags = [*(first - second).T[..., None], layout.step * self._nodes.lags[None].astype(float)]
+        needed = np.abs(self._weights) > 1e-14
+        low, high = needed.argmax(axis=2), needed.shape[2] - needed[..., ::-1].argmax(axis=2)
+        span = np.stack([low, high * needed.any(axis=2)], axis=2).astype(np.uint32)
+        window, slot = (
+            _padded(list(part)).astype(np.uint32) for part in zip(*members, strict=True)
+        )
+        count = np.array([len(windows) for windows, _ in members])
+        pair = pair.reshape(both.shape).astype(np.uint32)
+        return StencilTerms(
+            count, window, slot, stations, pair, self._weights, span, self.past.lengths
+        ), lags
+
+    def patterns(self, usable: np.ndarray) -> Patterns:
+        """Group each station's observed steps by the terms that they can use."""
+        terms, sizes, holes, runs = self.terms, [], [], []
+        counts: tuple[list[np.ndarray], list[np.ndarray]] = [], []
+        for s, count in enumerate(terms.number):
+            known = usable[terms.window[s, :count], terms.near[s, terms.slot[s, :count]]]
+            edges = np.flatnonzero(np.r_[True, (known[:, 1:] != known[:, :-1]).any(axis=0), True])
+            spans = np.column_stack([edges[:-1], edges[1:]])[known[0, edges[:-1]]]
+            known = known[:, spans[:, 0]].T
+            size = count - known[:, ::-1].argmax(axis=1)
+            # In order of size, since the precision only grows.
+            keys = np.column_stack([*np.divmod(size, 256), np.packbits(known, axis=1)])
+            keys = np.ascontiguousarray(keys, np.uint8).view(f"V{keys.shape[1]}").ravel()
+            _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+            missing = ~known[first] & (np.arange(count) < size[first, None])
+            sizes.append(size[first])
+            holes.append(missing.nonzero()[1].astype(np.uint16))
+            runs.append(spans[np.argsort(which, stable=True)])
+            counts[0].append(missing.sum(axis=1))
+            counts[1].append(np.bincount(which))
+        first_hole, first_run = (np.r_[0, np.concatenate(part).cumsum()] for part in counts)
+        first = np.r_[0, np.cumsum([len(size) for size in sizes])]
+        return Patterns(
+            first,
+            np.concatenate(sizes),
+            first_hole,
+            np.concatenate(holes),
+            first_run,
+            np.vstack(runs),
+        )
+
+
+def usable(past: Past, gaps_before: np.ndarray) -> np.ndarray:
+    """Where each window fits in the record and has few gaps: (windows, stations, steps)."""
+    low, high = past.windows.T[..., None] + np.arange(past.layout.shape[0])
+    gaps = gaps_before[high.clip(0)] - gaps_before[low.clip(0)]
+    known = (low >= 0)[..., None] & (gaps <= MOST_GAPS * past.lengths[:, None, None])
+    return np.ascontiguousarray(known.transpose(0, 2, 1))
+
+
+def _padded(rows: list[np.ndarray]) -> np.ndarray:
+    width = max(map(len, rows))
+    return np.array([np.append(row, np.full(width - len(row), row[0])) for row in rows])
+
+
+def _far_apart_first(sites: np.ndarray) -> np.ndarray:
+    """From the middle, each time the station that is farthest from all before it."""
+    order, gaps = [], np.full(len(sites), np.inf)
+    scale = np.ptp(sites, axis=0).max(initial=0) or 1
+    following = int(np.linalg.norm(sites - sites.mean(axis=0), axis=1).argmin())
+    for _ in sites:
+        order.append(following)
+        gaps = np.minimum(
+            gaps, np.round(np.linalg.norm(sites - sites[following], axis=1) / scale, 10)
+        )
+        gaps[following] = -1
+        following = int(gaps.argmax())
+    return np.array(order)
