@@ -80,7 +80,7 @@ class SparsePanelPlan(Plan):
 
     def filters(self, patterns: loops.Patterns, table: np.ndarray, noise: float) -> np.ndarray:
         """For each pattern, the weights that turn its terms into white noise."""
-        filters = np.zeros((len(patterns.size), max(2, self.terms.window.shape[1])))
+        filters = np.zeros((len(patterns.size), self.terms.window.shape[1]))
         work = partial(loops.regress, self.terms, patterns, table, noise, filters)
         if not all(over_ranges(work, len(self.terms.number), _GRAIN)):
             raise SingularError

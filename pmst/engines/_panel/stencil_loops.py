@@ -4,18 +4,22 @@ A stencil lists *terms*, each a station's mean over a window. Term 0 is the cell
 and the others follow from the newest window to the oldest. A *pattern* is the terms that some steps
 can use: the first `size` of them, but for some `holes`. The inverse covariance of the first terms
 grows a term at a time, and holes are taken out of it, so one factorisation serves all patterns.
+Square matrices are flat arrays, `most` entries to a row.
 """
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from pmst._jit import compiled
 from pmst.engines._contract import SMALLEST_PIVOT
 
 _fast = compiled(nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+_inlined = numba.njit(inline="always")
 
 
+# numba's cache names these two classes, and fails to load after either is renamed.
 class StencilTerms(NamedTuple):
     """Each station's stencil, and where its covariances lie in the table (pairs × nodes)."""
 
@@ -40,18 +44,22 @@ class Patterns(NamedTuple):
     runs: np.ndarray  # (runs, 2): consecutive steps, from and up to
 
 
-@_fast
-def _dot(x: np.ndarray, y: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
+# Whole arrays and unsigned offsets, and no slices: a slice costs more than these short loops do.
+@_inlined
+def _dot(x: np.ndarray, i: int, y: np.ndarray, j: int, count: int) -> float:
+    """``x[i : i + count] @ y[j : j + count]``."""
+    total, first, second = 0.0, np.uint64(i), np.uint64(j)
+    for n in range(np.uint64(count)):
+        total += x[first + n] * y[second + n]
     return total
 
 
-@_fast
-def _add(out: np.ndarray, scale: float, x: np.ndarray) -> None:
-    for i in range(len(x)):
-        out[i] += scale * x[i]
+@_inlined
+def _add(out: np.ndarray, i: int, scale: float, x: np.ndarray, j: int, count: int) -> None:
+    """``out[i : i + count] += scale * x[j : j + count]``."""
+    first, second = np.uint64(i), np.uint64(j)
+    for n in range(np.uint64(count)):
+        out[first + n] += scale * x[second + n]
 
 
 @_fast
@@ -73,51 +81,57 @@ def _covariances(
 
 @_fast
 def _grow(
-    terms: StencilTerms, table: np.ndarray, noise: float, s: int, i: int, work: np.ndarray
+    terms: StencilTerms,
+    table: np.ndarray,
+    noise: float,
+    s: int,
+    start: int,
+    stop: int,
+    inverse: np.ndarray,
+    precision: np.ndarray,
 ) -> bool:
-    """Add term i to the inverse Cholesky factor ``work[0]`` and the precision ``work[1]``."""
-    inverse, precision, k, half = work[0], work[1], work[2, 0, : i + 1], work[2, 1, :i]
-    _covariances(terms, table, noise, s, i, k)
-    row = inverse[i, : i + 1]
-    row[:] = 0.0
-    for j in range(i):
-        half[j] = _dot(inverse[j, : j + 1], k)
-        _add(row, -half[j], inverse[j, : j + 1])
-    left = k[i] - _dot(half, half)
-    if not left > SMALLEST_PIVOT * k[i]:
-        return False
-    row[i] = 1.0
-    row *= 1 / np.sqrt(left)
-    precision[i, : i + 1] = 0.0
-    for j in range(i + 1):
-        precision[j, i] = 0.0
-        _add(precision[j], row[j], row)
+    """Add some terms to the inverse Cholesky factor and to the precision."""
+    most, k, row = terms.window.shape[1], np.empty(stop), np.empty(stop)
+    for i in range(start, stop):
+        _covariances(terms, table, noise, s, i, k[: i + 1])
+        row[:], left = 0.0, k[i]
+        for j in range(i):
+            half = _dot(inverse, j * most, k, 0, j + 1)
+            _add(row, 0, -half, inverse, j * most, j + 1)
+            left -= half**2
+        if not left > SMALLEST_PIVOT * k[i]:
+            return False
+        row[i], scale = 1.0, 1 / np.sqrt(left)
+        for j in range(i + 1):
+            inverse[i * most + j] = row[j] = row[j] * scale
+            precision[i * most + j] = precision[j * most + i] = 0.0
+        for j in range(i + 1):
+            _add(precision, j * most, row[j], row, 0, i + 1)
     return True
 
 
 @_fast
-def _factorise_holes(precision: np.ndarray, holes: np.ndarray, factor: np.ndarray) -> None:
-    """The Cholesky factor of the precision among the holes, with its diagonal inverted."""
-    for i in range(len(holes)):
-        row, source = factor[i], precision[holes[i]]
-        for j in range(i + 1):
-            total, other = source[holes[j]], factor[j]
-            for n in range(j):
-                total -= row[n] * other[n]
-            row[j] = total * other[j] if j < i else 1 / np.sqrt(total)
-
-
-@_fast
 def _without_holes(
-    precision: np.ndarray, holes: np.ndarray, factor: np.ndarray, x: np.ndarray, spare: np.ndarray
+    precision: np.ndarray, most: int, holes: np.ndarray, x: np.ndarray, block: np.ndarray
 ) -> None:
     """Turn x, the precision times a vector, into the same for the terms that are no holes."""
-    for i in range(len(holes)):
-        spare[i] = (x[holes[i]] - _dot(factor[i, :i], spare)) * factor[i, i]
-    for i in range(len(holes) - 1, -1, -1):
-        share = spare[i] * factor[i, i]
-        _add(spare, -share, factor[i, :i])
-        _add(x, -share, precision[holes[i], : len(x)])
+    count = len(holes)
+    width, size = count + 1, len(x)
+    # Gaussian elimination in the precision among the holes, with x there as one more column.
+    for i in range(count):
+        for j in range(i, count):
+            block[i * width + j] = precision[holes[i] * most + holes[j]]
+        block[i * width + count] = x[holes[i]]
+    for i in range(count):
+        pivot = 1 / block[i * width + i]
+        for j in range(i + 1, count):
+            share = block[i * width + j] * pivot
+            for n in range(np.uint64(j), np.uint64(width)):
+                block[np.uint64(j * width) + n] -= share * block[np.uint64(i * width) + n]
+    for i in range(count - 1, -1, -1):
+        known = _dot(block, i * width + i + 1, block, count * width + i + 1, count - i - 1)
+        block[count * width + i] = share = (block[i * width + count] - known) / block[i * width + i]
+        _add(x, 0, -share, precision, holes[i] * most, size)
     for hole in holes:
         x[hole] = 0.0
 
@@ -133,23 +147,30 @@ def regress(
     stop: int,
 ) -> bool:
     """For these stations, each pattern's filter, which turns its terms into white noise."""
-    work = np.zeros((4, filters.shape[1], filters.shape[1]))
+    most = terms.window.shape[1]
+    inverse, precision, block = np.empty(most**2), np.empty(most**2), np.empty(most**2)
     for s in range(start, stop):
         grown = 0
         for p in range(patterns.first[s], patterns.first[s + 1]):
             size = patterns.size[p]
-            for i in range(grown, size):
-                if not _grow(terms, table, noise, s, i, work):
-                    return False
+            if size > grown and not _grow(terms, table, noise, s, grown, size, inverse, precision):
+                return False
             grown, u = size, filters[p, :size]
+            _add(u, 0, 1.0, precision, 0, size)
             holes = patterns.holes[patterns.first_hole[p] : patterns.first_hole[p + 1]]
-            _factorise_holes(work[1], holes, work[3])
-            u[:] = work[1, 0, :size]
-            _without_holes(work[1], holes, work[3], u, work[2, 0])
+            _without_holes(precision, most, holes, u, block)
             if not u[0] > 0:
                 return False
-            u *= 1 / np.sqrt(u[0])
+            scale = 1 / np.sqrt(u[0])
+            for i in range(size):
+                u[i] *= scale
     return True
+
+
+@_fast
+def _series(terms: StencilTerms, s: int, length: int) -> np.ndarray:
+    """Where each term's series starts in the flat means."""
+    return (terms.window[s] * len(terms.number) + terms.near[s][terms.slot[s]]) * length
 
 
 @_fast
@@ -164,21 +185,18 @@ def apply(
     stop: int,
 ) -> None:
     """Add the filtered `means` (windows, stations, steps, columns) to `errors`, or the reverse."""
-    width = errors.shape[2]
-    means, errors = means.reshape(*means.shape[:2], -1), errors.reshape(len(errors), -1)
+    width, length, values, out = errors.shape[2], errors[0].size, means.ravel(), errors.ravel()
     for s in range(start, stop):
-        window, station = terms.window[s], terms.near[s][terms.slot[s]]
+        series = _series(terms, s, length)
         for p in range(patterns.first[s], patterns.first[s + 1]):
             for run in range(patterns.first_run[p], patterns.first_run[p + 1]):
-                low, high = patterns.runs[run, 0] * width, patterns.runs[run, 1] * width
-                own = errors[s, low:high]
+                low = patterns.runs[run, 0] * width
+                own, count = s * length + low, patterns.runs[run, 1] * width - low
                 for i in range(patterns.size[p]):
-                    if not filters[p, i]:
-                        continue
-                    if transposed:
-                        _add(means[window[i], station[i], low:high], filters[p, i], own)
-                    else:
-                        _add(own, filters[p, i], means[window[i], station[i], low:high])
+                    if filters[p, i] and transposed:
+                        _add(values, series[i] + low, filters[p, i], out, own, count)
+                    elif filters[p, i]:
+                        _add(out, own, filters[p, i], values, series[i] + low, count)
 
 
 @_fast
@@ -200,37 +218,36 @@ def pull_back(
     `combined` is the errors, times the square of the columns' combination. If `offsets` has rows,
     they hold its sums over each pattern for the columns that mark the stations, by slot.
     """
-    width, most, by_noise = combined.shape[2], filters.shape[1], 0.0
-    means, combined = means.reshape(*means.shape[:2], -1), combined.reshape(len(combined), -1)
-    work, matrix, vectors = np.zeros((4, most, most)), np.empty((most, most)), np.empty((2, most))
+    width, length, most, by_noise = combined.shape[2], combined[0].size, filters.shape[1], 0.0
+    inverse, precision, block = np.empty(most**2), np.empty(most**2), np.empty(most**2)
+    values, errors = means.ravel(), combined.ravel()
     for s in range(start, stop):
-        window, station, grown = terms.window[s], terms.near[s][terms.slot[s]], 0
-        matrix[:] = 0.0
-        for p in range(patterns.first[s], patterns.first[s + 1]):
-            size = patterns.size[p]
-            for i in range(grown, size):
-                _grow(terms, table, noise, s, i, work)
-            grown, steps, u, z, y = size, 0, filters[p, :size], vectors[0, :size], vectors[1, :size]
-            z[:], y[:] = 0.0, 0.0
+        series, first, last = _series(terms, s, length), patterns.first[s], patterns.first[s + 1]
+        sums, matrix = np.zeros((last - first, most)), np.zeros((last - first, most))
+        for p in range(first, last):
+            for run in range(patterns.first_run[p], patterns.first_run[p + 1]):
+                low = patterns.runs[run, 0] * width
+                own, count = s * length + low, patterns.runs[run, 1] * width - low
+                for i in range(patterns.size[p]):
+                    if filters[p, i]:
+                        sums[p - first, i] += _dot(errors, own, values, series[i] + low, count)
+            for i in range(patterns.size[p] if len(offsets) else 0):
+                sums[p - first, i] += offsets[p, terms.slot[s, i]] if filters[p, i] else 0.0
+        grown, precision[:] = 0, 0.0
+        for p in range(first, last):
+            size, steps = patterns.size[p], 0
+            if size > grown:
+                _grow(terms, table, noise, s, grown, size, inverse, precision)
+                grown, end = size, first + np.searchsorted(patterns.size[first:last], size, "right")
+                alike = slice(p - first, end - first)
+                np.dot(sums[alike], precision.reshape(most, most), matrix[alike])
             for run in range(patterns.first_run[p], patterns.first_run[p + 1]):
                 steps += patterns.runs[run, 1] - patterns.runs[run, 0]
-                low, high = patterns.runs[run, 0] * width, patterns.runs[run, 1] * width
-                own = combined[s, low:high]
-                for i in range(size):
-                    if u[i]:
-                        z[i] += _dot(own, means[window[i], station[i], low:high])
-            for i in range(size):
-                if u[i]:
-                    z[i] += offsets[p, terms.slot[s, i]] if len(offsets) else 0.0
-                    _add(y, z[i], work[1, i, :size])
+            u, y = filters[p], matrix[p - first, :size]
             holes = patterns.holes[patterns.first_hole[p] : patterns.first_hole[p + 1]]
-            _factorise_holes(work[1], holes, work[3])
-            _without_holes(work[1], holes, work[3], y, work[2, 0])
-            _add(y, -0.5 * (_dot(u, z) + steps), u)
-            for i in range(size):
-                if u[i]:
-                    _add(matrix[i], u[i], y)
-        by_noise += _scatter(terms, s, matrix[:grown], slopes)
+            _without_holes(precision, most, holes, y, block)
+            _add(y, 0, -0.5 * (_dot(u, 0, sums[p - first], 0, size) + steps), u, 0, size)
+        by_noise += _scatter(terms, s, np.dot(filters[first:last].T, matrix)[:grown], slopes)
     return by_noise
 
 
@@ -291,10 +308,10 @@ def choose(
         chosen[best], free[best], total = True, False, total + usable[best]
         _covariances(terms, table, noise, s, best, factor[k])
         for j in range(k):
-            _add(factor[k], -factor[j, best], factor[j])
+            _add(factor[k], 0, -factor[j, best], factor[j], 0, count)
         scale = np.sqrt(usable[best] / left[best])
         factor[k] *= scale
-        _add(cross, -cross[best] * scale, factor[k])
+        _add(cross, 0, -cross[best] * scale, factor[k], 0, count)
         for i in range(count):
             left[i] = max(left[i] - factor[k, i] ** 2, floor[i])
     return chosen
