@@ -6,7 +6,16 @@ import nox
 
 nox.options.sessions = ["lint", "tests"]
 ROOT = Path(__file__).parent
-BENCHMARKS = ["reading", "gradient", "variogram", "scaling", "full_size", "accuracy", "sampler"]
+BENCHMARKS = [
+    "reading",
+    "gradient",
+    "variogram",
+    "scaling",
+    "full_size",
+    "accuracy",
+    "sampler",
+    "networks",
+]
 STUDIES = ["calibration", "selection", "irish_forecast", "german_pm10", "croatia", "jason3"]
 
 
