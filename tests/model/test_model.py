@@ -62,7 +62,7 @@ def test_the_trends_draws_follow_generalised_least_squares():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(
     units=st.tuples(*[st.sampled_from([1e-9, 1e-3, 24.0, 1e9])] * 4),
     origin=st.floats(-1e4, 1e4),

@@ -159,6 +159,7 @@ def test_bad_options_are_refused(fit, options, message):
         fit.predict(TARGETS, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*far beyond all the others")
 @pytest.mark.parametrize(("transform", "variance"), [("log", 1), ("sqrt", 0.3 / 4)])
 def test_a_value_within_its_error_of_zero_does_not_swamp_predictions(transform, variance):
     data = DATA.assign(error=0.3, v=DATA["v"].where(DATA.index != 100, 1e-4))

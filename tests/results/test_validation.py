@@ -183,6 +183,7 @@ def test_compare_refuses_different_rows(other):
         pmst.compare({"a": known.fit_at(DATA), "b": known.fit_at(other)})
 
 
+@pytest.mark.filterwarnings("ignore:.*far beyond all the others")
 def test_a_high_pareto_k_is_reported_with_its_place_and_time():
     data = DATA.copy()
     data.loc[104, "v"] = 30
