@@ -187,8 +187,9 @@ def test_compare_refuses_different_rows(other):
 def test_a_high_pareto_k_is_reported_with_its_place_and_time():
     data = DATA.copy()
     data.loc[104, "v"] = 30
+    fit = cloud(data, 0.3)
     with pytest.warns(pmst.FitWarning, match="Pareto k") as caught:
-        k = np.asarray(cloud(data, 0.3).loo(progressbar=False).pareto_k)
+        k = np.asarray(fit.loo(progressbar=False).pareto_k)
     k = np.nan_to_num(k, nan=np.inf, posinf=np.inf)
     row = data.iloc[k.argmax()]
     where = f"row {row.name} (x={row['x']:.12g}, y={row['y']:.12g}, t={row['t']:g})"
