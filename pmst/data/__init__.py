@@ -17,8 +17,8 @@ from pmst.data._observations import Observations
 from pmst.data._outliers import wild_values, with_values
 from pmst.data._read import read_observations
 from pmst.data._repeats import warn_of_repeats
-from pmst.data._schema import Schema, observed_rows
-from pmst.data._source import as_source, select
+from pmst.data._schema import Schema
+from pmst.data._source import select
 from pmst.data._storage import restore, store
 from pmst.data._targets import Block, Targets, read_targets
 from pmst.data._transforms import Transform
