@@ -11,9 +11,9 @@ import xarray as xr
 
 from pmst.sampling import _report, _trend
 from pmst.sampling._batches import Batches
+from pmst.sampling._climbing import Mode
 from pmst.sampling._correction import Correction
 from pmst.sampling._features import Features
-from pmst.sampling._modes import Mode
 from pmst.sampling._nuts import LEAST_TUNING, Chains, Density, Draws
 from pmst.sampling._report import ENOUGH_DRAWS, Mixing
 from pmst.sampling._target import Target

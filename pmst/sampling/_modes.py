@@ -1,11 +1,11 @@
 """Find the posterior's modes, and the curvature there."""
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 from pmst.sampling._batches import Batches
+from pmst.sampling._climbing import Mode, climb
+from pmst.sampling._guide import Guide
 from pmst.sampling._target import Target
 
 # Starts that are tried, and those of them that are climbed from: at first, and in a further round.
@@ -13,56 +13,8 @@ _TRIED, _CLIMBED = (24, 48), (5, 6)
 _FURTHER_ROUNDS, _SCANNED = 2, 48
 # Starts lie this many prior sds from the centre, or so.
 _SPREAD = 1.2
-_LONGEST_CLIMB = 200
 # A mode this many nats below the best has no weight to speak of.
 _NEGLIGIBLE = 7.0
-
-
-class Mode(NamedTuple):
-    """A maximum, and a square root of the inverse Hessian there."""
-
-    x: np.ndarray
-    logp: float
-    root: np.ndarray
-    curved: bool = False  # whether the Hessian was negative definite
-
-    @property
-    def mass(self) -> float:
-        """The log of its share of the posterior, by Laplace's approximation, but for a constant."""
-        return self.logp + float(np.linalg.slogdet(self.root)[1])
-
-    def distance(self, x: np.ndarray) -> float:
-        """In posterior standard deviations."""
-        return float(np.linalg.norm(np.linalg.solve(self.root, x - self.x)))
-
-
-def climb(
-    target: Target, start: np.ndarray, root: np.ndarray, known: tuple[Mode, ...] = ()
-) -> tuple[Mode, int]:
-    """L-BFGS in ``start + root z``, as far as a summit or a `known` mode; and its evaluations."""
-    best, spent = Mode(start, -np.inf, root), 0
-    heights: list[float] = []
-
-    def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, spent
-        found = target.likelihood(x := start + root @ z)
-        (logp, slope), spent = target.posterior(found), spent + found.cost
-        best = Mode(x, logp, root) if logp > best.logp else best
-        # The line search can back away from a high wall, but not from an infinite one.
-        wall = -best.logp + 1e3 if np.isfinite(best.logp) else 1e300
-        return (-logp, -root.T @ slope) if np.isfinite(logp) else (wall, 0 * z)
-
-    def stop(_: np.ndarray) -> None:
-        heights.append(best.logp)
-        stalled = len(heights) > 4 and heights[-1] - heights[-5] < 0.05
-        if stalled or any(mode.distance(best.x) < 3 and best.logp < mode.logp for mode in known):
-            raise StopIteration
-
-    options = {"maxcor": 40, "maxfun": _LONGEST_CLIMB, "ftol": 0, "gtol": 1e-3}
-    optimize.minimize(
-        cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=stop, options=options
-    )
-    return best, spent
 
 
 class ModeSearch:
@@ -75,6 +27,7 @@ class ModeSearch:
         self._target, self._batches, self._rng = target, batches, rng
         self.modes: list[Mode] = []
         self.widths = target.widths()
+        self._guide = Guide.of(target, self.widths)
 
     def run(self) -> list[Mode]:
         """The modes that matter."""
@@ -136,10 +89,13 @@ class ModeSearch:
         peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
         return list(points[peaks[np.argsort(-heights[peaks + 1], stable=True)]][: _CLIMBED[1] // 2])
 
-    def _climbs(self, starts: list[np.ndarray], root: np.ndarray | None = None) -> list[Mode]:
-        known = tuple(self.modes) if root is None else ()
-        root = np.diag(self.widths) if root is None else root
-        ends = self._batches.map(lambda x: climb(self._target, x, root, known), starts)
+    def _climbs(self, starts: list[np.ndarray]) -> list[Mode]:
+        def one(x: np.ndarray) -> tuple[Mode, int]:
+            if self._guide:
+                return self._guide.climb(x, tuple(self.modes))
+            return climb(self._target, x, np.diag(self.widths), tuple(self.modes))
+
+        ends = self._batches.map(one, starts)
         self._batches.spend(sum(spent for _, spent in ends))
         return [end for end, _ in ends]
 
@@ -159,7 +115,9 @@ class ModeSearch:
         for _ in range(4):
             if gain < 0.3 and mode.curved:
                 break
-            mode, gain = self._curvature(self._climbs([mode.x], mode.root)[0])
+            mode, spent = climb(self._target, mode.x, mode.root)
+            self._batches.spend(spent)
+            mode, gain = self._curvature(mode)
         return mode
 
     def _admit(self, ends: list[Mode]) -> None:

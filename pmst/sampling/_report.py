@@ -10,7 +10,7 @@ import xarray as xr
 
 from pmst._errors import FitWarning, warn
 from pmst.gp import labelled
-from pmst.sampling._modes import Mode
+from pmst.sampling._climbing import Mode
 from pmst.sampling._target import Target
 
 ENOUGH_DRAWS, LARGEST_RHAT = 400, 1.01

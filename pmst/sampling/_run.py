@@ -15,20 +15,19 @@ from pmst._progress import progress
 from pmst.gp import data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
+from pmst.sampling._climbing import Mode
 from pmst.sampling._cluster import Cluster
 from pmst.sampling._correction import Correction
 from pmst.sampling._direct import Direct
 from pmst.sampling._learning import Learning
 from pmst.sampling._method import Job, Method, Result, TrendLabels
-from pmst.sampling._modes import Mode, ModeSearch
+from pmst.sampling._modes import ModeSearch
 from pmst.sampling._nuts import STATS, Chains
 from pmst.sampling._tape import Tape
-from pmst.sampling._target import Target
+from pmst.sampling._target import MOST_PARAMETERS, Target
 
 _METHODS = ("auto", "direct", "surrogate")
 _TUNING = 75
-# A surrogate has too much to learn beyond this many parameters.
-_MOST_PARAMETERS = 40
 
 
 @dataclass(frozen=True)
@@ -190,6 +189,6 @@ def _suits_a_surrogate(job: Job, method: str) -> bool:
     if method != "auto" or not target.processes:
         return method == "surrogate" and bool(target.processes)
     # Features that are not on a tape cost about as much as a small engine does.
-    return len(target.start) <= _MOST_PARAMETERS and (
+    return len(target.start) <= MOST_PARAMETERS and (
         not target.is_small or isinstance(job.features.function, Tape)
     )

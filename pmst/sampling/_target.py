@@ -19,6 +19,8 @@ from pmst.gp import LogDensity, Process, initial_values, prior_width
 from pmst.sampling._gradients import differentiable, gradient, mended
 
 _FEW_ROWS = 400
+#: A stand-in for the likelihood has too much to learn beyond this many.
+MOST_PARAMETERS = 40
 # The entries of a long vector, such as a latent field, are taken to be like its first ones.
 _MEASURED = 20
 

@@ -1,0 +1,120 @@
+"""The variances of a process in bands of frequency, from its covariance at a ladder of lags.
+
+By Whittle's approximation, a Gaussian log likelihood is a sum over such bands. One with the log
+variance f, in which the data have n contrasts, adds ``-n (f + c exp(-f)) / 2``.
+"""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from scipy import linalg, special
+from scipy.spatial import KDTree
+
+from pmst._program import Program
+from pmst.gp import table_at
+from pmst.sampling._target import Target, densities
+
+_RUNGS = 5
+# A field is smooth if its differences of this order have so small a share of the first's variance.
+_ORDER, _SMOOTH = 5, 0.15
+
+
+class Bands(NamedTuple):
+    """The bands' `variances` along one direction, and the `counts` of the data's contrasts."""
+
+    variances: Variable
+    counts: np.ndarray
+
+
+class Ladder(NamedTuple):
+    """Lags along one axis, the map from covariances there to bands, and the bands' shares."""
+
+    lags: np.ndarray
+    to_bands: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, columns: np.ndarray) -> "Ladder":
+        """From zero to the data's width.
+
+        A band holds the variance between two lags, and what averaging leaves of the finer variance.
+        """
+        points = np.unique(columns, axis=0) if columns.size else columns[:1]
+        if len(points) < 2:
+            return cls(np.zeros(1), np.ones((1, 1)), np.ones(1))
+        tree, some = KDTree(points), points[:: max(1, len(points) // 200)]
+        spacing = np.median(tree.query(some, k=2)[0][:, 1])
+        width = max(2 * np.sqrt(points.var(axis=0).sum()), 2 * spacing)
+        lags = np.r_[0, np.geomspace(spacing, width, min(_RUNGS, len(points)))]
+        within = [tree.query_ball_point(some, lag, return_length=True).mean() for lag in lags]
+        same, shares = np.eye(len(lags)), 1 / np.array(within)
+        steps = same - np.eye(len(lags), k=1)
+        return cls(lags, steps + (same[0] - same) * shares[:, None], steps @ shares)
+
+    def finer(self) -> "Ladder":
+        """With differences of higher order, in which a smooth field's long waves cancel."""
+        size, orders = len(self.lags), np.arange(2, _ORDER + 1)
+        if size <= _RUNGS:
+            return self
+        k, j = orders[:, None], np.arange(_ORDER + 1)
+        weights = (-1) ** j * (1 + (j > 0)) * special.comb(2 * k, k + j) / special.comb(2 * k, k)
+        to_bands = linalg.block_diag(self.to_bands, weights[:, 2:])
+        to_bands[size:, :2] = weights[:, :2]
+        share = self.shares[0] / _ORDER
+        shares = np.r_[share, self.shares[1:], np.full(len(orders), share)]
+        return Ladder(np.r_[self.lags, orders * self.lags[1]], to_bands, shares)
+
+
+def bands(target: Target, at: np.ndarray, fine: bool = False) -> list[Bands]:
+    """Those of each process. The `fine` ones are also there if the field is smooth `at` a point."""
+    return [one for node in densities(target.costly) for one in _bands(node, target.x, at, fine)]
+
+
+def _bands(density: Apply, x: Variable, at: np.ndarray, fine: bool) -> list[Bands]:
+    X = Program([], [density.inputs[3]])()[0]
+    if table_at(density, [np.zeros((1, 1))] * X.shape[1]) is None:
+        return []
+    noise = density.inputs[1]
+    if noise.ndim:
+        noise = noise[np.linspace(0, len(X) - 1, 9).astype(int)].sum() / 9
+    rough = Ladder.of(X[:, :-1]), Ladder.of(X[:, -1:])
+    directions = _directions(density, x, at, X, rough[1].lags[:2].max())
+
+    def variances(direction: np.ndarray, space: Ladder, time: Ladder) -> Variable:
+        lags = [*(step * space.lags[:, None] for step in direction), time.lags[None]]
+        origin = np.outer(space.lags == 0, time.lags == 0).astype(float)
+        table = table_at(density, lags) + noise * origin
+        return pt.dot(pt.dot(space.to_bands, table), time.to_bands.T)
+
+    space, time = (ladder.finer() for ladder in rough)
+    if not fine:
+        (known,) = Program([x], [variances(directions[0], space, time)])(at)
+        space, time = (
+            finer if table[-1, 0] < _SMOOTH * table[0, 0] else ladder
+            for finer, ladder, table in zip((space, time), rough, (known, known.T), strict=True)
+        )
+    counts = len(X) / len(directions) * np.outer(space.shares, time.shares).ravel()
+    return [Bands(variances(one, space, time).ravel(), counts) for one in directions]
+
+
+def _directions(
+    density: Apply, x: Variable, at: np.ndarray, X: np.ndarray, step: float
+) -> np.ndarray:
+    """One direction for an isotropic kernel. Otherwise, those along which it differs."""
+    axes = np.eye(X.shape[1] - 1)
+    if not len(axes):
+        return np.zeros((1, 0))
+    diagonals = [(a + b) / np.sqrt(2) for a, b in combinations(axes[:2], 2)]
+    directions = np.array([*axes, *diagonals, *-axes])
+    spreads = X.std(axis=0)
+    distances = np.repeat(np.array([0.03, 0.5]) * np.linalg.norm(spreads[:-1]), 2)
+    lags = [*(column[:, None] * distances for column in directions.T), np.tile([[0, step]], 2)]
+    # Unequal shifts, or the two parts of a velocity that starts at zero would stay equal.
+    rows = Program([x], [table_at(density, lags)])(at + np.linspace(0.01, 0.02, len(at)))[0]
+    same = np.isclose(rows[:, None], rows, rtol=1e-9, atol=0).all(axis=2)
+    directions = directions[same.argmax(axis=1) == np.arange(len(rows))]
+    # Columns may differ in their units.
+    return directions * (spreads[:-1] / (spreads[:-1].max() or 1) if len(directions) > 1 else 1)

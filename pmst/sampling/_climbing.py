@@ -1,0 +1,63 @@
+"""Climb to a summit of the posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from pmst.sampling._target import Target
+
+_LONGEST = 200
+#: A climb ends when its steps gain so few nats.
+FLAT = 0.05
+
+
+class Mode(NamedTuple):
+    """A maximum, and a square root of the inverse Hessian there."""
+
+    x: np.ndarray
+    logp: float
+    root: np.ndarray
+    curved: bool = False  # whether the Hessian was negative definite
+
+    @property
+    def mass(self) -> float:
+        """The log of its share of the posterior, by Laplace's approximation, but for a constant."""
+        return self.logp + float(np.linalg.slogdet(self.root)[1])
+
+    def distance(self, x: np.ndarray) -> float:
+        """In posterior standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, x - self.x)))
+
+    def holds(self, other: "Mode") -> bool:
+        """Whether another point lies just below this summit."""
+        return self.distance(other.x) < 3 and other.logp < self.logp
+
+
+def climb(
+    target: Target, start: np.ndarray, root: np.ndarray, known: tuple[Mode, ...] = ()
+) -> tuple[Mode, int]:
+    """L-BFGS in ``start + root z``, as far as a summit or a `known` mode; and its evaluations."""
+    best, spent = Mode(start, -np.inf, root), 0
+    heights: list[float] = []
+
+    def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, spent
+        found = target.likelihood(x := start + root @ z)
+        (logp, slope), spent = target.posterior(found), spent + found.cost
+        best = Mode(x, logp, root) if logp > best.logp else best
+        # The line search can back away from a high wall, but not from an infinite one.
+        wall = -best.logp + 1e3 if np.isfinite(best.logp) else 1e300
+        return (-logp, -root.T @ slope) if np.isfinite(logp) else (wall, 0 * z)
+
+    def stop(_: np.ndarray) -> None:
+        heights.append(best.logp)
+        stalled = len(heights) > 4 and heights[-1] - heights[-5] < FLAT
+        if stalled or any(mode.holds(best) for mode in known):
+            raise StopIteration
+
+    options = {"maxcor": 40, "maxfun": _LONGEST, "ftol": 0, "gtol": 1e-3}
+    optimize.minimize(
+        cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=stop, options=options
+    )
+    return best, spent
