@@ -161,7 +161,9 @@ def _globally(
     span = Span(known.terms, constant)
     height = _FLAT * np.sqrt(len(y) * (draw.kernel.variance(known.points) + draw.noise).max())
     columns = np.c_[y, height * span.columns]
-    posterior = Posterior(lay_out("exact", known.points, draw)[0], 1, lambda _: (draw, columns))
+    posterior = Posterior(
+        lay_out("exact", known.points, draw)[0], np.empty((1, 0)), lambda _: (draw, columns)
+    )
     none = np.zeros((1, len(targets.points)))
     found = posterior.predictive(Query(targets.points, height * span.at(targets.terms), none, none))
     return found.means[0], found.variances[0]

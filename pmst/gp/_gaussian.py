@@ -1,4 +1,4 @@
-"""The Gaussian likelihood: its log density, its leave-one-out terms and its predictions."""
+"""The Gaussian likelihood: its log density and its predictions."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 
 from pmst._parallel import blas_threads
 from pmst.data import Transform
-from pmst.engines import Draw, Plan, each_left_out
+from pmst.engines import Plan
 
 
 def log_density(
@@ -32,17 +32,6 @@ def log_density(
         return None
     results = value, *gradients, slope, solution.gram.copy()
     return list(map(np.asarray, results)) if np.isfinite(value) else None
-
-
-def left_out_log_density(plan: Plan, draw: Draw, data: Any) -> np.ndarray:
-    """Log p(y_i | the other rows), for each row."""
-    return _normal_log_density(*each_left_out(plan, draw, data))
-
-
-def left_out_change(plan: Plan, draw: Draw, data: Any, rng: np.random.Generator) -> np.ndarray:
-    """What turns each y_i into a draw from p(y_i | the other rows)."""
-    error, variance = each_left_out(plan, draw, data)
-    return rng.normal(-error, np.sqrt(variance))
 
 
 @dataclass(frozen=True)
@@ -78,7 +67,7 @@ class Predictive:
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """The log density on the Gaussian scale."""
-        terms = _normal_log_density(z - self.means, self._sds**2)
+        terms = normal_log_density(z - self.means, self._sds**2)
         return logsumexp(terms, axis=0) - np.log(len(terms))
 
     def crps(self, z: np.ndarray) -> np.ndarray:
@@ -115,5 +104,6 @@ class Predictive:
         return self.transform.inverse(low + np.nan_to_num(found.x, nan=0.5) * width)
 
 
-def _normal_log_density(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def normal_log_density(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Of an error with mean zero."""
     return -0.5 * (np.log(2 * np.pi * variance) + error**2 / variance)

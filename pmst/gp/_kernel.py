@@ -63,14 +63,19 @@ class NumericKernel(Kernel):
                 raise ValidityError(condition.message(*values))
 
 
+def probe(cov: Any, columns: int) -> Variable:
+    """A graph that depends on all that the covariance does."""
+    X = pt.tensor(dtype="float64", shape=(None, columns))
+    # Calling the kernel would add its validity checks to the model a second time.
+    return at_lags(cov, [X[:, j] for j in range(columns)]) if is_stationary(cov) else cov(X)
+
+
 def kernel_function(
     variables: Sequence[Variable], cov: Any, noise: Any, columns: int
 ) -> Callable[[Point], Draw]:
     """From a point to the kernel and the noise, with `pm.Data` as it is now."""
-    probe, stationary = pt.tensor(dtype="float64", shape=(None, columns)), is_stationary(cov)
-    # Calling the kernel would add its validity checks to the model a second time.
-    value = at_lags(cov, [probe[:, j] for j in range(columns)]) if stationary else cov(probe)
-    inputs, variance = variables_behind(variables, [value]), function_of(variables, [noise])
+    inputs, stationary = variables_behind(variables, [probe(cov, columns)]), is_stationary(cov)
+    variance = function_of(variables, [noise])
     programs: dict[Any, Program] = {}
     return lambda point: Draw(
         NumericKernel(cov, stationary, inputs, pick(point, inputs), programs), variance(point)[0]

@@ -1,8 +1,8 @@
 """The posterior of the field: kriging over many draws of the parameters."""
 
 import logging
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,10 @@ from pmst import _memory
 from pmst._parallel import each
 from pmst._progress import progress
 from pmst.data import Transform
-from pmst.engines import Draw, Plan, Root, Trend, joint_errors, stacked
+from pmst.engines import Draw, ExactMeans, Plan, Root, Trend, each_left_out, joint_errors, stacked
+from pmst.gp._anchors import Anchors, choose_anchors
 from pmst.gp._draws import Point
-from pmst.gp._gaussian import Predictive, left_out_change, left_out_log_density
+from pmst.gp._gaussian import Predictive, normal_log_density
 from pmst.gp._process import Process
 
 _log = logging.getLogger("pmst")
@@ -57,32 +58,34 @@ class Joint(NamedTuple):
 
 
 class Posterior:
-    """The field given the rows of a `plan`, at `count` draws of the parameters.
+    """The field given the rows of a `plan`, at draws whose `parameters` are an array's rows.
 
-    ``at(i)`` gives draw i and its R. `trends` are for a trend that was fitted to other rows.
+    ``at(i)`` gives draw i and its R. The trend is that of the posterior `fitted`, if one is given.
     """
 
     def __init__(
         self,
         plan: Plan,
-        count: int,
+        parameters: np.ndarray,
         at: Callable[[int], tuple[Draw, np.ndarray]],
         transform: Transform | None = None,
-        trends: list[Trend] | None = None,
+        fitted: "Posterior | None" = None,
     ) -> None:
-        self.plan, self.at, self.transform = plan, at, transform or Transform()
-        self._all, self._trends = range(count), trends
-        self.chunk = int(np.clip(_NUMBERS // count, 100, _CHUNK))
+        self.plan, self.parameters, self.at = plan, parameters, at
+        self.transform, self._fitted = transform or Transform(), fitted
+        self._all, self._trends = range(len(parameters)), dict[int, Trend]()
+        self.chunk = int(np.clip(_NUMBERS // len(parameters), 100, _CHUNK))
 
     @classmethod
     def of(
         cls, process: Process, points: Sequence[Point], transform: Transform | None = None
     ) -> "Posterior":
         """A process at some points, with `pm.Data` as it is now."""
-        kernels, columns = process.kernels(), process.columns()
+        kernels, columns, names = process.kernels(), process.columns(), process.parameters()
+        rows = [np.concatenate([[], *(np.ravel(one[name]) for name in names)]) for one in points]
         return cls(
             process.plan(),
-            len(points),
+            np.array(rows),
             lambda i: (kernels(points[i]), columns(points[i])),
             transform,
         )
@@ -90,50 +93,87 @@ class Posterior:
     def __len__(self) -> int:
         return len(self._all)
 
-    @cached_property
+    @property
     def draws(self) -> list[Draw]:
         """The kernel and the noise at each draw."""
         return [self.at(i)[0] for i in self._all]
 
-    def _each(self, task: Callable[[int, Draw, Any], Any], repeated: bool) -> Any:
-        """``task(i, draw, data)`` at each draw. R is prepared once if it stays the same."""
+    @cached_property
+    def anchors(self) -> Anchors:
+        """The draws at which the engine is put to work."""
+        if self._fitted:
+            return self._fitted.anchors
+        return choose_anchors(self.plan, self.at, self.parameters)
+
+    def _each(
+        self, task: Callable[[Draw, Any], Any], numbers: Sequence[int], repeated: bool = False
+    ) -> Iterator[Any]:
+        """``task(draw, data)`` at some draws. R is prepared once if it stays the same."""
         first = self.at(0)[1]
         prepared = self.plan.prepare(first, repeated)
 
         def one(i: int) -> Any:
             draw, columns = self.at(i)
-            return task(i, draw, prepared if columns is first else self.plan.prepare(columns))
+            return task(draw, prepared if columns is first else self.plan.prepare(columns))
 
-        return each(one, self._all)
+        return each(one, numbers)
 
-    def trends(self) -> list[Trend]:
-        """The trend's posterior at each draw."""
-        if self._trends is None:
-            self._trends = list(self._each(lambda _, *at: self.plan.solve_at(*at).trend, True))
-        return self._trends
+    def trends(self, numbers: Sequence[int] | None = None) -> list[Trend]:
+        """The trend's posterior at each draw, or at some."""
+        if self._fitted:
+            return self._fitted.trends(numbers)
+        numbers = self._all if numbers is None else numbers
+        if new := [i for i in numbers if i not in self._trends]:
+            found = self._each(lambda *at: self.plan.solve_at(*at).trend, new, True)
+            self._trends.update(zip(new, found, strict=True))
+        return [self._trends[i] for i in numbers]
 
-    def _kriging(self, query: Query, until: np.ndarray | None = None) -> Callable[[int], Any]:
-        """From a draw's number to the mean, simple kriging's variance and the trend's loadings."""
-        trends = self.trends() if query.design.shape[1] else None
-        krige = self.plan.kriging(query.X, until)
+    @cached_property
+    def _exact_means(self) -> ExactMeans | None:
+        """At the central draw. What kriging misses there, it misses at the others too."""
+        if self.plan.exact:
+            return None
+        draw, columns = self.at(central := self.anchors.central)
+        if columns.shape[1] > 1:
+            columns = columns @ self.trends([central])[0].combination
+        return ExactMeans.of(self.plan, draw, columns[:, 0])
+
+    def prepare(self) -> None:
+        """Do now what all later predictions share."""
+        if self.at(0)[1].shape[1] > 1:
+            self.trends(self.anchors.numbers)
+        _ = self.anchors, self._exact_means
+
+    def _kriging(
+        self, query: Query, numbers: Sequence[int], until: np.ndarray | None = None
+    ) -> Callable[[int], Any]:
+        """From a draw's number to the mean, simple kriging's variance and the trend's loadings.
+
+        It takes only these `numbers`, and leaves out the query's own mean.
+        """
+        has_trend, krige = query.design.shape[1] > 0, self.plan.kriging(query.X, until)
+        trends = dict(zip(numbers, self.trends(numbers), strict=True)) if has_trend else {}
+        exact = self._exact_means if until is None else None
+        missed = exact.missed(query.X, krige) if exact else 0.0
 
         def one(i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             kriged, variance = krige(*self.at(i))
             simple = kriged[:, 0], query.design
             mean, loadings = trends[i].correct(kriged, query.design) if trends else simple
-            return mean + query.mean[i], variance, loadings
+            return mean + missed, variance, loadings
 
         return one
 
     def predictive(self, query: Query, until: np.ndarray | None = None) -> Predictive:
         """Each target by itself, from the rows up to its time in `until` if that is given."""
-        krige = self._kriging(query, until)
+        krige = self._kriging(query, self.anchors.numbers, until)
 
         def one(i: int) -> tuple[np.ndarray, np.ndarray]:
             mean, variance, loadings = krige(i)
-            return mean, variance + np.square(loadings).sum(axis=1) + query.noise[i]
+            return mean, variance + np.square(loadings).sum(axis=1)
 
-        return Predictive(*stacked(each(one, self._all)), self.transform)
+        means, variances = self.anchors.spread(*stacked(each(one, self.anchors.numbers)))
+        return Predictive(means + query.mean, variances + query.noise, self.transform)
 
     def joint(self, query: Query) -> Callable[[int], Joint]:
         """A function from a draw's number to the joint distribution, without noise."""
@@ -142,11 +182,11 @@ class Posterior:
             f"The joint distribution of {len(query.X):,} targets",
             "Use a coarser grid or fewer times. Means and quantiles work at any size with chunks=.",
         )
-        krige, errors = self._kriging(query), joint_errors(self.plan, query.X)
+        krige, errors = self._kriging(query, self._all), joint_errors(self.plan, query.X)
 
         def one(i: int) -> Joint:
             mean, _, loadings = krige(i)
-            return Joint(mean, errors(self.at(i)[0]), loadings)
+            return Joint(mean + query.mean[i], errors(self.at(i)[0]), loadings)
 
         return one
 
@@ -177,22 +217,30 @@ class Posterior:
 
         return np.concatenate(list(each(one, range(len(numbers)))))
 
+    def left_out(self, folds: Sequence[np.ndarray] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's error and variance (draws × rows) when it is left out, or its fold is."""
+        numbers = self.anchors.numbers
+        if folds is None or len(folds) == len(self.plan.X):
+            found = stacked(self._each(partial(each_left_out, self.plan), numbers))
+        else:
+            found = self.plan.leave_out(folds, [self.at(i)[0] for i in numbers], self.at(0)[1])
+        return self.anchors.spread(*found)
+
     def log_likelihood(self, progressbar: bool) -> np.ndarray:
         """Log p(y_i | the other rows) on the Gaussian scale, draws × rows."""
-        return self._by_row(
-            lambda _, *at: left_out_log_density(self.plan, *at), "Log likelihood", progressbar
-        )
+        return self._by_row(normal_log_density, "Log likelihood", progressbar)
 
     def replicates(self, y: np.ndarray, rng: np.random.Generator, progressbar: bool) -> np.ndarray:
         """Each row drawn anew given the others, on the data's scale, draws × rows."""
-        rngs = rng.spawn(len(self))
+        rngs = iter(rng.spawn(len(self)))
 
-        def one(i: int, draw: Draw, data: Any) -> np.ndarray:
-            return self.transform.inverse(y + left_out_change(self.plan, draw, data, rngs[i]))
+        def one(error: np.ndarray, variance: np.ndarray) -> np.ndarray:
+            return self.transform.inverse(y + next(rngs).normal(-error, np.sqrt(variance)))
 
         return self._by_row(one, "Posterior predictive", progressbar)
 
     def _by_row(self, task: Callable[..., np.ndarray], label: str, progressbar: bool) -> np.ndarray:
+        """``task(error, variance)`` of the rows when each is left out, at each draw in turn."""
         shape = len(self), len(self.plan.X)
         _memory.require(
             32.0 * shape[0] * shape[1],
@@ -206,10 +254,13 @@ class Posterior:
                 *map("{:,}".format, shape),
                 size,
             )
-        rows = np.empty(shape)
+        rows, (numbers, _, weights) = np.empty(shape), self.anchors
+        found = self._each(partial(each_left_out, self.plan), numbers)
         with progress(label, len(self), progressbar) as advance:
-            for i, row in enumerate(self._each(task, False)):
-                rows[i] = row
+            if weights is not None:
+                found = self.anchors.one_by_one(*stacked(found))
+            for i, pair in enumerate(found):
+                rows[i] = task(*pair)
                 advance(1)
         return rows
 

@@ -15,7 +15,7 @@ from pmst.data import finite, numbered, points, singular
 from pmst.engines import Draw, Engine, Plan, SingularError, lay_out
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import log_density
-from pmst.gp._kernel import NumericKernel, kernel_function
+from pmst.gp._kernel import NumericKernel, kernel_function, probe
 from pmst.gp._variables import function_of, initial_values, variables_behind
 
 _log = logging.getLogger("pmst")
@@ -62,6 +62,11 @@ class Process:
     def points(self) -> np.ndarray:
         """X as it is now."""
         return points(Program([], [self.X])()[0], "X")
+
+    def parameters(self) -> list[str]:
+        """The names of the random variables that the process depends on."""
+        graphs = [probe(self.cov, self.points().shape[1]), self.noise, self.mean]
+        return [v.name for v in variables_behind(self._variables, graphs)]
 
     def kernels(self) -> Callable[[Point], Draw]:
         """A function from a point to the kernel and the noise."""

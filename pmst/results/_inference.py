@@ -10,7 +10,6 @@ import xarray as xr
 from pmst._compat import groups_of, inference_data
 from pmst._errors import DataWarning, FitWarning, warn
 from pmst.data import wild_values, with_values
-from pmst.engines import by_point
 from pmst.gp import Posterior, data_groups, function_of, labelled, posterior_points
 from pmst.model import Model
 from pmst.sampling import Options, run
@@ -49,8 +48,7 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
     # In more rows, a value that weighs this much has been named already.
     if len(rows) > _MOST_SCREENED or wild_values(rows).any():
         return
-    draws = Posterior.of(model.process, posterior_points(posterior, 1)).draws
-    error, variance = by_point(model.process.plan(), draws, model.columns)
+    error, variance = Posterior.of(model.process, posterior_points(posterior, 1)).left_out()
     squares = error[0] ** 2 / variance[0]
     far = (squares > 0.15 * squares.sum()) & (squares > 25 * np.quantile(squares, 0.9))
     if far.any():

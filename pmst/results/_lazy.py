@@ -46,8 +46,7 @@ class _Task:
                 _revived.clear()
                 predictor = Predictor(restore_model(*self.stored), *self.draws)
                 _revived[self.token] = predictor
-            if predictor.model.process.width > 1:
-                predictor.posterior.trends()  # Once, under the lock.
+            predictor.posterior.prepare()  # Once, under the lock.
         return predictor
 
     def run(self, cells: range) -> np.ndarray:

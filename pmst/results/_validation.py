@@ -9,7 +9,7 @@ import pandas as pd
 from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
 from pmst.data import Observations, by_index
-from pmst.engines import Draw, by_point, lay_out
+from pmst.engines import Draw, lay_out
 from pmst.gp import Posterior
 from pmst.results._predictor import Predictor, predicted_errors
 from pmst.results._scores import Validation, collect, score_rows
@@ -45,15 +45,7 @@ def cross_validate(
                 )
                 advance(1)
         return collect(rows, pd.concat(parts).sort_index(), scheme, True)
-    plan, draws, columns = (
-        predictor.posterior.plan,
-        predictor.posterior.draws,
-        predictor.model.columns,
-    )
-    if len(folds) == len(rows):
-        errors, variances = by_point(plan, draws, columns)
-    else:
-        errors, variances = plan.leave_out(folds, draws, columns)
+    errors, variances = predictor.posterior.left_out(folds)
     # The engine's variances hold the known errors as the likelihood takes them.
     variances = np.maximum(variances - _known(rows), 0) + predicted_errors(rows)
     return collect(rows, score_rows(rows, rows.y - errors, variances), scheme, False)
@@ -158,9 +150,12 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
 
     X = np.vstack([rows.X for rows in tables])
     plan = lay_out(model.spec.engine, X, moved(fitted.plan.pilot, 0))[0]
-    trends = fitted.trends() if columns.shape[1] > 1 else None
     return Posterior(
-        plan, len(fitted), lambda i: (moved(fitted.draws[i], i), columns), fitted.transform, trends
+        plan,
+        fitted.parameters,
+        lambda i: (moved(fitted.at(i)[0], i), columns),
+        fitted.transform,
+        fitted,
     )
 
 

@@ -38,7 +38,8 @@ class ModeSearch:
         starts = [target.start, *self._best(self._spread(_TRIED[0]), _CLIMBED[0])]
         # The engines are laid out for the first summit, and later climbs stop when they reach it.
         first, second = sorted(self._climbs(starts[:2]), key=lambda mode: -mode.logp)
-        target.guide(first.x)
+        if target.guide(first.x) and self._guide:
+            (first,) = self._climbs([first.x])
         self.modes = [guided := self._settle(first)]
         self._admit([second._replace(logp=self._heights([second.x])[0]), *self._climbs(starts[2:])])
         for _ in range(_FURTHER_ROUNDS if len(self.modes) > 1 else 0):

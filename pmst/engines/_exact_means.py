@@ -1,0 +1,150 @@
+"""What an engine's kriging misses of the exact mean, for stations on a regular clock.
+
+The exact mean is k'α with α = K⁻¹r. The covariance is a short sum of products of a function of
+space and one of time, so multiplying by K takes a few FFTs. Conjugate gradients then give α, with
+the engine's precision as the preconditioner.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, linalg
+
+from pmst._errors import DataError
+from pmst.engines._contract import Draw, Kernel, Kriging, Plan
+from pmst.engines._panel.layout import TOLERANCE, Layout
+from pmst.engines._points import Points
+
+# The most stations, products and numbers (products × cells) that are worth the time.
+_MOST_STATIONS, _MOST_PRODUCTS, _MOST_NUMBERS = 1000, 100, 6e7
+_SAMPLED, _ITERATIONS, _CELLS = 300, 200, 200_000
+# The products' error as a share of the smallest contrast's variance: to aim at, and to put up with.
+_AIM, _BEARABLE = 1e-6, 1e-3
+# The whitened residual's squared length. What kriging misses is left at about its root, as a share.
+_SOLVED = 0.01
+
+
+class Products(NamedTuple):
+    """``C(h, u) ≈ sum(C(h, lags[r]) * series[r, u])``, for u from minus a reach to plus it."""
+
+    lags: np.ndarray
+    series: np.ndarray
+
+    @classmethod
+    def of(cls, draw: Draw, layout: Layout, reach: int) -> "Products | None":
+        """By cross approximation on a sample of lags. None if other lags show it to be poor."""
+        rng, sites = np.random.default_rng(0), layout.sites
+        apart = np.subtract(*sites[rng.integers(len(sites), size=(2, 2 * _SAMPLED))])
+        apart *= rng.permutation(np.geomspace(1e-3, 4, len(apart)) ** 0.5)[:, None]
+        apart[0] = 0
+        ladder = np.union1d(np.arange(min(reach, 100)), np.geomspace(1, reach, 300).round())
+        lags = layout.step * np.union1d(-ladder, ladder)
+
+        def table(space: np.ndarray, times: np.ndarray) -> np.ndarray:
+            return draw.kernel.at([*space.T[..., None], times[None]])
+
+        known, (sill, following) = table(apart, lags), table(apart[:1], layout.step * ladder[:2])[0]
+        scale = sill - following + np.median(draw.noise)
+        columns = _skeleton(known[:_SAMPLED], _AIM * scale)
+        rows = _skeleton(known[:_SAMPLED, columns].T, 0)[: len(columns)]
+        core = known[np.ix_(rows, columns)]
+        rebuilt = known[:, columns] @ np.linalg.lstsq(core, known[rows])[0]
+        if len(columns) > _MOST_PRODUCTS or not abs(rebuilt - known).max() < _BEARABLE * scale:
+            return None
+        every = layout.step * np.arange(-reach, reach + 1.0)
+        return cls(lags[columns], np.linalg.lstsq(core, table(apart[rows], every))[0])
+
+    def in_space(self, kernel: Kernel, places: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        """An array (places, products × sites)."""
+        space = [(a[:, None] - b)[:, None] for a, b in zip(places.T, sites.T, strict=True)]
+        table = kernel.at([*space, self.lags[None, :, None]])
+        return np.broadcast_to(table, (len(places), len(self.lags), len(sites))).reshape(
+            len(places), -1
+        )
+
+
+def _skeleton(matrix: np.ndarray, error: float) -> np.ndarray:
+    """The columns that span the others, to within an error."""
+    upper, order = linalg.qr(matrix, mode="r", pivoting=True)
+    return order[: max(1, (np.abs(upper.diagonal()) > error).sum())]
+
+
+class ExactMeans:
+    """Simple kriging of one residual column at one draw, from all the rows."""
+
+    def __init__(self, plan: Plan, draw: Draw, layout: Layout, products: Products) -> None:
+        self._plan, self._draw, self._layout, self._products = plan, draw, layout, products
+        self._reach = reach = products.series.shape[1] // 2
+        self._length = fft.next_fast_len(2 * reach + 1, real=True)
+        padded = np.pad(products.series, [(0, 0), (0, self._length - 2 * reach - 1)])
+        self._spectra = fft.rfft(np.roll(padded, -reach, axis=1))[..., None]
+        self._weighted, self._explained = np.empty((0, 0)), np.empty((0, 1))
+
+    @classmethod
+    def of(cls, plan: Plan, draw: Draw, residual: np.ndarray) -> "ExactMeans | None":
+        """None for an exact plan, for other layouts, or if the iteration does not converge."""
+        try:
+            layout = None if plan.exact else Layout(plan.X)
+        except DataError:
+            return None
+        if not layout or layout.shape[1] > _MOST_STATIONS or layout.observed.mean() < 0.1:
+            return None
+        # Targets may lie a quarter of the record outside it.
+        products = Products.of(draw, layout, layout.shape[0] + layout.shape[0] // 4 + 10)
+        if not products or len(products.lags) * layout.observed.size > _MOST_NUMBERS:
+            return None
+        means = cls(plan, draw, layout, products)
+        return means if means._solve(residual) else None
+
+    def _in_time(self, values: np.ndarray, margin: int) -> np.ndarray:
+        """Each station's values under each series: (steps and both margins, products × sites)."""
+        grid = fft.rfft(self._layout.spread(values), self._length, axis=0)
+        steps = np.arange(-margin, self._layout.shape[0] + margin)
+        parts = [fft.irfft(one * grid, self._length, axis=0)[steps] for one in self._spectra]
+        return np.hstack(parts)
+
+    def _solve(self, residual: np.ndarray) -> bool:
+        plan, draw, layout = self._plan, self._draw, self._layout
+        table = plan.table(draw.kernel)
+        space = self._products.in_space(draw.kernel, layout.sites, layout.sites)
+
+        def precision_times(values: np.ndarray) -> np.ndarray:
+            solution = plan.solve(table, draw.noise, plan.prepare(values[:, None]))
+            return solution.precision_times(np.ones((1, 1)))[:, 0]
+
+        alpha, left, direction, before = 0 * residual, residual.copy(), 0 * residual, np.inf
+        for _ in range(_ITERATIONS):
+            size = left @ (guess := precision_times(left))
+            if size < _SOLVED:
+                self._weighted = self._in_time(alpha, self._reach - layout.shape[0])
+                self._explained = (residual - left)[:, None]
+                return True
+            direction, before = guess + size / before * direction, size
+            image = (self._in_time(direction, 0) @ space.T).ravel()[layout.cell]
+            image += draw.noise * direction
+            if not (curvature := direction @ image) > 0:
+                break
+            alpha, left = alpha + size / curvature * direction, left - size / curvature * image
+        return False
+
+    def missed(self, targets: np.ndarray, krige: Kriging) -> np.ndarray:
+        """What to add to the means of `krige`, the plan's kriging at these targets.
+
+        A target between steps, or far beyond the record, gets what is missed at the nearest step.
+        """
+        layout, margin = self._layout, self._reach - self._layout.shape[0]
+        ticks = layout.ticks(targets[:, -1])
+        steps = ticks.round().clip(-margin, layout.shape[0] - 1 + margin)
+        if np.abs(ticks - steps).max(initial=0) > TOLERANCE:
+            moved = np.column_stack([targets[:, :-1], layout.start + layout.step * steps])
+            krige = self._plan.kriging(moved)
+        places, place = Points(targets).places
+        order, means = np.argsort(place, stable=True), np.empty(len(targets))
+        size = max(1, _CELLS // self._weighted.shape[1])
+        ends = np.searchsorted(place[order], np.arange(size, len(places), size))
+        for part, rows in enumerate(np.split(order, ends)):
+            some = places[part * size : (part + 1) * size]
+            space = self._products.in_space(self._draw.kernel, some, layout.sites)
+            times, time = np.unique(steps[rows].astype(int) + margin, return_inverse=True)
+            means[rows] = (space @ self._weighted[times].T)[place[rows] - part * size, time]
+        return means - krige(self._draw, self._explained)[0][:, 0]

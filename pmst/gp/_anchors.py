@@ -1,0 +1,92 @@
+"""A few draws of the parameters from whose kriging that of all the others follows.
+
+Kriging changes smoothly with the parameters. A miniature of the data is kriged at every draw, to
+find which mixture of a few draws matches each. The same mixtures then serve for all the data.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pmst._parallel import each
+from pmst.engines import Draw, Plan, choose_neighbours, each_left_out, in_time_order, lay_out
+
+# Fewer rows or draws are quick in any case.
+_LEAST_ROWS, _LEAST_DRAWS = 600, 30
+_CLUSTERS, _NEIGHBOURS, _MOST = 5, 30, 80
+# A mixture may miss a draw by this share of the usual difference between the draws and their mean.
+_TOLERANCE, _ROUNDING = 0.15, 1e-6
+
+
+class Anchors(NamedTuple):
+    """Some draws' `numbers`, the `central` one, and `weights` (draws × anchors) on them."""
+
+    numbers: list[int]
+    central: int
+    weights: np.ndarray | None = None
+
+    def spread(self, means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From normal distributions at the anchors to those at all draws."""
+        if self.weights is None:
+            return means, variances
+        return self.weights @ means, np.square(self.weights @ np.sqrt(variances))
+
+    def one_by_one(
+        self, means: np.ndarray, variances: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As `spread`, but a draw at a time, to save memory."""
+        assert self.weights is not None
+        for part in np.array_split(self.weights, -(-len(self.weights) // len(means))):
+            yield from zip(*self._replace(weights=part).spread(means, variances), strict=True)
+
+
+def choose_anchors(
+    plan: Plan, at: Callable[[int], tuple[Draw, np.ndarray]], parameters: np.ndarray
+) -> Anchors:
+    """Given each draw's `parameters` as a row. If a few will not do, all draws are anchors."""
+    count = len(parameters)
+    shifts, spread = parameters - parameters.mean(axis=0), parameters.std(axis=0)
+    shifts /= np.where(spread > 0, spread, 1)
+    everyone = Anchors(list(range(count)), int(np.square(shifts).sum(axis=1).argmin()))
+    if count < _LEAST_DRAWS or len(plan.X) <= _LEAST_ROWS or not plan.pilot.kernel.stationary:
+        return everyone
+    try:
+        sketch = _miniature(plan, at, count)
+    except np.linalg.LinAlgError:
+        return everyone
+    sketch -= sketch.mean(axis=0)
+    sketch /= max(np.sqrt(np.square(sketch).sum() / count), _ROUNDING)
+    # The miniature may be blind to a parameter, such as the noise of a small group of rows.
+    sketch = np.hstack([sketch, _TOLERANCE * shifts])
+    numbers = [int(np.square(sketch).sum(axis=1).argmin())]
+    sketch -= sketch[numbers[0]]
+    left = sketch.copy()
+    while (misses := np.linalg.norm(left, axis=1)).max() > _TOLERANCE:
+        if len(numbers) >= min(_MOST, 0.7 * count):
+            return everyone
+        numbers.append(worst := int(misses.argmax()))
+        left -= np.outer(left @ left[worst], left[worst] / misses[worst] ** 2)
+    others = np.linalg.lstsq(sketch[numbers[1:]].T, sketch.T)[0].T
+    return Anchors(numbers, numbers[0], np.column_stack([1 - others.sum(axis=1), others]))
+
+
+def _miniature(plan: Plan, at: Callable[[int], tuple[Draw, np.ndarray]], count: int) -> np.ndarray:
+    """At each draw, the errors and sds of leaving each row out of a few clusters of rows."""
+    order = in_time_order(plan.X)
+    X, limits = plan.X[order], np.full(_CLUSTERS, len(order))
+    centres = X[np.random.default_rng(0).choice(len(X), _CLUSTERS, replace=False)]
+    near = choose_neighbours(X, plan.pilot.take(order), centres, limits, _NEIGHBOURS)
+    rows = order[np.unique(near[near >= 0])]
+    small = lay_out("exact", plan.X[rows], plan.pilot.take(rows))[0]
+
+    def one(i: int) -> np.ndarray:
+        draw, columns = at(i)
+        error, variance = each_left_out(small, draw.take(rows), columns[rows])
+        return np.vstack([error, np.sqrt(variance)])
+
+    with np.errstate(invalid="ignore"):
+        found = np.array(list(each(one, range(count))))
+    if not np.isfinite(found).all():
+        raise np.linalg.LinAlgError
+    return (found / found[:, 1].mean(axis=0)).reshape(count, -1)
