@@ -9,8 +9,8 @@ class Kernel:
 
     stationary = True
 
-    def __init__(self, formula):
-        self.formula = formula
+    def __init__(self, formula, isotropic=False):
+        self.formula, self.isotropic = formula, isotropic
 
     def at(self, lags):
         shape = np.broadcast_shapes(*(lag.shape for lag in lags))

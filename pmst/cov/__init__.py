@@ -9,6 +9,7 @@ from pmst.cov._distance import safe_power
 from pmst.cov._geometry import Anisotropic, Frozen, Lagrangian, Metric, SumMetric
 from pmst.cov._gneiting import Gneiting
 from pmst.cov._integrated import CressieHuang, GammaMixture, HalfNormalMixture, SpaceTime
+from pmst.cov._isotropy import is_isotropic
 from pmst.cov._lags import at_lags, is_stationary
 from pmst.cov._lags import variogram as semivariance
 from pmst.cov._mixtures import IntegratedProductSum, Mixture

@@ -27,6 +27,11 @@ class Kernel(ABC):
 
     stationary: bool
 
+    @property
+    def isotropic(self) -> bool:
+        """Whether it is a function of distance and |time lag|, at any values of its parameters."""
+        return False
+
     @abstractmethod
     def at(self, lags: Lags) -> np.ndarray:
         """The covariance at lags, given as one broadcastable array a column, if stationary."""

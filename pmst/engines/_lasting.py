@@ -39,6 +39,10 @@ class DecayingPart(Kernel):
         settles = limits[0] > 1e-6 * sill and np.ptp(limits) < 1e-2 * limits[0]
         return cls(kernel, endless, limits[0] / sill) if settles else None
 
+    @property
+    def isotropic(self) -> bool:
+        return self.kernel.isotropic
+
     def at(self, lags: Lags) -> np.ndarray:
         far = np.full((1,) * np.ndim(lags[-1]), self.endless)
         return self.kernel.at(lags) - self.kernel.at([*lags[:-1], far])

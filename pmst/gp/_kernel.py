@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pmst._errors import ValidityError
 from pmst._program import Program
-from pmst.cov import at_lags, conditions, is_stationary
+from pmst.cov import at_lags, conditions, is_isotropic, is_stationary
 from pmst.engines import Draw, Kernel, Lags
 from pmst.gp._draws import Point
 from pmst.gp._variables import function_of, pick, variables_behind
@@ -31,6 +31,10 @@ class NumericKernel(Kernel):
     values: Sequence[Any] = ()
     # Copies with other values share these.
     _programs: dict[Any, Program] = field(default_factory=dict)
+
+    @property
+    def isotropic(self) -> bool:
+        return is_isotropic(self.cov)
 
     def _run(self, name: str, build: Callable[..., Any], arrays: Lags) -> np.ndarray:
         """Evaluate ``build(*arrays)``, with one program for each way that they broadcast."""

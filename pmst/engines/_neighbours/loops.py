@@ -1,114 +1,130 @@
 """The loops over conditioning sets, in numba.
 
 A set is a row of point indices that ends with the point conditioned on the others. Its covariance
-matrix is a packed lower triangle of positions in the lag table.
+matrix is a packed lower triangle of positions in a table. Sets are too small for SIMD along a row,
+so a *block* of `LANES` sets is worked side by side, with the sets on the last axis.
 """
+
+from typing import Any
 
 import numba
 import numpy as np
 
 from pmst._jit import compiled
 from pmst.engines._contract import SMALLEST_PIVOT
-
-# Sets are too small for SIMD along a row, so this many are factorised side by side.
-LANES = 32
+from pmst.engines._neighbours.simd import LANES, load, store
 
 _compiled = compiled(nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @_compiled
-def distinct_pairs(sets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct pairs within sets, and each packed entry's number among them.
+def _by_point(flat: np.ndarray, count: int) -> np.ndarray:
+    """A counting sort: the positions in `flat` of each point in turn, without the padding."""
+    starts = np.zeros(count + 2, np.int64)
+    for point in flat:
+        starts[point + 1] += 1
+    starts, order = np.cumsum(starts), np.empty(len(flat), np.int64)
+    for entry, point in enumerate(flat):
+        order[starts[point]] = entry
+        starts[point] += 1
+    return order[: starts[count - 1]]
 
-    Pair 0 stands for every point with itself. Entries of the padding, `count`, get -1.
+
+@_compiled
+def distinct_pairs(
+    sets: np.ndarray, count: int, first: np.ndarray, second: np.ndarray, index: np.ndarray
+) -> int:
+    """Write the distinct pairs within sets to `first` and `second`, and return how many there are.
+
+    The first pair stands for every point with itself. `index` (blocks × entries × lanes) gets each
+    entry's pair, counted from 1, and keeps its zeros for the padding, which is point `count`.
     """
-    rows, width = sets.shape
-    flat = sets.ravel()
-    index = np.full((rows, width * (width + 1) // 2), -1, np.int32)
-    first, second = np.zeros(1024, np.int32), np.zeros(1024, np.int32)
+    width, flat = sets.shape[1], sets.ravel()
+    by_set = index.reshape(-1, index.shape[1])
     partner, number = np.full(count, -1, np.int32), np.zeros(count, np.int32)
-    found = 1
-    for entry in np.argsort(flat, kind="mergesort"):
+    first[0], second[0], found = 0, 0, 1
+    for entry in _by_point(flat, count):
         a, row, i = flat[entry], entry // width, entry % width
-        if a == count:
-            break
-        if found + width > len(first):
-            first = np.concatenate((first, np.zeros(found + width, np.int32)))
-            second = np.concatenate((second, np.zeros(found + width, np.int32)))
-        index[row, i * (i + 1) // 2 + i] = 0
+        by_set[row, i * (i + 1) // 2 + i] = 1
         for j in range(width):
             b = sets[row, j]
             if b < a:
                 if partner[b] != a:
-                    partner[b], number[b] = a, found
                     first[found], second[found] = a, b
                     found += 1
+                    partner[b], number[b] = a, found
                 high, low = max(i, j), min(i, j)
-                index[row, high * (high + 1) // 2 + low] = number[b]
-    return first[:found].copy(), second[:found].copy(), index
+                by_set[row, high * (high + 1) // 2 + low] = number[b]
+    for block in range(len(index)):
+        lanes = by_set[block * LANES : (block + 1) * LANES].copy()
+        for k in range(index.shape[1]):
+            for v in range(LANES):
+                index[block, k, v] = lanes[v, k]
+    return found
 
 
 @numba.njit(inline="always")
-def _reduce(out: np.ndarray, x: np.ndarray, i: int, y: np.ndarray, j: int, count: int) -> None:
-    """``out -= sum(x[i + k] * y[j + k] for k in range(count))`` in each lane."""
-    for k in range(0, count - 3, 4):
-        a0, a1, a2, a3 = x[i + k], x[i + k + 1], x[i + k + 2], x[i + k + 3]
-        b0, b1, b2, b3 = y[j + k], y[j + k + 1], y[j + k + 2], y[j + k + 3]
-        for v in range(len(out)):
-            out[v] -= a0[v] * b0[v] + a1[v] * b1[v] + a2[v] * b2[v] + a3[v] * b3[v]
-    for k in range(count - count % 4, count):
-        a0, b0 = x[i + k], y[j + k]
-        for v in range(len(out)):
-            out[v] -= a0[v] * b0[v]
+def _less_products(total: Any, x: np.ndarray, i: int, y: np.ndarray, j: int, count: int) -> Any:
+    for k in range(count):
+        total = total - load(x, i + k) * load(y, j + k)
+    return total
 
 
-@numba.njit(inline="always")
-def _back_substitute(factor: np.ndarray, inverse: np.ndarray, x: np.ndarray, size: int) -> None:
-    for i in range(size - 1, -1, -1):
-        solved, scale = x[i], inverse[i]
-        for v in range(len(solved)):
-            solved[v] *= scale[v]
-        for j in range(i):
-            out, entry = x[j], factor[i * (i + 1) // 2 + j]
-            for v in range(len(out)):
-                out[v] -= entry[v] * solved[v]
-
-
-@numba.njit(inline="always")
-def _factorise(factor: np.ndarray, inverse: np.ndarray, used: int) -> tuple[int, int]:
-    """Cholesky in place. Return the lane and the row at which one is singular, or -1 twice."""
-    total, floor = np.empty(LANES), np.empty(LANES)
-    for i in range(len(inverse)):
-        row = i * (i + 1) // 2
+@_compiled
+def _factorise(factor: np.ndarray, width: int) -> tuple[int, int]:
+    """Cholesky in place, its diagonal inverted. Return a singular lane and row, or -1 twice."""
+    pivots = np.empty((1, LANES))
+    for i in range(width):
+        row, below = i * (i + 1) // 2, (i + 1) * (i + 2) // 2
+        # An even row takes the next one along, so that each load serves two.
+        paired = i % 2 == 0 and i + 1 < width
+        for j in range(i - 1 if i % 2 else 0, i):
+            above = j * (j + 1) // 2
+            total, scale = load(factor, row + j), load(factor, above + j)
+            if paired:
+                other = load(factor, below + j)
+                for k in range(j):
+                    shared = load(factor, above + k)
+                    total = total - load(factor, row + k) * shared
+                    other = other - load(factor, below + k) * shared
+                store(factor, below + j, other * scale)
+            else:
+                total = _less_products(total, factor, row, factor, above, j)
+            store(factor, row + j, total * scale)
+        store(pivots, 0, _less_products(load(factor, row + i), factor, row, factor, row, i))
         for v in range(LANES):
-            floor[v] = SMALLEST_PIVOT * factor[row + i, v]
-        for j in range(i + 1):
-            entry, scale = factor[row + j], inverse[j]
-            for v in range(len(total)):
-                total[v] = entry[v]
-            _reduce(total, factor, row, factor, j * (j + 1) // 2, j)
-            if j == i:
-                for v in range(used):
-                    if not total[v] > floor[v]:
-                        return v, i
-                for v in range(len(total)):
-                    scale[v] = 1 / np.sqrt(total[v])
-            for v in range(len(total)):
-                entry[v] = total[v] * scale[v]
+            if not pivots[0, v] > SMALLEST_PIVOT * factor[row + i, v]:
+                return v, i
+        for v in range(LANES):
+            pivots[0, v] = 1 / np.sqrt(pivots[0, v])
+        store(factor, row + i, load(pivots, 0))
     return -1, -1
 
 
-@numba.njit(inline="always")
-def _solve(factor: np.ndarray, inverse: np.ndarray, x: np.ndarray, size: int) -> None:
+@_compiled
+def _back_substitute(factor: np.ndarray, x: np.ndarray, size: int) -> None:
+    for i in range(size - 1, -1, -1):
+        row = i * (i + 1) // 2
+        solved = load(x, i) * load(factor, row + i)
+        store(x, i, solved)
+        for j in range(i):
+            store(x, j, load(x, j) - load(factor, row + j) * solved)
+
+
+@_compiled
+def _solve(factor: np.ndarray, x: np.ndarray, size: int) -> None:
     """Multiply x by the inverse of the matrix's leading corner."""
-    total = np.empty(LANES)
     for i in range(size):
-        for v in range(len(total)):
-            total[v] = x[i, v]
-        _reduce(total, factor, i * (i + 1) // 2, x, 0, i)
-        for v in range(len(total)):
-            x[i, v] = total[v] * inverse[i, v]
-    _back_substitute(factor, inverse, x, size)
+        row = i * (i + 1) // 2
+        store(x, i, _less_products(load(x, i), factor, row, x, 0, i) * load(factor, row + i))
+    _back_substitute(factor, x, size)
+
+
+@numba.njit(inline="always")
+def _transpose(source: np.ndarray, out: np.ndarray, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            out[j, i] = source[i, j]
 
 
 @_compiled
@@ -127,35 +143,33 @@ def regress(
 
     `weights` gets the last row of the inverse Cholesky factor. `solved` gets each column's values
     at the neighbours, times the inverse of the neighbours' covariance. If `sides` has rows, they
-    hold each set's own values, and stand in for the columns. If `kept` has rows, it gets the
-    factors, `LANES` sets to a row.
+    hold each set's own values, and stand in for the columns. If `kept` has rows, it gets each
+    block's factors.
     """
     rows, width = sets.shape
-    spare = np.ones((index.shape[1], LANES))
-    inverse, x = np.empty((width, LANES)), np.empty((width, LANES))
-    for start in range(0, rows, LANES):
-        used = min(LANES, rows - start)
-        factor = kept[start // LANES] if len(kept) else spare
-        factor[:, used:] = 1.0
-        for v in range(used):
-            cells = index[start + v]
-            for k in range(len(cells)):
-                factor[k, v] = table[np.uint32(cells[k])]
-            for i in range(width):
-                factor[i * (i + 1) // 2 + i, v] += noise[sets[start + v, i]]
-        lane, row = _factorise(factor, inverse, used)
+    spare, x = np.empty(index.shape[1:]), np.empty((width, LANES))
+    for block in range(len(index)):
+        start = block * LANES
+        used, factor = min(LANES, rows - start), kept[block] if len(kept) else spare
+        entries, cells = factor.ravel(), index[block].ravel()
+        for k in range(len(cells)):
+            entries[k] = table[np.uint32(cells[k])]
+        for i in range(width):
+            for v in range(LANES):
+                factor[i * (i + 1) // 2 + i, v] += noise[sets[start + v, i]] if v < used else 1.0
+        lane, row = _factorise(factor, width)
         if lane >= 0:
             return sets[start + lane, row]
         x[:] = 0.0
         x[width - 1] = 1.0
-        _back_substitute(factor, inverse, x, width)
-        weights[start : start + used] = x[:, :used].T
+        _back_substitute(factor, x, width)
+        _transpose(x, weights[start:], width, used)
         for c in range(solved.shape[1]):
             for v in range(used):
                 for i in range(width - 1):
                     x[i, v] = sides[start + v, i] if len(sides) else columns[sets[start + v, i], c]
-            _solve(factor, inverse, x, width - 1)
-            solved[start : start + used, c] = x[: width - 1, :used].T
+            _solve(factor, x, width - 1)
+            _transpose(x, solved[start:, c], width - 1, used)
     return -1
 
 
@@ -163,14 +177,12 @@ def regress(
 def solve_kept(kept: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """What `regress` would make of these `sides`, from the factors that it kept."""
     rows, size = len(sides), sides.shape[1] - 1
-    solved, inverse, x = np.empty((rows, size)), np.empty((size, LANES)), np.zeros((size, LANES))
+    solved, x = np.empty((rows, size)), np.zeros((size, LANES))
     for start in range(0, rows, LANES):
-        used, factor = min(LANES, rows - start), kept[start // LANES]
-        for i in range(size):
-            inverse[i] = 1 / factor[i * (i + 1) // 2 + i]
-        x[:, :used] = sides[start : start + used, :size].T
-        _solve(factor, inverse, x, size)
-        solved[start : start + used] = x[:, :used].T
+        used = min(LANES, rows - start)
+        _transpose(sides[start:], x, used, size)
+        _solve(kept[start // LANES], x, size)
+        _transpose(x, solved[start:], size, used)
     return solved
 
 
@@ -199,19 +211,24 @@ def pull_back(
     table: np.ndarray,
     noise: np.ndarray,
 ) -> None:
-    """Add each set's gradient, which has rank two, into `table` and `noise`."""
+    """Add each set's gradient, which is ``(y u' + u y') / 2``, into `table` and `noise`."""
     rows, width = sets.shape
-    y = np.empty(width)
-    for row in range(rows):
-        u, cells = weights[row], index[row]
+    u, y, slopes = np.zeros((width, LANES)), np.zeros((width, LANES)), np.empty((width, LANES))
+    entries = slopes.ravel()
+    for block in range(len(index)):
+        for row in range(block * LANES, min(rows, (block + 1) * LANES)):
+            v = row % LANES
+            for i in range(width):
+                u[i, v] = weights[row, i]
+                y[i, v] = 0.5 * (squares[row] - 1) * u[i, v]
+                if i < width - 1:
+                    y[i, v] += solved[row, i]
+                noise[sets[row, i]] += y[i, v] * u[i, v]
         for i in range(width):
-            y[i] = 0.5 * (squares[row] - 1) * u[i]
-        for i in range(width - 1):
-            y[i] += solved[row, i]
-        k = 0
-        for i in range(width):
+            ui, yi = load(u, i), load(y, i)
             for j in range(i):
-                table[np.uint32(cells[k + j])] += y[i] * u[j] + y[j] * u[i]
-            table[cells[k + i]] += y[i] * u[i]
-            noise[sets[row, i]] += y[i] * u[i]
-            k += i + 1
+                store(slopes, j, yi * load(u, j) + ui * load(y, j))
+            store(slopes, i, yi * ui)
+            cells = index[block, i * (i + 1) // 2 :].ravel()
+            for k in range((i + 1) * LANES):
+                table[np.uint32(cells[k])] += entries[k]

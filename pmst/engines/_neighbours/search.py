@@ -1,9 +1,8 @@
 """Choose the points that each point is conditioned on.
 
 Trees propose candidates: the nearest in a metric that matches the pilot's ranges, the nearest at
-the same time and at the same place, and a few far ones, for terms that never decay. Of these,
-the one that most lowers the conditional variance is taken, again and again. That is the greedy
-rule of Huan et al. (2023, "Sparse Cholesky factorization by greedy conditional selection").
+the same time and at the same place, and a few far ones, for terms that never decay. `Greedy`
+chooses among them.
 """
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.spatial import KDTree
 
 from pmst._parallel import cores, each
 from pmst.engines._contract import Draw, Kernel
+from pmst.engines._neighbours.greedy import Greedy
 
 # Stretching an axis this much makes a tree look along the others first.
 _STRETCH = 300.0
@@ -37,8 +37,7 @@ def choose_neighbours(
     """For each target, `count` of the first `limits` points, padded with -1."""
     count = max(1, min(count, int(limits.max())))
     chosen = np.where(np.arange(count) < limits[:, None], np.arange(count), -1)
-    noise = np.broadcast_to(pilot.noise, len(points))
-    scale = ranges(points, pilot.kernel)
+    scale, greedy = ranges(points, pilot.kernel), Greedy(points, pilot)
     # Each level's trees hold at most twice the points that its targets may use.
     level = np.where(limits > count, np.ceil(np.log2(np.maximum(limits, 1))), -1).astype(int)
     size = max(16, _CELLS // (4 * count**2))
@@ -51,7 +50,7 @@ def choose_neighbours(
     def select(part: int) -> np.ndarray:
         search, rows = parts[part]
         pool = search.candidates(targets[rows], limits[rows], count)
-        return _greedy(points, noise, pilot.kernel, targets[rows], pool, count)
+        return greedy.choose(targets[rows], pool, count)
 
     for (_, rows), result in zip(parts, each(select, range(len(parts))), strict=True):
         chosen[rows] = result
@@ -100,39 +99,3 @@ class _Candidates:
         pool[:, 1:][pool[:, 1:] == pool[:, :-1]] = -1
         pool = -np.sort(-pool, axis=1)
         return pool[:, : max(1, (pool >= 0).sum(axis=1).max())]
-
-
-def _greedy(
-    points: np.ndarray,
-    noise: np.ndarray,
-    kernel: Kernel,
-    targets: np.ndarray,
-    pool: np.ndarray,
-    count: int,
-) -> np.ndarray:
-    """A partial Cholesky factorisation of each pool, pivoting on the gain for its target."""
-    rows = np.arange(len(pool))
-    where = [column[pool] for column in points.T]
-
-    def covariance(centres: np.ndarray) -> np.ndarray:
-        return kernel.at([column - centres[:, [j]] for j, column in enumerate(where)])
-
-    sill = kernel.variance(points[:1])[0]
-    cross = np.array(covariance(targets))
-    left = sill * (1 + 1e-8) + noise[pool]
-    free = pool >= 0
-    # Equal gains go to the later point, whatever the rounding.
-    favour = 1 - 1e-8 * np.arange(pool.shape[1])
-    factor = np.zeros((len(pool), count, pool.shape[1]))
-    chosen = np.full((len(pool), count), -1)
-    for k in range(min(count, pool.shape[1])):
-        best = np.where(free, (cross**2 / left + 1e-20 * sill) * favour, -1).argmax(axis=1)
-        taken = free[rows, best]
-        chosen[taken, k] = pool[rows, best][taken]
-        free[rows, best] = False
-        pivot = np.where(taken, 1 / np.sqrt(left[rows, best]), 0)[:, None]
-        known = (factor[rows, :k, best][:, None] @ factor[:, :k])[:, 0]
-        factor[:, k] = step = (covariance(points[pool[rows, best]]) - known) * pivot * free
-        cross -= step * (cross[rows, best][:, None] * pivot)
-        left = np.maximum(left - step**2, 1e-8 * sill)
-    return chosen

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pmst._errors import FitWarning, warn
+from pmst._jit import compiled
 from pmst.engines._contract import Kernel, Lags
 from pmst.engines._lasting import DecayingPart
 from pmst.engines._points import Points
 
-# Beyond these, the dense algebra on stations would cost far more than the neighbours do.
+# Beyond these, the dense algebra on stations, and LOO's on rows × stations, would cost too much.
 _MOST_STATIONS, _MOST_CELLS = 1000, 3e7
 
 
@@ -53,3 +54,35 @@ class LastingPart:
         table -= np.bincount(self._of_lag, rest.ravel(), size)
         table[: self._size] = rest.ravel()
         return table[:, None]
+
+
+@compiled(nogil=True)
+def marked_gram(sites: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """M'M, where each row of the sparse M has these `weights` at these `sites`."""
+    half = np.zeros((count, count))
+    for row in range(len(sites)):
+        site, weight = sites[row], weights[row]
+        for i in range(len(site)):
+            out = half[site[i]]
+            for j in range(i):
+                out[site[j]] += weight[i] * weight[j]
+            out[site[i]] += weight[i] ** 2 / 2
+    return half + half.T
+
+
+@compiled(nogil=True, fastmath={"reassoc"})
+def marked_sides(
+    sites: np.ndarray, weights: np.ndarray, errors: np.ndarray, square: np.ndarray
+) -> np.ndarray:
+    """``[errors, M] @ square.T``, at each row's own `sites` alone."""
+    sides, own = np.empty(sites.shape), errors.shape[1]
+    for row in range(len(sites)):
+        site, weight = sites[row], weights[row]
+        for i in range(len(site)):
+            shares, total = square[site[i]], 0.0
+            for c in range(own):
+                total += shares[c] * errors[row, c]
+            for j in range(len(site)):
+                total += shares[np.uint32(own + site[j])] * weight[j]
+            sides[row, i] = total
+    return sides

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import spsolve_triangular
+from scipy.spatial import KDTree
 
 from pmst import _memory
 from pmst.engines._contract import Draw, Engine, Kriging, Plan, SingularError, Solution
 from pmst.engines._holdout import Errors, by_kriging, by_precision
 from pmst.engines._lasting import LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
-from pmst.engines._neighbours.search import choose_neighbours
+from pmst.engines._neighbours.search import choose_neighbours, ranges
 from pmst.engines._neighbours.sets import Sets
 from pmst.engines._points import Points, in_time_order, shuffle
 from pmst.engines._vecchia.lasting import LastingPart, decaying_part
@@ -43,8 +44,9 @@ class Vecchia(Engine):
     def _plan(self, X: np.ndarray, pilot: Draw) -> "VecchiaPlan":
         count = self.neighbors or (60 if len(X) <= 5000 else 30)
         width = min(count, len(X))
+        # The index of each set's pairs, and then each distinct pair's place on a grid or its lags.
         _memory.require(
-            len(X) * (2.0 * width**2 + 400 * width),
+            len(X) * (2.0 * width**2 + (200 if pilot.kernel.isotropic else 400) * width),
             f"The Vecchia engine on {len(X):,} points with {count} neighbours",
             "Use fewer neighbours, or engine='panel' for fixed stations on a regular clock.",
         )
@@ -59,16 +61,22 @@ class VecchiaPlan(Plan):
 
     def __init__(self, engine: Vecchia, X: np.ndarray, pilot: Draw, count: int) -> None:
         self.engine, self.X, self.pilot, self.count = engine, X, pilot, count
-        # Points are stored in time order, which keeps each set's lags close together in memory.
-        self.order = in_time_order(X)
+        self.order = by_turn = in_time_order(X)
+        # Stations repeat their lags when taken in time order, and lose no accuracy by it.
+        if not Points(X).are_stations:
+            by_turn = self.order[shuffle(len(X))]
+            # Sets that share pairs are stored close together, which halves the time to read them.
+            tree = KDTree(X[self.order] / ranges(X, pilot.kernel), leafsize=4)
+            self.order = self.order[tree.indices]
         self.rank = np.argsort(self.order)
-        points, steps = Points(X[self.order]), np.arange(len(X))
-        # Stations repeat their lags when taken in time order too, and lose no accuracy by it.
-        self.turn = turn = steps if points.are_stations else shuffle(len(X))
+        self.turn = turn = self.rank[by_turn]
+        points = Points(X[self.order])
         rest = decaying_part(points, pilot.kernel)
-        guide = Draw(rest or pilot.kernel, pilot.noise).take(self.order[turn])
-        chosen = choose_neighbours(points.X[turn], guide, points.X[turn], steps, count)
-        self.sets = Sets(points, np.where(chosen < 0, -1, turn[chosen])[np.argsort(turn)])
+        guide = Draw(rest or pilot.kernel, pilot.noise)
+        earlier = np.arange(len(X))
+        chosen = choose_neighbours(X[by_turn], guide.take(by_turn), X[by_turn], earlier, count)
+        chosen = np.where(chosen < 0, -1, turn[chosen])[np.argsort(turn)]
+        self.sets = Sets(points, chosen, guide.take(self.order))
         self.lasting = LastingPart(points, self.sets.lags, rest.endless) if rest else None
         self.lags = (self.lasting or self.sets).lags
 

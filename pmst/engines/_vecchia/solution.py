@@ -5,11 +5,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pmst._parallel import over_ranges
 from pmst.engines._contract import Solution
 from pmst.engines._neighbours import loops
-from pmst.engines._neighbours.sets import GRAIN, Sets
-from pmst.engines._vecchia.lasting import LastingPart
+from pmst.engines._neighbours.sets import Sets
+from pmst.engines._vecchia.lasting import LastingPart, marked_gram, marked_sides
 
 # With more columns, the gradient is cheaper if it goes back and solves for their blend.
 _FEW_COLUMNS = 6
@@ -38,14 +37,22 @@ class VecchiaSolution(Solution):
         self._kept = kept = sets.room() if early is None else None
         self.matrix, self._weights, self._solved = sets.regress(table, noise, early, kept=kept)
         self._errors = self.matrix @ columns
+        self.logdet = -2 * np.log(self._weights[:, -1]).sum()
+        self.gram = self._errors.T @ self._errors
         if lasting:
             # The padding has no weight, so any station can stand for it.
             self._sites = np.append(lasting.site, 0)[sets.members]
             layout = self._weights.ravel(), self._sites.ravel(), self.matrix.indptr
-            marks = sparse.csr_array(layout, shape=(len(columns), lasting.count))
-            self._errors = np.hstack([self._errors, marks.toarray()])
-        self.logdet = -2 * np.log(self._weights[:, -1]).sum()
-        self.gram = self._errors.T @ self._errors
+            self._marks = sparse.csr_array(layout, shape=(len(columns), lasting.count))
+            cross = self._marks.T @ self._errors
+            among = marked_gram(self._sites, self._weights, lasting.count)
+            self.gram = np.block([[self.gram, cross.T], [cross, among]])
+
+    def _whitened(self, combination: np.ndarray) -> np.ndarray:
+        """``U R combination``."""
+        own = self._errors.shape[1]
+        errors = self._errors @ combination[:own]
+        return errors + self._marks @ combination[own:] if self._lasting else errors
 
     def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.slopes(combination @ combination.T)
@@ -53,35 +60,28 @@ class VecchiaSolution(Solution):
     def slopes(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, from ``combination @ combination.T``."""
         sets, columns = self._sets, self._given[2]
-        combined = self._errors @ square
-        if self._solved.shape[1] == combined.shape[1]:
+        own = columns.shape[1]
+        combined = self._whitened(square[:, :own])
+        squares = np.einsum("rc,rc->r", self._errors, combined)
+        if self._solved.shape[1] == own:
             solved = np.einsum("rcw,rc->rw", self._solved, combined)
         else:
             sides = loops.blend(sets.members, columns, combined)
             if self._lasting:
-                marked = np.take_along_axis(combined[:, columns.shape[1] :], self._sites, axis=1)
+                by_site = np.ascontiguousarray(square[own:])
+                marked = marked_sides(self._sites, self._weights, self._errors, by_site)
+                squares += np.einsum("rw,rw->r", self._weights, marked)
                 sides += marked * (sets.members < sets.size)
             if self._kept is None:
                 solved = sets.regress(*self._given, sides)[2][:, 0]
             else:
                 solved = loops.solve_kept(self._kept, sides)
-        squares = np.einsum("rc,rc->r", self._errors, combined)
-        by_set = (sets.members, sets.index, self._weights, solved, squares)
-
-        def run(start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-            sums = np.zeros(int(np.prod(self._shape)) + 1), np.zeros(sets.size + 1)
-            loops.pull_back(*(array[start:stop] for array in by_set), *sums)
-            return sums
-
-        (table, noise), *others = over_ranges(run, sets.size, GRAIN)
-        for more_table, more_noise in others:
-            table += more_table
-            noise += more_noise
+        table, noise = sets.pull_back(self._weights, solved, squares)
         noise = noise[self._rank]
-        return table[:-1].reshape(self._shape), noise if self._by_row else noise.sum()
+        return table.reshape(self._shape), noise if self._by_row else noise.sum()
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
-        return (self.matrix.T @ (self._errors @ combination))[self._rank]
+        return (self.matrix.T @ self._whitened(combination))[self._rank]
 
     def precision_diagonal(self) -> np.ndarray:
         members = self._sets.members.ravel()
