@@ -15,6 +15,9 @@ from pmst.engines import Draw, Kernel, Lags
 from pmst.gp._draws import Point
 from pmst.gp._variables import function_of, pick, variables_behind
 
+# A long lag table is taken in parts, so that the formula's intermediate results stay in the cache.
+_CHUNK = 16_384
+
 
 def like(array: np.ndarray) -> pt.TensorVariable:
     """A symbolic array that broadcasts as this one does."""
@@ -46,6 +49,9 @@ class NumericKernel(Kernel):
 
     def at(self, lags: Lags) -> np.ndarray:
         shape = np.broadcast_shapes(*(lag.shape for lag in lags))
+        if shape[1:] == (1,) and shape[0] > _CHUNK and all(lag.shape == shape for lag in lags):
+            starts = range(0, shape[0], _CHUNK)
+            return np.vstack([self.at([lag[i : i + _CHUNK] for lag in lags]) for i in starts])
         table = self._run("at", lambda *columns: at_lags(self.cov, columns), lags)
         return table if table.shape == shape else np.broadcast_to(table, shape)
 

@@ -1,10 +1,11 @@
-"""Vecchia on scattered points, where an isotropic kernel is interpolated from a grid."""
+"""Vecchia and kriging on scattered points, where an isotropic kernel is interpolated."""
 
 import numpy as np
 import pytest
 
 from pmst.engines import Vecchia, choose_neighbours
 from pmst.engines._contract import Draw
+from pmst.engines._neighbours.kriging import neighbour_kriging
 from tests import brute
 
 
@@ -88,3 +89,32 @@ def test_neighbours_chosen_from_a_grid_leave_as_little_variance(pilot):
             K = brute.matrix(kernel, np.vstack([X[rows], target]), noise)
             left.append(1 / np.linalg.inv(K)[-1, -1])
     np.testing.assert_allclose(left[:40], left[40:], rtol=0.01)
+
+
+@pytest.fixture(scope="module")
+def tracks():
+    """Close rows along 24 straight passes, and targets between them."""
+    rng, along = np.random.default_rng(2), np.linspace(0, 1, 100)[:, None, None]
+    starts = rng.uniform(0, [400, 400, 4], (24, 3))
+    moves = rng.normal(0, [100, 100, 0.01], (24, 3))
+    return (starts + along * moves).reshape(-1, 3), rng.uniform(0, [400, 400, 4], (60, 3))
+
+
+def test_kriging_between_dense_tracks_is_close_to_exact(tracks):
+    (rows, targets), kernel = tracks, isotropic(lambda h, u: np.exp(-h / 100) / (1 + u))
+    draw = Draw(kernel, np.array(1e-3))
+    cross = kernel.between(rows, targets)
+    exact = 1 - (cross * np.linalg.solve(brute.matrix(kernel, rows, draw.noise), cross)).sum(axis=0)
+    variance = neighbour_kriging(rows, draw, targets, None, 50)(draw, np.ones((len(rows), 1)))[1]
+    # The excess variance is the mean squared gap between the two predictions.
+    assert 0 <= np.sqrt(np.mean(variance / exact - 1)) < 0.1
+
+
+def test_a_target_is_kriged_alike_in_any_company(tracks):
+    (rows, targets), draw = tracks, Draw(PILOT.kernel, np.array(0.01))
+    y, until = np.sin(rows[:, :1]), np.where(np.arange(len(targets)) % 2, targets[:, -1], 9)
+    whole, part = (
+        neighbour_kriging(rows, draw, targets[some], until[some], 50)(draw, y)[0]
+        for some in (slice(None), slice(0, 20, 2))
+    )
+    np.testing.assert_allclose(part, whole[:20:2], atol=1e-10)

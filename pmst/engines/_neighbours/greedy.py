@@ -33,11 +33,12 @@ class Greedy:
             reach = np.outer([np.linalg.norm(extents[:-1]), extents[-1]], [2.0**-24, 1])
             self._grid = grid.LagGrid(reach, 1 / 16, points.shape[1])
             self._table, self._error = self._grid.tabulate(pilot.kernel)
+        self.interpolates = self._error < 1e-3 * self._sill
 
     def choose(self, targets: np.ndarray, pool: np.ndarray, count: int) -> np.ndarray:
         """`count` of each target's pool. Both are padded with -1."""
         pool = np.pad(pool, [(0, 0), (0, -pool.shape[1] % LANES)], constant_values=-1)
-        if not self._error < 1e-3 * self._sill:
+        if not self.interpolates:
             return self._by_kernel(targets, pool, count)
         where = np.ascontiguousarray(self._points[pool].transpose(0, 2, 1))
         jitter = max(_JITTER * self._sill, 3 * self._error)

@@ -30,7 +30,7 @@ def neighbour_kriging(
     limits = np.full(len(targets), len(X))
     if until is not None:
         limits = np.searchsorted(points[:, -1], until, side="right")
-    neighbours = choose_neighbours(points, pilot.take(order), targets, limits, count)
+    neighbours = choose_neighbours(points, pilot.take(order), targets, limits, count, wide=True)
     used, local = np.unique(np.append(neighbours, 0).clip(0), return_inverse=True)
     local = np.where(neighbours < 0, -1, local[:-1].reshape(neighbours.shape))
     rows = order[used]

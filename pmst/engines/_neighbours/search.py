@@ -5,16 +5,33 @@ the same time and at the same place, and a few far ones, for terms that never de
 chooses among them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from pmst._parallel import cores, each
 from pmst.engines._contract import Draw, Kernel
 from pmst.engines._neighbours.greedy import Greedy
+from pmst.engines._points import shuffle
 
-# Stretching an axis this much makes a tree look along the others first.
-_STRETCH = 300.0
 _CELLS = 2_000_000
+
+
+class _Tree(NamedTuple):
+    """A tree of one point in `thinning`. Stretching an axis makes it look along the other first."""
+
+    space: float
+    time: float
+    thinning: int = 1
+
+
+_SAME_TIME, _SAME_PLACE = _Tree(1, 300), _Tree(300, 1)
+# The candidates from each tree, for each neighbour that is wanted.
+_USUAL = {_Tree(1, 1): 1.5, _SAME_TIME: 1, _SAME_PLACE: 0.5}
+# A target away from the data is not screened by its nearest points, which may all lie in one
+# cluster. There the pool limits accuracy, and not the number of neighbours.
+_WIDE = _USUAL | {_Tree(8, 1): 2, _Tree(8, 1, 4): 2, _Tree(1, 1, 16): 1}
 
 
 def ranges(X: np.ndarray, kernel: Kernel) -> np.ndarray:
@@ -32,18 +49,27 @@ def ranges(X: np.ndarray, kernel: Kernel) -> np.ndarray:
 
 
 def choose_neighbours(
-    points: np.ndarray, pilot: Draw, targets: np.ndarray, limits: np.ndarray, count: int
+    points: np.ndarray,
+    pilot: Draw,
+    targets: np.ndarray,
+    limits: np.ndarray,
+    count: int,
+    wide: bool = False,
 ) -> np.ndarray:
-    """For each target, `count` of the first `limits` points, padded with -1."""
+    """For each target, `count` of the first `limits` points, padded with -1.
+
+    A `wide` search weighs over twice as many candidates, if the kernel can be interpolated.
+    """
     count = max(1, min(count, int(limits.max())))
     chosen = np.where(np.arange(count) < limits[:, None], np.arange(count), -1)
     scale, greedy = ranges(points, pilot.kernel), Greedy(points, pilot)
+    shares = _WIDE if wide and greedy.interpolates else _USUAL
     # Each level's trees hold at most twice the points that its targets may use.
     level = np.where(limits > count, np.ceil(np.log2(np.maximum(limits, 1))), -1).astype(int)
     size = max(16, _CELLS // (4 * count**2))
     parts = []
     for bits in np.unique(level[level >= 0]):
-        search = _Candidates(points[: 2**bits], scale)
+        search = _Candidates(points[: 2**bits], scale, shares)
         rows = np.flatnonzero(level == bits)
         parts += [(search, rows[start : start + size]) for start in range(0, len(rows), size)]
 
@@ -58,25 +84,24 @@ def choose_neighbours(
 
 
 class _Candidates:
-    def __init__(self, points: np.ndarray, scale: np.ndarray) -> None:
-        self.size, self.extent = len(points), np.ptp(points, axis=0)
+    def __init__(self, points: np.ndarray, scale: np.ndarray, shares: dict[_Tree, float]) -> None:
+        self.size, self.extent, self.shares = len(points), np.ptp(points, axis=0), shares
         is_time = np.arange(points.shape[1]) == points.shape[1] - 1
-        self.metrics = {
-            "near": 1 / scale,
-            "same time": np.where(is_time, _STRETCH, 1) / scale,
-            "same place": np.where(is_time, 1, _STRETCH) / scale,
-        }
+        self.metrics = {tree: np.where(is_time, tree.time, tree.space) / scale for tree in shares}
         self.origin = points.min(axis=0)
         # Regular layouts are full of ties. A small shake settles them, where rounding would.
         shake = 1e-9 * np.random.default_rng(0).random(points.shape) * self.extent
         moved = points - self.origin + shake
-        self.trees = {name: KDTree(moved * metric) for name, metric in self.metrics.items()}
+        mixed = shuffle(self.size)
+        self.rows = {tree: np.sort(mixed[:: tree.thinning]) for tree in shares}
+        self.trees = {tree: KDTree(moved[self.rows[tree]] * self.metrics[tree]) for tree in shares}
         self.latest = np.maximum.accumulate(points[:, -1])
 
-    def nearest(self, name: str, at: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
-        asked = min(self.size, count if limits.min() >= self.size else 2 * count + 2)
-        where = (at - self.origin) * self.metrics[name]
-        found = self.trees[name].query(where, asked, workers=cores())[1].reshape(len(at), -1)
+    def nearest(self, tree: _Tree, at: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
+        asked = min(len(self.rows[tree]), count if limits.min() >= self.size else 2 * count + 2)
+        where = (at - self.origin) * self.metrics[tree]
+        found = self.trees[tree].query(where, asked, workers=cores())[1].reshape(len(at), -1)
+        found = self.rows[tree][found]
         found[found >= limits[:, None]] = -1
         first = np.argsort(found < 0, axis=1, stable=True)[:, :count]
         return np.take_along_axis(found, first, axis=1)
@@ -85,16 +110,15 @@ class _Candidates:
         at = targets.copy()
         at[:, -1] = np.minimum(at[:, -1], self.latest[limits - 1])
         found = [
-            self.nearest("near", at, limits, 3 * count // 2),
-            self.nearest("same time", at, limits, count),
-            self.nearest("same place", at, limits, max(1, count // 2)),
+            self.nearest(tree, at, limits, max(1, int(share * count)))
+            for tree, share in self.shares.items()
         ]
         axes = np.eye(at.shape[1]) * self.extent
         for sign in (-1, 1):
             for share in (0.02, 0.05, 0.1, 0.2, 0.4):
-                found.append(self.nearest("same place", at + sign * share * axes[-1], limits, 1))
+                found.append(self.nearest(_SAME_PLACE, at + sign * share * axes[-1], limits, 1))
             for axis in axes[:-1]:
-                found.append(self.nearest("same time", at + sign * 0.5 * axis, limits, 1))
+                found.append(self.nearest(_SAME_TIME, at + sign * 0.5 * axis, limits, 1))
         pool = np.sort(np.hstack(found), axis=1)
         pool[:, 1:][pool[:, 1:] == pool[:, :-1]] = -1
         pool = -np.sort(-pool, axis=1)
