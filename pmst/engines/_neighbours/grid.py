@@ -14,7 +14,7 @@ from pmst._jit import compiled
 from pmst.engines._contract import Kernel, Lags
 from pmst.engines._neighbours.simd import load_four, store
 
-_BITS = 19
+_BITS, _BATCH = 19, 128
 _CELL = 1 << _BITS
 MOST_NODES = 1 << (31 - _BITS)
 # Lagrange's weights for nodes at -1, 0, 1 and 2: four coefficients for each power of the fraction.
@@ -84,39 +84,64 @@ def locate(axes: np.ndarray, squares: np.ndarray, positions: np.ndarray) -> None
             out[i] = np.int32((cells + 2) * _CELL + 0.5 if given[i] > 0 else 0.0)
 
 
+@_compiled
+def _unpack(
+    rows: np.ndarray, columns: np.ndarray, width: int, corners: np.ndarray, shares: np.ndarray
+) -> None:
+    """Each position's first node; and its four weights in distance, then its fraction in time.
+
+    A batch at a time, this vectorises.
+    """
+    for i in range(len(rows)):
+        corners[i] = (rows[i] >> _BITS) * width + (columns[i] >> _BITS)
+    for i in range(len(rows)):
+        t = np.int32(rows[i] & (_CELL - 1)) * (1 / _CELL)
+        for k in range(4):
+            weight = ((_CUBIC[3, k] * t + _CUBIC[2, k]) * t + _CUBIC[1, k]) * t + _CUBIC[0, k]
+            shares[k * _BATCH + i] = weight
+        shares[4 * _BATCH + i] = np.int32(columns[i] & (_CELL - 1)) * (1 / _CELL)
+
+
 @numba.njit(inline="always")
-def _weights(cubic: np.ndarray, position: int) -> Any:
-    t = (position & (_CELL - 1)) * (1 / _CELL)
-    inner = (load_four(cubic, 3) * t + load_four(cubic, 2)) * t + load_four(cubic, 1)
-    return inner * t + load_four(cubic, 0)
+def _weights(t: float) -> Any:
+    inner = (load_four(_CUBIC, 3) * t + load_four(_CUBIC, 2)) * t + load_four(_CUBIC, 1)
+    return inner * t + load_four(_CUBIC, 0)
 
 
 @_compiled
 def interpolate(table: np.ndarray, positions: np.ndarray, out: np.ndarray) -> None:
     """The table at each of the positions (2 × n)."""
     flat, width = table.ravel(), table.shape[1]
-    for i in range(len(out)):
-        row, column = positions[0, i], positions[1, i]
-        corner, down = (row >> _BITS) * width + (column >> _BITS), _weights(_CUBIC, row)
-        total = load_four(flat, corner) * down[0]
-        for k in range(1, 4):
-            total = total + load_four(flat, corner + k * width) * down[k]
-        total = total * _weights(_CUBIC, column)
-        out[i] = (total[0] + total[2]) + (total[1] + total[3])
+    corners, shares = np.empty(_BATCH, np.int32), np.empty(5 * _BATCH)
+    for start in range(0, len(out), _BATCH):
+        batch = slice(start, start + _BATCH)
+        _unpack(positions[0][batch], positions[1][batch], width, corners, shares)
+        part = out[batch]
+        for i in range(len(part)):
+            total = load_four(flat, corners[i]) * shares[i]
+            for k in range(1, 4):
+                total = total + load_four(flat, corners[i] + k * width) * shares[k * _BATCH + i]
+            total = total * _weights(shares[4 * _BATCH + i])
+            part[i] = (total[0] + total[2]) + (total[1] + total[3])
 
 
 @_compiled
 def spread(values: np.ndarray, positions: np.ndarray, table: np.ndarray) -> None:
     """Add to `table` the transpose of `interpolate`."""
     flat, width = table.ravel(), table.shape[1]
-    for i in range(len(values)):
-        if values[i] != 0:
-            row, column = positions[0, i], positions[1, i]
-            corner, down = (row >> _BITS) * width + (column >> _BITS), _weights(_CUBIC, row)
-            across = _weights(_CUBIC, column) * values[i]
+    corners, shares = np.empty(_BATCH, np.int32), np.empty(5 * _BATCH)
+    for start in range(0, len(values), _BATCH):
+        batch = slice(start, start + _BATCH)
+        part = values[batch]
+        # A thread's share of a gradient is zero for most pairs.
+        if not part.any():
+            continue
+        _unpack(positions[0][batch], positions[1][batch], width, corners, shares)
+        for i in range(len(part)):
+            corner, across = corners[i], _weights(shares[4 * _BATCH + i]) * part[i]
             for k in range(4):
-                start = corner + k * width
-                store(flat, start, load_four(flat, start) + across * down[k])
+                at = corner + k * width
+                store(flat, at, load_four(flat, at) + across * shares[k * _BATCH + i])
 
 
 @_compiled

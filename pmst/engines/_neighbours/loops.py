@@ -103,12 +103,11 @@ def _factorise(factor: np.ndarray, width: int) -> tuple[int, int]:
 
 @_compiled
 def _back_substitute(factor: np.ndarray, x: np.ndarray, size: int) -> None:
-    for i in range(size - 1, -1, -1):
-        row = i * (i + 1) // 2
-        solved = load(x, i) * load(factor, row + i)
-        store(x, i, solved)
-        for j in range(i):
-            store(x, j, load(x, j) - load(factor, row + j) * solved)
+    for j in range(size - 1, -1, -1):
+        total = load(x, j)
+        for i in range(size - 1, j, -1):
+            total = total - load(factor, i * (i + 1) // 2 + j) * load(x, i)
+        store(x, j, total * load(factor, j * (j + 1) // 2 + j))
 
 
 @_compiled
@@ -141,7 +140,7 @@ def regress(
 ) -> int:
     """Factorise each set, and return the point at which one is singular, or -1.
 
-    `weights` gets the last row of the inverse Cholesky factor. `solved` gets each column's values
+    `weights` gets the last row of the inverse Cholesky factor. `solved` gets each of the `columns`
     at the neighbours, times the inverse of the neighbours' covariance. If `sides` has rows, they
     hold each set's own values, and stand in for the columns. If `kept` has rows, it gets each
     block's factors.
@@ -165,9 +164,14 @@ def regress(
         _back_substitute(factor, x, width)
         _transpose(x, weights[start:], width, used)
         for c in range(solved.shape[1]):
-            for v in range(used):
-                for i in range(width - 1):
-                    x[i, v] = sides[start + v, i] if len(sides) else columns[sets[start + v, i], c]
+            if len(sides):
+                _transpose(sides[start:], x, used, width - 1)
+            else:
+                column = columns[c]
+                for v in range(used):
+                    members = sets[start + v]
+                    for i in range(width - 1):
+                        x[i, v] = column[np.uint32(members[i])]
             _solve(factor, x, width - 1)
             _transpose(x, solved[start:, c], width - 1, used)
     return -1

@@ -36,6 +36,9 @@ class Sets:
         padded = np.sort(np.where(neighbours < 0, self.size, neighbours), axis=1)
         self.members = np.column_stack([padded, own]).astype(np.int32)
         width = self.members.shape[1]
+        # The padding's weights are zero, so any column of the sparse factor can hold them.
+        columns = np.where(self.members < self.size, self.members, self.members[:, -1:]).ravel()
+        self._layout = columns, np.arange(0, columns.size + 1, width, dtype=np.int32)
         self._index = np.zeros((-(-len(own) // LANES), width * (width + 1) // 2, LANES), np.int32)
         # Room for the worst case. Only the pages that are written take memory.
         first, second = (np.empty(self._index.size + 1, np.int32) for _ in range(2))
@@ -129,7 +132,7 @@ class Sets:
         given = (
             self._by_cell(table),
             np.append(np.broadcast_to(noise, self.size), 1.0),
-            np.vstack([columns, np.zeros(columns.shape[1])]),
+            np.ascontiguousarray(np.pad(columns.T, [(0, 0), (0, 1)])),
         )
         count, sides = (columns.shape[1], np.empty((0, 0))) if sides is None else (1, sides)
         weights, solved = np.empty((rows, width)), np.empty((rows, count, width - 1))
@@ -143,10 +146,7 @@ class Sets:
                 raise SingularError(int(failed))
 
         over_ranges(run, len(self._index), _GRAIN)
-        # The padding's weights are zero, so any column can hold them.
-        members = np.where(self.members < self.size, self.members, self.members[:, -1:]).ravel()
-        starts = np.arange(0, members.size + 1, width)
-        matrix = sparse.csr_array((weights.ravel(), members, starts), shape=(rows, self.size))
+        matrix = sparse.csr_array((weights.ravel(), *self._layout), shape=(rows, self.size))
         return matrix, weights, solved
 
     def pull_back(

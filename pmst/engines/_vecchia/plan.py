@@ -43,14 +43,18 @@ class Vecchia(Engine):
 
     def _plan(self, X: np.ndarray, pilot: Draw) -> "VecchiaPlan":
         count = self.neighbors or (60 if len(X) <= 5000 else 30)
-        width = min(count, len(X))
-        # The index of each set's pairs, and then each distinct pair's place on a grid or its lags.
-        _memory.require(
-            len(X) * (2.0 * width**2 + (200 if pilot.kernel.isotropic else 400) * width),
+        width, isotropic = min(count, len(X)), pilot.kernel.isotropic
+        job = (
             f"The Vecchia engine on {len(X):,} points with {count} neighbours",
             "Use fewer neighbours, or engine='panel' for fixed stations on a regular clock.",
         )
-        return VecchiaPlan(Vecchia(count), X, pilot, count)
+        # Each set's index takes memory, and so do the pairs: twice as much without a grid.
+        pairs = 200.0 * width * len(X)
+        _memory.require(2.0 * width**2 * len(X) + (1 if isotropic else 2) * pairs, *job)
+        plan = VecchiaPlan(Vecchia(count), X, pilot, count)
+        if isotropic and not plan.sets.grid:
+            _memory.require(pairs, *job)
+        return plan
 
     def _richer(self) -> "Vecchia":
         return Vecchia(2 * (self.neighbors or 30))
