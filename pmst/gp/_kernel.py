@@ -10,10 +10,13 @@ from pytensor.graph.basic import Variable
 
 from pmst._errors import ValidityError
 from pmst._program import Program
-from pmst.cov import at_lags, conditions, is_stationary
+from pmst.cov import at_lags, conditions, is_isotropic, is_stationary
 from pmst.engines import Draw, Kernel, Lags
 from pmst.gp._draws import Point
 from pmst.gp._variables import function_of, pick, variables_behind
+
+# A long lag table is taken in parts, so that the formula's intermediate results stay in the cache.
+_CHUNK = 16_384
 
 
 def like(array: np.ndarray) -> pt.TensorVariable:
@@ -32,6 +35,10 @@ class NumericKernel(Kernel):
     # Copies with other values share these.
     _programs: dict[Any, Program] = field(default_factory=dict)
 
+    @property
+    def isotropic(self) -> bool:
+        return is_isotropic(self.cov)
+
     def _run(self, name: str, build: Callable[..., Any], arrays: Lags) -> np.ndarray:
         """Evaluate ``build(*arrays)``, with one program for each way that they broadcast."""
         key = (name, *(tuple(size == 1 for size in array.shape) for array in arrays))
@@ -42,6 +49,9 @@ class NumericKernel(Kernel):
 
     def at(self, lags: Lags) -> np.ndarray:
         shape = np.broadcast_shapes(*(lag.shape for lag in lags))
+        if shape[1:] == (1,) and shape[0] > _CHUNK and all(lag.shape == shape for lag in lags):
+            starts = range(0, shape[0], _CHUNK)
+            return np.vstack([self.at([lag[i : i + _CHUNK] for lag in lags]) for i in starts])
         table = self._run("at", lambda *columns: at_lags(self.cov, columns), lags)
         return table if table.shape == shape else np.broadcast_to(table, shape)
 
