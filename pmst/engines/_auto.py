@@ -9,17 +9,17 @@ from pmst._errors import DataError
 from pmst.engines._contract import Draw, Engine, Plan
 from pmst.engines._exact import Exact
 from pmst.engines._panel import Panel
+from pmst.engines._panel.costs import burdens
 from pmst.engines._panel.layout import Layout
-from pmst.engines._panel.plan import LEAST_COVER, is_large
+from pmst.engines._points import Points
 from pmst.engines._vecchia import Vecchia
 
 ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, Vecchia)}
 
-# Where the engines' costs cross; docs/engines.md has the reasons.
-_ALWAYS_EXACT, _EXACT_WITHOUT_PANEL = 600, 1000
+# An approximation needs laying out and correcting, which costs as much as this many exact rows.
+_WORTH_APPROXIMATING = 600
 # Up to here, a few dozen exact evaluations cost no more than the rest of a fit.
 _EXACT_REFERENCE = 4000
-_MOST_NOISY_STATIONS, _LEAST_SPARSE_COVER, _LEAST_STEPS = 8, 0.3, 5
 
 
 def lay_out(request: str | Engine, X: np.ndarray, pilot: Draw) -> tuple[Plan, str]:
@@ -69,25 +69,28 @@ def parse_engine(engine: str | Engine) -> Engine:
     return ENGINES[engine]()
 
 
+def _exact_milliseconds(rows: float) -> float:
+    return 2.5e-5 * rows**2 * (1 + rows / 1000)
+
+
 def _best(X: np.ndarray, stationary: bool, noise_by_row: bool) -> tuple[Engine, str]:
+    """The engine with the least burden: a gradient's time, times a factor for how far it errs."""
     if not stationary:
         return Exact(), "the kernel is not known to be stationary"
-    few = f"{len(X):,} points need no approximation"
-    if len(X) <= _ALWAYS_EXACT:
-        return Exact(), few
+    exact = _exact_milliseconds(len(X)) - _exact_milliseconds(_WORTH_APPROXIMATING)
+    options: list[tuple[float, Engine, str]] = [
+        (exact, Exact(), f"{len(X):,} points need no approximation")
+    ]
     reason = "the rows are not one a station on a regular clock"
     with suppress(DataError):
         layout = Layout(X)
         steps, stations = layout.shape
-        cover = len(X) / (steps * stations)
-        if cover < (_LEAST_SPARSE_COVER if is_large(layout) else LEAST_COVER) or (
-            is_large(layout) and steps < _LEAST_STEPS
-        ):
-            reason = f"the stations have {1 - cover:.0%} gaps in {steps:,} steps"
-        elif noise_by_row and stations > _MOST_NOISY_STATIONS:
-            reason = "noise that differs by row slows the panel engine"
-        elif not is_large(layout) or len(X) > _EXACT_WITHOUT_PANEL:
-            return Panel(), (
-                f"{stations:,} stations share a clock of {steps:,} steps, with {1 - cover:.0%} gaps"
-            )
-    return (Exact(), few) if len(X) <= _EXACT_WITHOUT_PANEL else (Vecchia(), reason)
+        clock = f"{stations:,} stations share a clock of {steps:,} steps"
+        clock += f", with {1 - len(X) / (steps * stations):.0%} gaps"
+        options.append((min(burdens(layout, noise_by_row)), Panel(), clock))
+        also = " and noise that differs by row" * noise_by_row
+        reason = f"the panel engine would be slow or poor where {clock}{also}"
+    # The longer a station's record, the more of its slow drift neighbours miss.
+    error = np.clip(len(X) / len(Points(X).places[0]), 4, 50)
+    options.append((0.015 * len(X) * error, Vecchia(), reason))
+    return min(options, key=lambda option: option[0])[1:]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmst._errors import DataError, FitWarning, warn
 from pmst._program import Program, cut
-from pmst.engines import Engine, references
+from pmst.engines import Engine, Exact, references
 from pmst.gp import on_engine
 from pmst.sampling import _trend
 from pmst.sampling._batches import Batches
@@ -20,6 +20,8 @@ from pmst.sampling._target import Evaluation, LogLikelihood, Target, densities
 _ROUND, _FAIR_TRIAL, _MOST = 10, 30, 60
 # Errors in nats on fresh draws: at which to stop, to call it hard, and to warn.
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
+# Two approximations that are this many posterior sds apart may both be far from the truth.
+_FAR_APART = 10.0
 
 
 def on_richer_engines(costly: Any) -> tuple[list[Engine], Any]:
@@ -50,6 +52,7 @@ class Correction:
         self.richer = LogLikelihood(target.x, graph) if self.engines else target.likelihood
         self.error, self._given_up = np.inf, False
         self.fitted: Fitted | None = None
+        self._apart = 0.0
         self._pairs: list[tuple[Evaluation, Lesson]] = []
 
     @property
@@ -78,6 +81,9 @@ class Correction:
         if self.fitted and len(pairs) > 2:
             errors = [b.truth.value - a.value - self.at(b.values) for a, b in pairs]
             self.error = float(np.std(errors, ddof=1))
+        if len(pairs) > 2:
+            # In a normal posterior, a tilt with this sd in nats moves the mean by as many sds.
+            self._apart = float(np.std([b.truth.value - a.value for a, b in pairs], ddof=1))
         self._pairs += pairs
 
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
@@ -102,8 +108,16 @@ class Correction:
         return _trend.interpolate(places, np.array(known), place(features))
 
     def warn_of_doubt(self) -> None:
-        """Warn if the difference could not be learnt."""
-        if self.engines and self.error > _DOUBTFUL:
+        """Warn if the difference could not be learnt, or is too large to be the last word."""
+        if self._apart > _FAR_APART and set(self.engines) != {Exact()}:
+            warn(
+                f"The correction towards {self.engines[0]!r} moves the posterior by about "
+                f"{self._apart:.0f} sds, so that engine may be far off too. Run "
+                "check_approximation. For fixed stations, put the times on a regular clock and "
+                "use engine='panel'.",
+                FitWarning,
+            )
+        elif self.engines and self.error > _DOUBTFUL:
             warn(
                 f"The correction towards {self.engines[0]!r} errs by {self.error:.1f} nats, so the "
                 "posterior may be off. Run check_approximation, or fit again with "

@@ -17,10 +17,11 @@ DRAW = Draw(brute.KERNELS["product_sum"], np.array(0.1))
     [
         (brute.network(10, 30), Exact, "300 points"),
         (brute.network(10, 300, gaps=0.1), Panel, "10 stations"),
-        (brute.network(10, 300, gaps=0.5), Vecchia, "gaps"),
+        (brute.network(10, 300, gaps=0.5), Exact, "points"),
+        (brute.network(10, 3000, gaps=0.5), Panel, "50% gaps"),
         (brute.network(300, 10), Panel, "300 stations"),
         (brute.network(50, 100, gaps=0.5), Panel, "50 stations"),
-        (brute.network(50, 100, gaps=0.75), Vecchia, "gaps"),
+        (brute.network(50, 400, gaps=0.85), Vecchia, "gaps"),
         (SCATTERED, Vecchia, "regular clock"),
     ],
 )
@@ -28,6 +29,17 @@ def test_auto_suits_the_layout_and_says_why(X, kind, reason):
     engine, why = _auto.choose("auto", X, True, False)
     assert isinstance(engine, kind)
     assert reason in why
+
+
+def test_a_network_with_noise_by_row_keeps_the_panel_engine_while_it_can():
+    assert isinstance(_auto.choose("auto", brute.network(100, 31), True, True)[0], Panel)
+    engine, why = _auto.choose("auto", brute.network(1000, 100), True, True)
+    assert (type(engine), "noise that differs by row" in why) == (Vecchia, True)
+
+
+@pytest.mark.parametrize(("stations", "stencils"), [(99, False), (101, False), (250, True)])
+def test_stencils_take_over_only_where_they_are_much_quicker(stations, stencils):
+    assert bool(Panel()._plan(brute.network(stations, 6), DRAW).engine.neighbors) == stencils
 
 
 def test_a_request_beyond_memory_is_refused_with_the_alternative():

@@ -10,6 +10,7 @@ from pmst import _memory
 from pmst._errors import DataError
 from pmst.engines._contract import Draw, Engine, Kriging, Plan
 from pmst.engines._holdout import Errors, by_downdating, by_kriging
+from pmst.engines._panel import costs
 from pmst.engines._panel.history import History, Past
 from pmst.engines._panel.kriging import PanelKriging
 from pmst.engines._panel.latent import UnknownCells
@@ -17,16 +18,6 @@ from pmst.engines._panel.layout import Layout
 from pmst.engines._panel.solution import Filters, PanelDesign, PanelSolution, noise_by_window
 from pmst.engines._panel.sparse import SparsePanelPlan
 from pmst.engines._panel.windows import Nodes
-
-# By default the matrix that is factorised has at most about this many rows.
-_BUDGET = 700
-_MOST_STATIONS, LEAST_COVER = 200, 0.7
-
-
-def is_large(layout: Layout) -> bool:
-    """Whether there are too many stations, or too many gaps, to condition on all the stations."""
-    many = layout.shape[1] > _MOST_STATIONS
-    return many or (layout.shape[1] > 20 and layout.observed.mean() < LEAST_COVER)
 
 
 @dataclass(frozen=True)
@@ -47,7 +38,7 @@ class Panel(Engine):
     neighbors : int, optional
         Condition each station on about this many terms, each a recent value or a window mean of a
         station nearby, and not on all stations. With no settings given, that is done with 60 terms
-        beyond 200 stations, or beyond 20 if more than 30% of the cells are gaps.
+        where it is much quicker: from about 160 stations, or fewer that come and go.
     """
 
     name = "panel"
@@ -66,22 +57,12 @@ class Panel(Engine):
 
     def _plan(self, X: np.ndarray, pilot: Draw, step: float | None = None) -> Plan:
         layout = Layout(X, step)
-        if self.neighbors or (self == Panel() and not pilot.noise.ndim and is_large(layout)):
+        by_row, (steps, stations) = pilot.noise.ndim > 0, layout.shape
+        if self.neighbors or (self == Panel() and np.argmin(costs.burdens(layout, by_row))):
             return self._sparse(X, pilot, layout)
-        steps, stations = layout.shape
-        room = max(6, _BUDGET // stations) - 1
-        lags = self.lags or int(np.clip(round(0.4 * room), 2, 7))
-        windows = self.windows
-        if windows is None:
-            enough = np.ceil(np.log(steps / (lags + 1)) / np.log(1.5))
-            windows = int(np.clip(enough, 0, max(3, room - lags)))
-        count = min(steps, 1 + lags + windows)
-        unknown = steps * stations - (0 if pilot.noise.ndim else len(X))
-        band = unknown / steps * min(steps, lags + 1)
+        lags, windows = costs.dense_settings(layout, self.lags, self.windows)
         _memory.require(
-            8.0 * count * stations * (8 * count * stations + 3 * steps)
-            + 16.0 * count**3 * (1 + stations**2 / count)
-            + 32.0 * unknown * band,
+            costs.dense_cost(layout, lags, windows, by_row)[1],
             f"The panel engine on {stations:,} stations and {steps:,} steps",
             "Use engine='vecchia', or fewer lags and windows.",
         )
@@ -92,11 +73,10 @@ class Panel(Engine):
             raise DataError(
                 "Panel(neighbors=...) needs one noise level for all rows. Use engine='vecchia'."
             )
-        (steps, stations), lags, wanted = layout.shape, self.lags or 3, self.neighbors or 60
-        enough = max(0, int(np.ceil(np.log(steps / (lags + 1)) / np.log(2.2))))
-        windows, width = enough if self.windows is None else self.windows, min(wanted, len(X))
+        (steps, stations), wanted = layout.shape, self.neighbors or 60
+        lags, windows = costs.stencil_settings(layout, self.lags, self.windows)
         _memory.require(
-            100.0 * min(steps, 1 + lags + windows) * steps * stations + 100.0 * stations * width**2,
+            costs.stencil_bytes(layout, lags, windows, wanted),
             f"The panel engine on {stations:,} stations and {steps:,} steps",
             "Use fewer neighbors, or a shorter period.",
         )
