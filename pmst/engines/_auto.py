@@ -9,15 +9,15 @@ from pmst._errors import DataError
 from pmst.engines._contract import Draw, Engine, Plan
 from pmst.engines._exact import Exact
 from pmst.engines._panel import Panel
-from pmst.engines._panel.costs import burdens
+from pmst.engines._panel.costs import Cost, expected
 from pmst.engines._panel.layout import Layout
 from pmst.engines._points import Points
 from pmst.engines._vecchia import Vecchia
 
 ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, Vecchia)}
 
-# An approximation needs laying out and correcting, which costs as much as this many exact rows.
-_WORTH_APPROXIMATING = 600
+# Laying out and correcting an approximation adds the cost of so many exact rows, and a factor.
+_WORTH_APPROXIMATING, _OVERHEAD = 600, 1.5
 # Up to here, a few dozen exact evaluations cost no more than the rest of a fit.
 _EXACT_REFERENCE = 4000
 
@@ -74,23 +74,24 @@ def _exact_milliseconds(rows: float) -> float:
 
 
 def _best(X: np.ndarray, stationary: bool, noise_by_row: bool) -> tuple[Engine, str]:
-    """The engine with the least burden: a gradient's time, times a factor for how far it errs."""
+    """The approximation with the least burden, unless the exact engine is about as quick."""
     if not stationary:
         return Exact(), "the kernel is not known to be stationary"
-    exact = _exact_milliseconds(len(X)) - _exact_milliseconds(_WORTH_APPROXIMATING)
-    options: list[tuple[float, Engine, str]] = [
-        (exact, Exact(), f"{len(X):,} points need no approximation")
-    ]
+    options: list[tuple[Cost, Engine, str]] = []
     reason = "the rows are not one a station on a regular clock"
     with suppress(DataError):
         layout = Layout(X)
         steps, stations = layout.shape
         clock = f"{stations:,} stations share a clock of {steps:,} steps"
         clock += f", with {1 - len(X) / (steps * stations):.0%} gaps"
-        options.append((min(burdens(layout, noise_by_row)), Panel(), clock))
+        options += [(cost, Panel(), clock) for cost in expected(layout, noise_by_row)]
         also = " and noise that differs by row" * noise_by_row
         reason = f"the panel engine would be slow or poor where {clock}{also}"
     # The longer a station's record, the more of its slow drift neighbours miss.
     error = np.clip(len(X) / len(Points(X).places[0]), 4, 50)
-    options.append((0.015 * len(X) * error, Vecchia(), reason))
-    return min(options, key=lambda option: option[0])[1:]
+    options.append((Cost(0.015 * len(X), error), Vecchia(), reason))
+    cost, engine, reason = min(options, key=lambda option: option[0].burden)
+    extra = _exact_milliseconds(len(X)) - _exact_milliseconds(_WORTH_APPROXIMATING)
+    if extra <= _OVERHEAD * cost.milliseconds:
+        return Exact(), f"{len(X):,} points need no approximation"
+    return engine, reason

@@ -21,7 +21,7 @@ _SAMPLED, _ITERATIONS, _CELLS = 300, 200, 200_000
 # The products' error as a share of the smallest contrast's variance: to aim at, and to put up with.
 _AIM, _BEARABLE = 1e-6, 1e-3
 # The whitened residual's squared length. What kriging misses is left at about its root, as a share.
-_SOLVED = 0.01
+_SOLVED = 0.001
 
 
 class Products(NamedTuple):

@@ -14,10 +14,11 @@ from scipy import linalg, special
 from scipy.spatial import KDTree
 
 from pmst._program import Program
+from pmst.engines import Points
 from pmst.gp import table_at
 from pmst.sampling._target import Target, densities
 
-_RUNGS = 5
+_RUNGS, _FARTHEST = 5, 2000
 # A field is smooth if its differences of this order have so small a share of the first's variance.
 _ORDER, _SMOOTH = 5, 0.15
 
@@ -30,7 +31,7 @@ class Bands(NamedTuple):
 
 
 class Ladder(NamedTuple):
-    """Lags along one axis, the map from covariances there to bands, and the bands' shares."""
+    """Lags, the map from covariances there to bands, and the bands' shares of the contrasts."""
 
     lags: np.ndarray
     to_bands: np.ndarray
@@ -38,7 +39,7 @@ class Ladder(NamedTuple):
 
     @classmethod
     def of(cls, columns: np.ndarray) -> "Ladder":
-        """From zero to the data's width.
+        """Along one axis, from zero to the data's width.
 
         A band holds the variance between two lags, and what averaging leaves of the finer variance.
         """
@@ -50,9 +51,33 @@ class Ladder(NamedTuple):
         width = max(2 * np.sqrt(points.var(axis=0).sum()), 2 * spacing)
         lags = np.r_[0, np.geomspace(spacing, width, min(_RUNGS, len(points)))]
         within = [tree.query_ball_point(some, lag, return_length=True).mean() for lag in lags]
-        same, shares = np.eye(len(lags)), 1 / np.array(within)
+        return cls._between(lags, np.array(within))
+
+    @classmethod
+    def _between(cls, lags: np.ndarray, within: np.ndarray) -> "Ladder":
+        same = np.eye(len(lags))
         steps = same - np.eye(len(lags), k=1)
-        return cls(lags, steps + (same[0] - same) * shares[:, None], steps @ shares)
+        return cls(lags, steps + (same[0] - same) / within[:, None], steps @ (1 / within))
+
+    @classmethod
+    def through_neighbours(cls, X: np.ndarray, space: "Ladder", time: "Ladder") -> "Ladder":
+        """For scattered points: the distances and time lags of ever farther neighbours.
+
+        Which points are neighbours depends on what a unit of time counts for, so several are tried.
+        """
+        ranks = np.unique(np.geomspace(2, min(len(X), _FARTHEST), _RUNGS).astype(int))
+        some, parts = X[:: max(1, len(X) // 200)], []
+        for speed in np.geomspace(
+            space.lags[1] / time.lags[-1], space.lags[-1] / time.lags[1], _RUNGS
+        ):
+            scale = np.r_[np.ones(X.shape[1] - 1), speed]
+            apart = X[KDTree(X * scale).query(some * scale, [1, *ranks])[1]] - some[:, None]
+            lags = np.median([np.linalg.norm(apart[..., :-1], axis=2), abs(apart[..., -1])], axis=1)
+            parts.append(cls._between(np.maximum.accumulate(lags.T), np.r_[1, ranks]))
+        lags, to_bands, shares = zip(*parts, strict=True)
+        return cls(
+            np.vstack(lags), linalg.block_diag(*to_bands), np.concatenate(shares) / len(parts)
+        )
 
     def finer(self) -> "Ladder":
         """With differences of higher order, in which a smooth field's long waves cancel."""
@@ -83,21 +108,30 @@ def _bands(density: Apply, x: Variable, at: np.ndarray, fine: bool) -> list[Band
     rough = Ladder.of(X[:, :-1]), Ladder.of(X[:, -1:])
     directions = _directions(density, x, at, X, rough[1].lags[:2].max())
 
-    def variances(direction: np.ndarray, space: Ladder, time: Ladder) -> Variable:
-        lags = [*(step * space.lags[:, None] for step in direction), time.lags[None]]
-        origin = np.outer(space.lags == 0, time.lags == 0).astype(float)
-        table = table_at(density, lags) + noise * origin
-        return pt.dot(pt.dot(space.to_bands, table), time.to_bands.T)
+    def table(direction: np.ndarray, distances: np.ndarray, times: np.ndarray) -> Variable:
+        origin = ((distances == 0) & (times == 0)).astype(float)
+        return (
+            table_at(density, [*(step * distances for step in direction), times]) + noise * origin
+        )
 
+    def product(direction: np.ndarray, space: Ladder, time: Ladder) -> Variable:
+        both = table(direction, space.lags[:, None], time.lags[None])
+        return pt.dot(pt.dot(space.to_bands, both), time.to_bands.T)
+
+    each = len(X) / len(directions)
+    if min(len(ladder.lags) for ladder in rough) > 1 and not Points(X).are_stations:
+        lags, to_bands, shares = Ladder.through_neighbours(X, *rough)
+        tables = [table(one, lags[:, :1], lags[:, 1:]) for one in directions]
+        return [Bands(pt.dot(to_bands, one).ravel(), each * shares) for one in tables]
     space, time = (ladder.finer() for ladder in rough)
     if not fine:
-        (known,) = Program([x], [variances(directions[0], space, time)])(at)
+        (known,) = Program([x], [product(directions[0], space, time)])(at)
         space, time = (
-            finer if table[-1, 0] < _SMOOTH * table[0, 0] else ladder
-            for finer, ladder, table in zip((space, time), rough, (known, known.T), strict=True)
+            finer if along[-1, 0] < _SMOOTH * along[0, 0] else ladder
+            for finer, ladder, along in zip((space, time), rough, (known, known.T), strict=True)
         )
-    counts = len(X) / len(directions) * np.outer(space.shares, time.shares).ravel()
-    return [Bands(variances(one, space, time).ravel(), counts) for one in directions]
+    counts = each * np.outer(space.shares, time.shares).ravel()
+    return [Bands(product(one, space, time).ravel(), counts) for one in directions]
 
 
 def _directions(

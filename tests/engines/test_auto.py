@@ -17,8 +17,8 @@ DRAW = Draw(brute.KERNELS["product_sum"], np.array(0.1))
     [
         (brute.network(10, 30), Exact, "300 points"),
         (brute.network(10, 300, gaps=0.1), Panel, "10 stations"),
-        (brute.network(10, 300, gaps=0.5), Exact, "points"),
-        (brute.network(10, 3000, gaps=0.5), Panel, "50% gaps"),
+        (brute.network(10, 300, gaps=0.5), Panel, "gaps"),
+        (brute.network(100, 8), Exact, "800 points"),
         (brute.network(300, 10), Panel, "300 stations"),
         (brute.network(50, 100, gaps=0.5), Panel, "50 stations"),
         (brute.network(50, 400, gaps=0.85), Vecchia, "gaps"),

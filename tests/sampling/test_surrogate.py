@@ -10,6 +10,7 @@ from scipy import stats
 import pmst
 from pmst._compat import groups_of
 from pmst.data import read_observations
+from pmst.engines import _auto
 from pmst.model import Model, Spec
 from pmst.sampling import _correction, _learning
 from pmst.sampling._batches import Batches
@@ -130,6 +131,13 @@ def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, 
     assert ("correction" in groups_of(result.idata)["sample_stats"]) == (way != "hard")
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
     assert result.check_approximation().abs().max() < 0.1
+
+
+def test_a_large_correction_towards_another_approximation_is_reported(crude, monkeypatch):
+    monkeypatch.setattr(_auto, "_EXACT_REFERENCE", 0)
+    monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
+    with pytest.warns(pmst.FitWarning, match=r"Vecchia\(neighbors=2\) moves the posterior"):
+        fit(engine="vecchia", draws=400)
 
 
 def test_an_engine_with_the_users_settings_is_left_as_it_is():

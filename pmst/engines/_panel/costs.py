@@ -1,8 +1,9 @@
 """The panel engine's default settings, and what its two forms are expected to cost.
 
-A *burden* is a gradient's milliseconds on one core, times a factor for how far the form errs; the
-exact engine's factor is 1. The constants were fitted to the timings that docs/engines.md describes.
+The constants were fitted to the runs that docs/engines.md describes.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,18 @@ from pmst.engines._panel.layout import Layout
 _BUDGET = 700
 # A form that needs more bytes is never chosen by default, whatever the machine.
 _MOST_BYTES = 4e9
+
+
+class Cost(NamedTuple):
+    """A gradient's `milliseconds` on one core, and a factor for how far the engine errs."""
+
+    milliseconds: float
+    error: float
+
+    @property
+    def burden(self) -> float:
+        """What the choice of an approximation keeps low."""
+        return self.milliseconds * self.error
 
 
 def dense_settings(layout: Layout, lags: int | None, windows: int | None) -> tuple[int, int]:
@@ -51,16 +64,16 @@ def stencil_bytes(layout: Layout, lags: int, windows: int, terms: int) -> float:
     return 100.0 * stations * (min(steps, 1 + lags + windows) * steps + width**2)
 
 
-def burdens(layout: Layout, by_row: bool) -> tuple[float, float]:
-    """Those of conditioning on all stations and on stencils, with default settings."""
+def expected(layout: Layout, by_row: bool) -> tuple[Cost, Cost]:
+    """The costs of conditioning on all stations and on stencils, with default settings."""
     (steps, stations), rows = layout.shape, len(layout.cell)
     gaps = 1 - rows / (steps * stations)
     time, memory = dense_cost(layout, *dense_settings(layout, None, None), by_row)
-    dense = 2 * np.exp(4 * gaps) * time if memory < _MOST_BYTES else np.inf
+    dense = Cost(time if memory < _MOST_BYTES else np.inf, 2 * np.exp(4 * gaps))
     if by_row or stencil_bytes(layout, *stencil_settings(layout, None, None), 60) > 4 * _MOST_BYTES:
-        return dense, np.inf
+        return dense, Cost(np.inf, 1)
     # Stencils suffer from scattered gaps, and hardly from long absences.
     broken = np.mean(np.diff(np.sort(layout.site * (steps + 1) + layout.time), append=0) != 1)
     broken = max(broken - stations / rows, 0)
     time = 0.3 * stations + 7e-4 * steps * stations + 1e-3 * rows * (25 * broken + 250 * broken**3)
-    return dense, 4 * np.exp(4 * broken) * time
+    return dense, Cost(time, 4 * np.exp(4 * broken))

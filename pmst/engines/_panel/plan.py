@@ -58,7 +58,8 @@ class Panel(Engine):
     def _plan(self, X: np.ndarray, pilot: Draw, step: float | None = None) -> Plan:
         layout = Layout(X, step)
         by_row, (steps, stations) = pilot.noise.ndim > 0, layout.shape
-        if self.neighbors or (self == Panel() and np.argmin(costs.burdens(layout, by_row))):
+        dense, stencils = costs.expected(layout, by_row)
+        if self.neighbors or (self == Panel() and stencils.burden < dense.burden):
             return self._sparse(X, pilot, layout)
         lags, windows = costs.dense_settings(layout, self.lags, self.windows)
         _memory.require(

@@ -1,0 +1,56 @@
+"""The means that kriging on a network ends with, against dense algebra."""
+
+import numpy as np
+import pytest
+
+from pmst.engines import Draw, Exact, ExactMeans, Panel, Vecchia, _exact_means
+from tests import brute
+
+
+def simulated(kernel, by_row=False):
+    X, rng = brute.network(8, 60, 0.2), np.random.default_rng(0)
+    draw = Draw(brute.KERNELS[kernel], rng.uniform(0.05, 0.3, len(X)) if by_row else np.array(0.1))
+    K = brute.matrix(draw.kernel, X, draw.noise)
+    return X, draw, K, np.linalg.cholesky(K) @ rng.normal(size=len(X))
+
+
+def means(plan, draw, y, targets):
+    krige = plan.kriging(targets)
+    local = krige(draw, y[:, None])[0][:, 0]
+    return local, local + ExactMeans.of(plan, draw, y).missed(targets, krige)
+
+
+@pytest.mark.parametrize("kernel", brute.KERNELS)
+@pytest.mark.parametrize(
+    ("engine", "by_row"),
+    [(Panel(1, 1), False), (Panel(1, 1), True), (Panel(2, 2, 8), False), (Vecchia(5), True)],
+    ids=str,
+)
+def test_a_poor_engine_ends_with_the_exact_means(kernel, engine, by_row):
+    X, draw, K, y = simulated(kernel, by_row)
+    places = np.vstack([np.unique(X[:, :2], axis=0), [[90, 200], [-300, 700]]])
+    targets = np.array([[*place, t] for place in places for t in (-5, 3, 30, 59, 60, 75)])
+    exact = draw.kernel.between(targets, X) @ np.linalg.solve(K, y)
+    local, found = means(engine._plan(X, draw), draw, y, targets)
+    assert np.abs(found - exact).max() < 0.2 * np.abs(local - exact).max()
+    np.testing.assert_allclose(found, exact, atol=0.005)
+
+
+def test_targets_off_the_clock_gain_too_and_do_not_change_the_others():
+    X, draw, K, y = simulated("product_sum")
+    plan, on = Panel(1, 1)._plan(X, draw), X[:40]
+    off = np.vstack([on + np.array([0, 0, 0.3]), on + np.array([0, 0, 500])])
+    exact = draw.kernel.between(off, X) @ np.linalg.solve(K, y)
+    local, found = means(plan, draw, y, np.vstack([off, on]))
+    assert np.std(found[:40] - exact[:40]) < np.std(local[:40] - exact[:40])
+    assert np.std(found[40:80] - exact[40:]) < np.std(local[40:80] - exact[40:])
+    np.testing.assert_allclose(found[80:], means(plan, draw, y, on)[1], atol=1e-10)
+
+
+def test_nothing_is_added_where_it_is_needless_or_cannot_be_trusted(monkeypatch):
+    X, draw, _, y = simulated("gneiting")
+    shaken = X + np.random.default_rng(0).normal(0, 0.1, X.shape)
+    assert ExactMeans.of(Exact()._plan(X, draw), draw, y) is None
+    assert ExactMeans.of(Vecchia(5)._plan(shaken, draw), draw, y) is None
+    monkeypatch.setattr(_exact_means, "_ITERATIONS", 1)
+    assert ExactMeans.of(Vecchia(5)._plan(X, draw), draw, y) is None
