@@ -13,6 +13,7 @@ BENCHMARKS = [
     "scaling",
     "full_size",
     "accuracy",
+    "exactness",
     "sampler",
     "networks",
 ]

@@ -1,5 +1,7 @@
-"""The data sets and calls that the sampler is measured on."""
+"""The data sets and calls that the benchmarks share."""
 
+import os
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,12 @@ class Case(NamedTuple):
     def fit(self, seed: int, **more: object) -> pmst.Fit:
         options = self.options | {"random_seed": seed, "progressbar": False} | more
         return pmst.fit(self.data, self.formula, **options)
+
+
+def table(name: str) -> pd.DataFrame:
+    """A table from the folder above the one that `PMST_DATA` names."""
+    path = Path(os.environ["PMST_DATA"]).parent / name
+    return pd.read_csv(path, parse_dates=["date"], dtype={"station": str})
 
 
 def noaa() -> Case:

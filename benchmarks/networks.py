@@ -1,11 +1,11 @@
 """The whole posterior on large networks, beside GPBoost's quickest point estimate.
 
-GPBoost is stopped at three times pmst's time. Colorado's and the Pacific's tables are read from the
-folder above the one that `PMST_DATA` names. Usage: networks.py [--alone] [case ...]
+GPBoost is stopped at three times pmst's time. With `--checks`, LOO and leaving out each station are
+timed too. Usage: networks.py [--alone] [--checks] [case ...]
 """
 
-import os
 import sys
+import tempfile
 from pathlib import Path
 
 import cases
@@ -15,11 +15,6 @@ from measure import apart, timed
 
 import pmst
 from pmst.data import read_observations
-
-
-def _table(name: str) -> pd.DataFrame:
-    path = Path(os.environ["PMST_DATA"]).parent / name
-    return pd.read_csv(path, parse_dates=["date"], dtype={"station": str})
 
 
 def _withholding(rows: pd.DataFrame, formula: str) -> cases.Case:
@@ -32,27 +27,35 @@ CASES = {
     "noaa_july": cases.noaa,
     "noaa": lambda: _withholding(pmst.datasets.noaa_daily(), "Tmax ~ lat + harmonics(date, 1)"),
     "colorado": lambda: _withholding(
-        _table("colorado_monthly.csv.gz"), "tmax ~ elev + harmonics(date, 2)"
+        cases.table("colorado_monthly.csv.gz"), "tmax ~ elev + harmonics(date, 2)"
     ),
-    "pacific": lambda: cases.Case(_table("pacific_sst.csv.gz"), "sst", cases.GLOBE),
+    "jason": cases.jason,
+    "pacific": lambda: cases.Case(cases.table("pacific_sst.csv.gz"), "sst", cases.GLOBE),
 }
 
 
-def ours(case: cases.Case) -> tuple[float, str]:
+def ours(case: cases.Case, path: Path) -> float:
     fit, seconds = timed(lambda: case.fit(1))
+    fit.save(path)
+    return seconds
+
+
+def describe(case: cases.Case, fit: pmst.Fit) -> str:
     summary = fit.summary()
     line = f"{fit}\n ESS {summary['ess_bulk'].min():.0f}, R-hat {summary['r_hat'].max():.3f}"
     if case.withheld is not None:
-        scores = fit.validate(case.withheld, posterior_draws=10, progressbar=False).scores
-        line += f", RMSE {scores['rmse']:.3f}"
-    return seconds, line
+        line += f", RMSE {fit.validate(case.withheld, progressbar=False).scores['rmse']:.3f}"
+    if case.withheld is not None and "--checks" in sys.argv:
+        line += f", LOO {timed(lambda: fit.loo(progressbar=False))[1]:.0f} s"
+        line += f", by station {timed(lambda: fit.cross_validate('station'))[1]:.0f} s"
+    return line
 
 
 def theirs(case: cases.Case) -> tuple[float, str]:
     import gpboost
 
     table = pd.concat([case.data, case.withheld])
-    rows, fitted = read_observations(table, case.formula, **cases.GLOBE), len(case.data)
+    rows, fitted = read_observations(table, case.formula, **case.options), len(case.data)
     X = np.roll(rows.X, 1, axis=1)
     options = {"cov_fct_shape": 0.5, "gp_approx": "vecchia", "num_neighbors": 30}
     model, seconds = timed(
@@ -70,9 +73,11 @@ def theirs(case: cases.Case) -> tuple[float, str]:
 
 
 if __name__ == "__main__":
-    for name in [word for word in sys.argv[1:] if word != "--alone"] or CASES:
+    for name in [word for word in sys.argv[1:] if not word.startswith("--")] or CASES:
         case = CASES[name]()
-        (seconds, line), peak, _ = apart(ours, case)
+        with tempfile.TemporaryDirectory() as folder:
+            seconds, peak, _ = apart(ours, case, path := Path(folder) / "fit.nc")
+            line = describe(case, pmst.load(path))
         print(f"{name}: {seconds:.0f} s, {peak:.1f} GB\n{line}", flush=True)
         if "--alone" not in sys.argv:
             result = apart(theirs, case, limit=3 * seconds)[0]
