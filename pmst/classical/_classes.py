@@ -65,7 +65,7 @@ def _edges(X: np.ndarray, bins: Any) -> np.ndarray:
     if isinstance(bins, int | np.integer) and 0 < bins <= _MOST:
         reach = np.linalg.norm(np.ptp(X[:, :-1], axis=0))
         # A few stations have too few pairs to spare the long ones.
-        few = len(np.unique(X[:, :-1], axis=0)) < 10
+        few = len(Points(X).places[0]) < 10
         return np.linspace(0, (reach if few else reach / 2) or 1.0, bins + 1)
     try:
         edges = np.array(bins, float)

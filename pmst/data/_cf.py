@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmst.data._arrays import first_rows, row_codes
+from pmst._codes import first_rows, row_codes
 from pmst.data._observations import Observations
 from pmst.data._schema import Schema
 

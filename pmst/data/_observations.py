@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmst.data._arrays import row_codes
+from pmst._codes import row_codes
 from pmst.data._schema import Schema, observed_rows
 from pmst.data._source import as_source, select
 

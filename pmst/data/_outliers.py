@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmst.data._arrays import first_rows
+from pmst._codes import first_rows
 from pmst.data._numbers import missing_codes, warn
 from pmst.data._observations import Observations
 

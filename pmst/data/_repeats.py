@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pmst.data._arrays import first_rows, numbered, row_codes
+from pmst._codes import first_rows, row_codes
+from pmst.data._arrays import numbered
 from pmst.data._numbers import warn
 from pmst.data._rounding import agree, last_digit
 

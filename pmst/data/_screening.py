@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pmst.data._arrays import row_codes
+from pmst._codes import row_codes
 from pmst.data._layouts import unnamed_times, warn_of_stacked
 from pmst.data._repeats import cells, without_repeats
 from pmst.data._schema import Schema

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pyproj import Geod
 
+from pmst._codes import first_rows, row_codes
 from pmst._errors import DataError
-from pmst.data._arrays import first_rows, row_codes
 from pmst.data._numbers import refuse, warn
 
 EARTH = Geod(ellps="WGS84")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from pmst.data._arrays import first_rows, row_codes
+from pmst._codes import first_rows, row_codes
 from pmst.data._numbers import warn
 from pmst.trend import as_categories
 

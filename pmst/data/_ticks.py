@@ -1,6 +1,7 @@
 """Put time stamps that are a little off a regular clock back on it."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -32,12 +33,11 @@ class Ticks:
         # A row that was downloaded twice may have two stamps, and is no step of the clock.
         news = np.abs(np.diff(values[some])) > 0.01 * values.std()
         onward = np.flatnonzero((np.diff(site) == 0) & news & (gaps > 0))
-        families = [
-            [cls._centred(t, step, dates) for step in _round_steps(usual, dates)]
-            for usual in _usual_gaps(gaps[onward], site[onward])
-        ]
+        families = [_round_steps(gap, dates) for gap in _usual_gaps(gaps[onward], site[onward])]
+        centred = cache(lambda step: cls._centred(t, step, dates))
         for share in (1, 0.95):
-            for clocks in families:
+            for steps in families:
+                clocks = [centred(step) for step in steps]
                 misses = [np.quantile(np.abs(clock._offsets(t)), share) for clock in clocks]
                 for clock, miss in zip(clocks, misses, strict=True):
                     # A round step that drifts from the stamps gives way to one that does not.

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from pmst.data._arrays import first_rows, row_codes
+from pmst._codes import first_rows, row_codes
 from pmst.data._numbers import warn
 from pmst.data._stations import typical_spacing
 

@@ -4,6 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pmst._codes import first_rows, row_codes
+
 
 class Points:
     """The rows of `X`, space first and time last. Each fact about them is worked out once."""
@@ -17,8 +19,8 @@ class Points:
         if self.X.shape[1] == 1:
             return np.empty((1, 0)), np.zeros(len(self.X), np.int64)
         # Adding zero turns -0.0 into 0.0.
-        sites, site = np.unique(self.X[:, :-1] + 0.0, axis=0, return_inverse=True)
-        return sites, site.ravel()
+        site = row_codes(*(space := self.X[:, :-1] + 0.0).T)
+        return space[first_rows(site)], site
 
     @property
     def are_stations(self) -> bool:

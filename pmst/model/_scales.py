@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from pmst.data import Observations, first_rows, row_codes
+from pmst._codes import first_rows, row_codes
+from pmst.data import Observations
 
 
 class Reach(NamedTuple):
