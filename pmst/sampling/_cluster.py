@@ -29,9 +29,9 @@ class Cluster:
             self._graph, self._name = client.submit(bytes, graph, pure=False), uuid.uuid4().hex
 
     def __call__(self, function: LogLikelihood, points: list[np.ndarray]) -> list[Evaluation]:
-        """The target's likelihood at each point, or the richer one if `function` is another."""
+        """The function at each point."""
         version = cloudpickle.dumps((self._name, [p.pilot for p in self._target.processes]))
-        options = {"version": version, "richer": function is not self._target.likelihood}
+        options = {"version": version, "richer": function.richer}
         futures = self._client.map(_evaluate, points, graph=self._graph, pure=False, **options)
         return list(self._client.gather(futures))
 

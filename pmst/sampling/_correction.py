@@ -12,6 +12,7 @@ from pmst.engines import Engine, Exact, references
 from pmst.gp import on_engine
 from pmst.sampling import _trend
 from pmst.sampling._batches import Batches
+from pmst.sampling._climbing import Mode
 from pmst.sampling._gradients import Differentiable
 from pmst.sampling._regression import Basis, Fitted, Lesson
 from pmst.sampling._target import Evaluation, LogLikelihood, Target, densities
@@ -20,7 +21,7 @@ from pmst.sampling._target import Evaluation, LogLikelihood, Target, densities
 _ROUND, _FAIR_TRIAL, _MOST = 10, 30, 60
 # Errors in nats on fresh draws: at which to stop, to call it hard, and to warn.
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
-# Two approximations that are this many posterior sds apart may both be far from the truth.
+# Beyond this many posterior sds, a correction would lead out of the region that it was learnt in.
 _FAR_APART = 10.0
 
 
@@ -47,9 +48,11 @@ class Correction:
     """
 
     def __init__(self, target: Target, batches: Batches) -> None:
-        self._batches = batches
+        self._target, self._batches = target, batches
         self.engines, graph = on_richer_engines(target.costly)
-        self.richer = LogLikelihood(target.x, graph) if self.engines else target.likelihood
+        self.richer = (
+            LogLikelihood(target.x, graph, richer=True) if self.engines else target.likelihood
+        )
         self.error, self._given_up = np.inf, False
         self.fitted: Fitted | None = None
         self._apart = 0.0
@@ -66,6 +69,18 @@ class Correction:
         """Whether the engine in use is so far off that it is no help in learning the richer."""
         return len(self._pairs) >= _FAIR_TRIAL and self.error > _HARD
 
+    def takes_over(self, mode: Mode) -> bool:
+        """Put the richer engines in the target, if their mode is too far away to correct for."""
+        if not self.engines or not mode.curved:
+            return False
+        (found,) = self._batches.evaluate(self.richer, [mode.x])
+        slope = self._target.posterior(found)[1]
+        self._apart = float(np.linalg.norm(slope @ mode.root)) if np.isfinite(found.value) else 0.0
+        if self._apart > _FAR_APART:
+            self.give_up()
+            self._target.likelihood = self.richer
+        return self._apart > _FAR_APART
+
     def give_up(self) -> list[Lesson]:
         """Be zero from now on, for a caller that turns to `richer`. Return what that has given."""
         lessons = [lesson for _, lesson in self._pairs]
@@ -81,9 +96,6 @@ class Correction:
         if self.fitted and len(pairs) > 2:
             errors = [b.truth.value - a.value - self.at(b.values) for a, b in pairs]
             self.error = float(np.std(errors, ddof=1))
-        if len(pairs) > 2:
-            # In a normal posterior, a tilt with this sd in nats moves the mean by as many sds.
-            self._apart = float(np.std([b.truth.value - a.value for a, b in pairs], ddof=1))
         self._pairs += pairs
 
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:

@@ -50,6 +50,17 @@ class ModeSearch:
                 break
         if self.modes[0] is not guided and target.guide(self.modes[0].x):
             self.modes[0] = self._settle(self.modes[0])
+        return self._weighty()
+
+    def again(self) -> list[Mode]:
+        """The modes that matter, found anew after the target's likelihood has changed."""
+        starts, self.modes = [mode.x for mode in self._weighty()], []
+        first, *others = sorted(self._climbs(starts), key=lambda mode: -mode.logp)
+        self.modes = [self._settle(first)]
+        self._admit(others)
+        return self._weighty()
+
+    def _weighty(self) -> list[Mode]:
         return [mode for mode in self.modes if mode.mass > self.modes[0].mass - _NEGLIGIBLE]
 
     def _posterior(self, points: list[np.ndarray]) -> list[tuple[float, np.ndarray]]:

@@ -42,10 +42,15 @@ def densities(graph: Variable) -> list[Apply]:
 
 
 class LogLikelihood:
-    """The terms of a model that call an engine, as the engines are laid out now."""
+    """The terms of a model that call an engine, as the engines are laid out now.
 
-    def __init__(self, x: Variable, total: Variable, slope: Variable | None = None) -> None:
-        nodes = densities(total)
+    `richer` says that they have been swapped for those that a posterior is corrected towards.
+    """
+
+    def __init__(
+        self, x: Variable, total: Variable, slope: Variable | None = None, richer: bool = False
+    ) -> None:
+        nodes, self.richer = densities(total), richer
         gram = nodes[0].outputs[-1] if nodes else np.zeros((1, 1))
         self._program = Program([x], [total, gradient(total, x) if slope is None else slope, gram])
 
