@@ -53,16 +53,20 @@ class Correction:
         self.richer = (
             LogLikelihood(target.x, graph, richer=True) if self.engines else target.likelihood
         )
-        self.error, self._given_up = np.inf, False
+        self.error = np.inf
         self.fitted: Fitted | None = None
         self._apart = 0.0
         self._pairs: list[tuple[Evaluation, Lesson]] = []
 
     @property
+    def is_needed(self) -> bool:
+        """Whether the target's likelihood is not the richer one."""
+        return self._target.likelihood is not self.richer
+
+    @property
     def settled(self) -> bool:
         """Whether there is no more to learn."""
-        idle = self._given_up or not self.engines
-        return idle or self.error < _GOOD or len(self._pairs) >= _MOST
+        return not self.is_needed or self.error < _GOOD or len(self._pairs) >= _MOST
 
     @property
     def is_hard(self) -> bool:
@@ -78,13 +82,13 @@ class Correction:
         self._apart = float(np.linalg.norm(slope @ mode.root)) if np.isfinite(found.value) else 0.0
         if self._apart > _FAR_APART:
             self.give_up()
-            self._target.likelihood = self.richer
         return self._apart > _FAR_APART
 
     def give_up(self) -> list[Lesson]:
-        """Be zero from now on, for a caller that turns to `richer`. Return what that has given."""
+        """Be zero from now on, and put `richer` in the target. Return what that has given."""
         lessons = [lesson for _, lesson in self._pairs]
-        self._pairs, self.fitted, self.error, self._given_up = [], None, 0.0, True
+        self._pairs, self.fitted, self.error = [], None, 0.0
+        self._target.likelihood = self.richer
         return lessons
 
     def learn(self, plain: list[Evaluation], features: Differentiable, count: int = _ROUND) -> None:

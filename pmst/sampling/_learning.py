@@ -31,7 +31,6 @@ class Learning(Method):
     def __init__(self, job: Job, chains: Chains) -> None:
         super().__init__(job, chains)
         self.score = Score(np.inf, 0.0)
-        self._likelihood = job.target.likelihood
         self._batch = max(_CHEAP_BATCH if job.target.is_small else _BATCH, 2 * len(job.mode.x))
         self._lessons: list[Lesson] = []
         self._surrogate: Surrogate
@@ -61,7 +60,7 @@ class Learning(Method):
         return self.complete(self.lot(self.wanted))
 
     def _truth(self, x: np.ndarray) -> list[Evaluation]:
-        return self.job.batches.evaluate(self._likelihood, x)
+        return self.job.batches.evaluate(self.job.target.likelihood, x)
 
     def _learn(self, found: list[Evaluation]) -> None:
         function = self.job.features.function
@@ -94,7 +93,7 @@ class Learning(Method):
             job.batches.phase("Correcting the engine")
             job.correction.learn(found, job.features.function)
         if job.correction.is_hard:
-            self._lessons, self._likelihood = job.correction.give_up(), job.correction.richer
+            self._lessons = job.correction.give_up()
             self._batch, self.score = batch // 2, Score(_LOST, 0.0)
 
     def _attempt(self) -> Result | None:
