@@ -19,7 +19,7 @@ from pmst.engines._points import Points
 _MOST_STATIONS, _MOST_PRODUCTS, _MOST_NUMBERS = 1000, 100, 6e7
 _SAMPLED, _ITERATIONS, _CELLS = 300, 200, 200_000
 # The products' error as a share of the smallest contrast's variance: to aim at, and to put up with.
-_AIM, _BEARABLE = 1e-6, 1e-3
+_AIM, _BEARABLE = 1e-9, 1e-3
 # The whitened residual's squared length. What kriging misses is left at about its root, as a share.
 _SOLVED = 0.001
 
@@ -45,11 +45,11 @@ class Products(NamedTuple):
 
         known, (sill, following) = table(apart, lags), table(apart[:1], layout.step * ladder[:2])[0]
         scale = sill - following + np.median(draw.noise)
-        columns = _skeleton(known[:_SAMPLED], _AIM * scale)
+        columns = _skeleton(known[:_SAMPLED], _AIM * scale)[:_MOST_PRODUCTS]
         rows = _skeleton(known[:_SAMPLED, columns].T, 0)[: len(columns)]
         core = known[np.ix_(rows, columns)]
         rebuilt = known[:, columns] @ np.linalg.lstsq(core, known[rows])[0]
-        if len(columns) > _MOST_PRODUCTS or not abs(rebuilt - known).max() < _BEARABLE * scale:
+        if not abs(rebuilt - known).max() < _BEARABLE * scale:
             return None
         every = layout.step * np.arange(-reach, reach + 1.0)
         return cls(lags[columns], np.linalg.lstsq(core, table(apart[rows], every))[0])

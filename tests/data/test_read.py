@@ -230,7 +230,7 @@ def test_these_layers_import_neither_pymc_nor_the_layers_above():
         for path in (root / layer).glob("*.py")
     )
     imported = set(re.findall(r"(?m)^ *(?:from|import) ((?:pmst|pymc|pytensor)(?:\.\w+)?)", text))
-    assert imported == {"pmst._errors", "pmst.data", "pmst.trend", "pmst.datasets"}
+    assert imported == {"pmst._codes", "pmst._errors", "pmst.data", "pmst.trend", "pmst.datasets"}
 
 
 @pytest.mark.parametrize("name", ["v", "x", "date", "height", "soil"])
