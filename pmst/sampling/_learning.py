@@ -14,7 +14,7 @@ _WARM = 1.5
 _PROPOSING = 1.15
 # Evaluations in a round of learning: as a rule, and where they cost less than the round's NUTS.
 _BATCH, _CHEAP_BATCH = 40, 80
-_CHECKED, _ROUNDS, _CHECKS = 60, 8, 3
+_CHECKED, _ROUNDS, _CHECKS, _MOST_MODES = 60, 8, 3, 3
 # Errors in nats: to keep the final draws, to try for them, and to send the chains back to the mode.
 _GOOD, _PROMISING, _LOST = 0.25, 0.6, 2.0
 # Below this efficiency, the truth would reject too many draws.
@@ -42,6 +42,11 @@ class Learning(Method):
         job.batches.phase("Learning the likelihood")
         shocks = job.rng.standard_normal((max(24, 2 * size), size))
         self._learn(self._truth(np.vstack([mode.x, mode.x + 0.7 * shocks @ mode.root.T])))
+        # The chains never enter a region that the surrogate has not seen.
+        for other in job.modes[1:_MOST_MODES]:
+            shares = np.minimum(np.linspace(0.1, 2, len(shocks)), 1)[:, None]
+            way = mode.x + shares * (other.x - mode.x)
+            self._learn(self._truth(way + 0.7 * shocks @ other.root.T))
         if len(self._lessons) < size + 2:
             return None
         checks = 0

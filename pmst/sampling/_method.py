@@ -30,13 +30,18 @@ class Job:
     """A posterior to draw from. `draws` is a chain's length, or None for as many as it needs."""
 
     target: Target
-    mode: Mode
+    modes: list[Mode]
     batches: Batches
     correction: Correction
     trend: TrendLabels | None
     draws: int | None
     tune: int
     rng: np.random.Generator
+
+    @property
+    def mode(self) -> Mode:
+        """The best."""
+        return self.modes[0]
 
     @cached_property
     def features(self) -> Features:

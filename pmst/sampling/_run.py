@@ -131,7 +131,7 @@ def run(
         tune = _TUNING if options.tune is None else options.tune
         correction = Correction(target, batches)
         modes = search.again() if correction.takes_over(modes[0]) else modes
-        job = Job(target, modes[0], batches, correction, trend, options.draws, tune, rng)
+        job = Job(target, modes, batches, correction, trend, options.draws, tune, rng)
         # A climb into a funnel's neck ends at no place to start from.
         start = job.mode if job.mode.curved else Mode(target.start, 0, np.diag(search.widths))
         method, result, attrs = _draw(job, start, options)
