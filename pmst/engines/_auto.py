@@ -18,8 +18,11 @@ ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, V
 
 # Laying out and correcting an approximation adds the cost of so many exact rows, and a factor.
 _WORTH_APPROXIMATING, _OVERHEAD = 600, 1.5
-# Up to here, a few dozen exact evaluations cost no more than the rest of a fit.
+# The most rows at which a few dozen exact evaluations cost no more than the rest of a fit.
 _EXACT_REFERENCE = 4000
+# A richer panel is so close to the exact engine that a few evaluations of that will do. So it takes
+# the dozens from the first of these sizes on, and the few are affordable up to the second.
+_EXACT_PANELS = 2000, 10_000
 
 
 def lay_out(request: str | Engine, X: np.ndarray, pilot: Draw) -> tuple[Plan, str]:
@@ -49,12 +52,16 @@ def choose(
     return chosen, "it was asked for"
 
 
-def references(request: str | Engine, plan: Plan) -> list[Engine]:
-    """Engines to correct a posterior towards, best first; none if its settings were given."""
+def references(request: str | Engine, plan: Plan, few: bool = False) -> list[Engine]:
+    """Engines to correct a posterior towards, best first; none if its settings were given.
+
+    If a `few` evaluations will do, the exact engine can take more rows.
+    """
     chosen = isinstance(request, Engine) and any(v is not None for v in astuple(request))
     if chosen or plan.exact:
         return []
-    return [Exact()] * (len(plan.X) <= _EXACT_REFERENCE) + [richer(plan.engine)]
+    most = _EXACT_PANELS[few] if isinstance(plan.engine, Panel) else _EXACT_REFERENCE
+    return [Exact()] * (len(plan.X) <= most) + [richer(plan.engine)]
 
 
 def parse_engine(engine: str | Engine) -> Engine:

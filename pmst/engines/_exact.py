@@ -20,7 +20,7 @@ from pmst.engines._contract import (
     Solution,
 )
 from pmst.engines._holdout import Errors, by_precision
-from pmst.engines._lags import lag_table
+from pmst.engines._lags import grid_table, lag_table
 from pmst.engines._points import Points
 
 # Cross-covariances are made this many at a time, to stay near the cache.
@@ -34,15 +34,18 @@ class Exact(Engine):
     name = "exact"
 
     def _plan(self, X: np.ndarray, pilot: Draw) -> "ExactPlan":
-        _memory.require(
-            60.0 * len(X) ** 2,
-            f"The exact engine on {len(X):,} points",
-            "Use engine='panel' for fixed stations on a regular clock, or engine='vecchia'.",
-        )
         return ExactPlan(self, X, pilot)
 
     def _richer(self) -> "Exact":
         return self
+
+
+def _require(bytes_a_pair: float, rows: int) -> None:
+    _memory.require(
+        bytes_a_pair * rows**2,
+        f"The exact engine on {rows:,} points",
+        "Use engine='panel' for fixed stations on a regular clock, or engine='vecchia'.",
+    )
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -59,6 +62,19 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 def whiten(factor: np.ndarray, columns: np.ndarray, back: bool = False) -> np.ndarray:
     """``factor⁻¹ columns``, or ``factor'⁻¹ columns`` if `back`."""
     return blas.dtrsm(1.0, factor, columns, lower=True, trans_a=back)
+
+
+@compiled(nogil=True)
+def _positions(site: np.ndarray, time: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Where each pair of rows lies in a `grid_table`, with its lag pointing forward in time."""
+    index, position = np.empty(len(site) * (len(site) + 1) // 2, np.int32), 0
+    sites, steps = site.max() + 1, step.max() + 1
+    for i in range(len(site)):
+        for j in range(i, len(site)):
+            later, earlier = (site[j], site[i]) if time[i] < time[j] else (site[i], site[j])
+            index[position] = (later * sites + earlier) * steps + step[time[i], time[j]]
+            position += 1
+    return index
 
 
 @compiled(nogil=True)
@@ -88,6 +104,13 @@ class ExactPlan(Plan):
     def __init__(self, engine: Exact, X: np.ndarray, pilot: Draw) -> None:
         self.engine, self.X, self.pilot = engine, X, pilot
         self._points = Points(X)
+        # Even finding the grid takes a number for each pair of times.
+        _require(18.0, len(X))
+        if pilot.kernel.stationary and (grid := grid_table(self._points)):
+            self.lags, time, step = grid
+            self.index = _positions(self._points.places[1], time, step)
+            return
+        _require(60.0, len(X))
         first, second = np.triu_indices(len(X))
         if pilot.kernel.stationary:
             self.lags, self.index = lag_table(self._points, first, second)

@@ -70,7 +70,7 @@ def _skeleton(matrix: np.ndarray, error: float) -> np.ndarray:
 
 
 class ExactMeans:
-    """Simple kriging of one residual column at one draw, from all the rows."""
+    """Universal kriging at one draw, from all the rows."""
 
     def __init__(self, plan: Plan, draw: Draw, layout: Layout, products: Products) -> None:
         self._plan, self._draw, self._layout, self._products = plan, draw, layout, products
@@ -78,10 +78,10 @@ class ExactMeans:
         self._length = fft.next_fast_len(2 * reach + 1, real=True)
         padded = np.pad(products.series, [(0, 0), (0, self._length - 2 * reach - 1)])
         self._spectra = fft.rfft(np.roll(padded, -reach, axis=1))[..., None]
-        self._weighted, self._explained = np.empty((0, 0)), np.empty((0, 1))
+        self._weighted, self._explained, self._shift = np.empty((3, 0, 0))
 
     @classmethod
-    def of(cls, plan: Plan, draw: Draw, residual: np.ndarray) -> "ExactMeans | None":
+    def of(cls, plan: Plan, draw: Draw, columns: np.ndarray) -> "ExactMeans | None":
         """None for an exact plan, for other layouts, or if the iteration does not converge."""
         try:
             layout = None if plan.exact else Layout(plan.X)
@@ -94,7 +94,7 @@ class ExactMeans:
         if not products or len(products.lags) * layout.observed.size > _MOST_NUMBERS:
             return None
         means = cls(plan, draw, layout, products)
-        return means if means._solve(residual) else None
+        return means if means._solve(columns) else None
 
     def _in_time(self, values: np.ndarray, margin: int) -> np.ndarray:
         """Each station's values under each series: (steps and both margins, products × sites)."""
@@ -103,32 +103,40 @@ class ExactMeans:
         parts = [fft.irfft(one * grid, self._length, axis=0)[steps] for one in self._spectra]
         return np.hstack(parts)
 
-    def _solve(self, residual: np.ndarray) -> bool:
+    def _solve(self, columns: np.ndarray) -> bool:
+        """With D the trend's columns, the residual's covariance is K + DD'."""
         plan, draw, layout = self._plan, self._draw, self._layout
         table = plan.table(draw.kernel)
         space = self._products.in_space(draw.kernel, layout.sites, layout.sites)
+        whole, design = plan.solve(table, draw.noise, plan.prepare(columns)), columns[:, 1:]
+        weighted = whole.precision_times(whole.trend.combination)
+        alpha, loadings = weighted[:, 0], weighted[:, 1:]
+
+        def covariance_times(values: np.ndarray) -> np.ndarray:
+            field = (self._in_time(values, 0) @ space.T).ravel()[layout.cell]
+            return field + draw.noise * values + design @ (values @ design)
 
         def precision_times(values: np.ndarray) -> np.ndarray:
             solution = plan.solve(table, draw.noise, plan.prepare(values[:, None]))
-            return solution.precision_times(np.ones((1, 1)))[:, 0]
+            return solution.precision_times(np.ones((1, 1)))[:, 0] - loadings @ (values @ loadings)
 
-        alpha, left, direction, before = 0 * residual, residual.copy(), 0 * residual, np.inf
+        left, direction, before = columns[:, 0] - covariance_times(alpha), 0 * alpha, np.inf
         for _ in range(_ITERATIONS):
             size = left @ (guess := precision_times(left))
             if size < _SOLVED:
                 self._weighted = self._in_time(alpha, self._reach - layout.shape[0])
-                self._explained = (residual - left)[:, None]
+                self._explained = (columns[:, 0] - design @ whole.trend.mean - left)[:, None]
+                self._shift = alpha @ design - whole.trend.mean
                 return True
             direction, before = guess + size / before * direction, size
-            image = (self._in_time(direction, 0) @ space.T).ravel()[layout.cell]
-            image += draw.noise * direction
+            image = covariance_times(direction)
             if not (curvature := direction @ image) > 0:
                 break
             alpha, left = alpha + size / curvature * direction, left - size / curvature * image
         return False
 
-    def missed(self, targets: np.ndarray, krige: Kriging) -> np.ndarray:
-        """What to add to the means of `krige`, the plan's kriging at these targets.
+    def missed(self, targets: np.ndarray, design: np.ndarray, krige: Kriging) -> np.ndarray:
+        """What to add to the means of `krige`, the plan's kriging at targets with this `design`.
 
         A target between steps, or far beyond the record, gets what is missed at the nearest step.
         """
@@ -147,4 +155,4 @@ class ExactMeans:
             space = self._products.in_space(self._draw.kernel, some, layout.sites)
             times, time = np.unique(steps[rows].astype(int) + margin, return_inverse=True)
             means[rows] = (space @ self._weighted[times].T)[place[rows] - part * size, time]
-        return means - krige(self._draw, self._explained)[0][:, 0]
+        return means + design @ self._shift - krige(self._draw, self._explained)[0][:, 0]

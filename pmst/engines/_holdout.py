@@ -31,16 +31,10 @@ def each_left_out(plan: Plan, draw: Draw, data: Any) -> Errors:
     return weighted[:, 0] * variance, variance
 
 
-def by_point(plan: Plan, draws: Sequence[Draw], columns: np.ndarray) -> Errors:
-    """`each_left_out` at every draw."""
-    data = plan.prepare(columns)
-    return stacked(each(lambda i: each_left_out(plan, draws[i], data), range(len(draws))))
-
-
 def by_precision(
     plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
 ) -> Errors:
-    """As `by_point`, for a plan whose solutions have a ``precision_block(rows)``."""
+    """From the folds' blocks of Q, for a plan whose solutions have a ``precision_block(rows)``."""
     data = plan.prepare(columns)
 
     def one(index: int) -> Errors:

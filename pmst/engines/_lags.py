@@ -35,3 +35,18 @@ def lag_table(
         return [*(lag[:, None] for lag in space), steps[None, :]], cell.astype(np.int32)
     lags = [*(lag[cells // len(steps)] for lag in space), steps[cells % len(steps)]]
     return [lag[:, None] for lag in lags], index.astype(np.int32)
+
+
+def grid_table(points: Points) -> tuple[Lags, np.ndarray, np.ndarray] | None:
+    """Every pair of places by every time lag, if that is small beside the pairs of rows.
+
+    With it come each row's time, and for each pair of times, the position of their lag.
+    """
+    times, time = np.unique(points.X[:, -1], return_inverse=True)
+    sites, rows = points.places[0], len(time)
+    if len(sites) * len(times) > 4 * rows or len(times) > rows / 4:
+        return None
+    steps, step = np.unique(np.abs(times[:, None] - times), return_inverse=True)
+    if len(sites) ** 2 * len(steps) > rows**2 / 4:
+        return None
+    return [*((a[:, None] - a).reshape(-1, 1) for a in sites.T), steps[None]], time, step

@@ -131,12 +131,7 @@ class Posterior:
     @cached_property
     def _exact_means(self) -> ExactMeans | None:
         """At the central draw. What kriging misses there, it misses at the others too."""
-        if self.plan.exact:
-            return None
-        draw, columns = self.at(central := self.anchors.central)
-        if columns.shape[1] > 1:
-            columns = columns @ self.trends([central])[0].combination
-        return ExactMeans.of(self.plan, draw, columns[:, 0])
+        return ExactMeans.of(self.plan, *self.at(self.anchors.central))
 
     def prepare(self) -> None:
         """Do now what all later predictions share."""
@@ -154,7 +149,7 @@ class Posterior:
         has_trend, krige = query.design.shape[1] > 0, self.plan.kriging(query.X, until)
         trends = dict(zip(numbers, self.trends(numbers), strict=True)) if has_trend else {}
         exact = self._exact_means if until is None else None
-        missed = exact.missed(query.X, krige) if exact else 0.0
+        missed = exact.missed(query.X, query.design, krige) if exact else 0.0
 
         def one(i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             kriged, variance = krige(*self.at(i))

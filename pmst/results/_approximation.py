@@ -25,9 +25,10 @@ def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Se
     """
     process, plan = model.process, model.process.plan()
     table = pd.DataFrame({label: draws.ravel() for label, draws in scalars(dataset).items()})
-    candidates = references(model.spec.engine, plan)
-    reached = next(
-        (e for e in candidates if repr(e) == stats.attrs.get("corrected_to")), plan.engine
+    named = {repr(engine): engine for engine in references(model.spec.engine, plan, few=True)}
+    start, reached = (
+        named.get(stats.attrs.get(key, ""), plan.engine)
+        for key in ("corrected_from", "corrected_to")
     )
     shift, closer = pd.Series(0.0, table.columns), richer(reached)
     if closer != plan.engine:
@@ -40,9 +41,9 @@ def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Se
                 process if engine == plan.engine else process.on(engine), few
             ).trends()
 
-        # The draws had the engine in use and a correction, or else the richer engine itself.
+        # The draws had an engine and a correction, or else the richer engine itself.
         pairs = zip(
-            trends(plan.engine if "correction" in stats else reached), trends(closer), strict=True
+            trends(start if "correction" in stats else reached), trends(closer), strict=True
         )
         change = np.array([b.log_density(0) - a.log_density(0) for a, b in pairs])
         if "correction" in stats:

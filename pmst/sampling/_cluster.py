@@ -9,7 +9,7 @@ import cloudpickle
 import numpy as np
 
 from pmst._parallel import limited
-from pmst.sampling._correction import on_richer_engines
+from pmst.sampling._difference import on_richer_engines
 from pmst.sampling._target import Evaluation, LogLikelihood, Target, densities
 
 _lock = threading.Lock()

@@ -1,77 +1,82 @@
-"""What a richer engine adds to the log likelihood, learnt from a few dozen evaluations of both."""
+"""Correct the log likelihood towards richer engines, and last towards the exact one."""
 
-import warnings
-from contextlib import suppress
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
-from pmst._errors import DataError, FitWarning, warn
-from pmst._program import Program, cut
-from pmst.engines import Engine, Exact, references
-from pmst.gp import on_engine
-from pmst.sampling import _trend
+from pmst._errors import FitWarning, warn
+from pmst.engines import Engine, Exact, Panel, references
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode
+from pmst.sampling._difference import Difference, on_richer_engines
 from pmst.sampling._gradients import Differentiable
 from pmst.sampling._regression import Basis, Fitted, Lesson
-from pmst.sampling._target import Evaluation, LogLikelihood, Target, densities
+from pmst.sampling._target import Evaluation, LogLikelihood, Target
 
 # Pairs of evaluations: in a round, before the difference counts as hard to learn, and in all.
-_ROUND, _FAIR_TRIAL, _MOST = 10, 30, 60
+_ROUND, _FAIR_TRIAL, _MOST = 12, 24, 60
+# What the richer engines still miss is small and smooth, so that this many gradients show it.
+_FEW = 4
 # Errors in nats on fresh draws: at which to stop, to call it hard, and to warn.
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
 # Beyond this many posterior sds, a correction would lead out of the region that it was learnt in.
 _FAR_APART = 10.0
 
 
-def on_richer_engines(costly: Any) -> tuple[list[Engine], Any]:
-    """The richer engines that there are, and the likelihood's graph with those in place."""
-    engines = []
-    swaps = {}
-    for node in densities(costly):
-        process, (X,) = node.op.process, Program([], [node.inputs[3]])()
-        for engine in references(process.request, process.plan(X)):
-            # One that does not fit in memory is passed over. The first plan has warned already.
-            with suppress(DataError), warnings.catch_warnings():
-                warnings.simplefilter("ignore", FitWarning)
-                swaps[node.outputs[0]] = on_engine(node, engine, X)[0]
-                engines.append(engine)
-                break
-    return engines, cut([costly], swaps)[0]
-
-
 class Correction:
-    """The difference between the richer `engines` and those in use. With none, it is zero.
+    """The sum of up to two differences. With no richer engines, it is zero.
 
-    `error` is the sd, in nats, of its last predictions on fresh draws.
+    The first leads to the `richer` likelihood. The last leads on from there to engines that are
+    too costly for more than a few evaluations.
     """
 
     def __init__(self, target: Target, batches: Batches) -> None:
         self._target, self._batches = target, batches
-        self.engines, graph = on_richer_engines(target.costly)
-        self.richer = (
-            LogLikelihood(target.x, graph, richer=True) if self.engines else target.likelihood
+        engines, graph = on_richer_engines(target.costly)
+        self.richer = LogLikelihood(target.x, graph, richer=True) if engines else target.likelihood
+        self._first, self._last = Difference(engines), Difference([])
+        self._last_is_due = any(
+            references(one.request, one.plan(), few=True) != references(one.request, one.plan())
+            for one in target.processes
         )
-        self.error = np.inf
         self.fitted: Fitted | None = None
         self._apart = 0.0
-        self._pairs: list[tuple[Evaluation, Lesson]] = []
 
     @property
-    def is_needed(self) -> bool:
-        """Whether the target's likelihood is not the richer one."""
-        return self._target.likelihood is not self.richer
+    def engines(self) -> list[Engine]:
+        """Those that the posterior is corrected towards."""
+        return (self._last if self._last.pairs else self._first).engines
+
+    @property
+    def attrs(self) -> dict[str, str | float]:
+        """For `sample_stats`."""
+        if not self.engines:
+            return {}
+        names = {"corrected_to": self.engines}
+        if self._last.pairs and self._target.likelihood is self.richer:
+            names["corrected_from"] = self._first.engines
+        attrs = {key: ", ".join(map(repr, engines)) for key, engines in names.items()}
+        return {**attrs, "correction_error": self.error}
+
+    @property
+    def error(self) -> float:
+        """The sd, in nats, of its predictions at points that it had not learnt from."""
+        return float(np.hypot(self._first.error, self._last.error if self._last.pairs else 0))
+
+    @property
+    def _knows_richer(self) -> bool:
+        first, in_use = self._first, self._target.likelihood is self.richer
+        return in_use or first.error < _GOOD or len(first.pairs) >= _MOST
 
     @property
     def settled(self) -> bool:
         """Whether there is no more to learn."""
-        return not self.is_needed or self.error < _GOOD or len(self._pairs) >= _MOST
+        return self._knows_richer and not self._last_is_due
 
     @property
     def is_hard(self) -> bool:
         """Whether the engine in use is so far off that it is no help in learning the richer."""
-        return len(self._pairs) >= _FAIR_TRIAL and self.error > _HARD
+        return len(self._first.pairs) >= _FAIR_TRIAL and self._first.error > _HARD
 
     def takes_over(self, mode: Mode) -> bool:
         """Put the richer engines in the target, if their mode is too far away to correct for."""
@@ -85,58 +90,67 @@ class Correction:
         return self._apart > _FAR_APART
 
     def give_up(self) -> list[Lesson]:
-        """Be zero from now on, and put `richer` in the target. Return what that has given."""
-        lessons = [lesson for _, lesson in self._pairs]
-        self._pairs, self.fitted, self.error = [], None, 0.0
-        self._target.likelihood = self.richer
+        """Put `richer` in the target, in place of the first difference. Return what it gave."""
+        first, self._target.likelihood = self._first, self.richer
+        lessons = [lesson for _, lesson in first.pairs]
+        first.pairs, first.fitted, first.error, self.fitted = [], None, 0.0, self._last.fitted
         return lessons
 
-    def learn(self, plain: list[Evaluation], features: Differentiable, count: int = _ROUND) -> None:
-        """Evaluate the richer engines at some of these points, which first test the last fit."""
-        plain = [one for one in plain if np.isfinite(one.value)]
-        plain = plain[:: max(1, len(plain) // count)][:count]
-        found = zip(plain, self._batches.evaluate(self.richer, [a.x for a in plain]), strict=True)
-        pairs = [(a, Lesson.of(b, features)) for a, b in found if np.isfinite(b.value)]
-        if self.fitted and len(pairs) > 2:
-            errors = [b.truth.value - a.value - self.at(b.values) for a, b in pairs]
-            self.error = float(np.std(errors, ddof=1))
-        self._pairs += pairs
+    def learn(self, found: list[Evaluation], features: Differentiable, count: int = 0) -> None:
+        """Evaluate richer engines at some of these points of the target's, or at `count`."""
+        if not self._knows_richer:
+            # Two half rounds are often enough.
+            plain = _some(found, count or _ROUND // (1 + (len(self._first.pairs) < _ROUND)))
+            found = self._batches.evaluate(self.richer, [one.x for one in plain])
+            self._first.add(plain, found, features)
+        if self._knows_richer and self._last_is_due:
+            self._last_is_due = False
+            self._last.engines, graph = on_richer_engines(self._target.costly, few=True)
+            if self._last.engines != self._first.engines:
+                plain, richest = _some(found, _FEW), LogLikelihood(self._target.x, graph)
+                self._last.add(plain, self._batches.map(richest, [a.x for a in plain]), features)
+                self._batches.spend(len(plain))
 
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
         """Fit what has been learnt."""
-        lessons = []
-        for a, b in self._pairs:
-            change = a._replace(value=b.truth.value - a.value, slope=b.truth.slope - a.slope)
-            lessons.append(b._replace(truth=change))
-        self.fitted = basis.fit(lessons, np.ones(len(lessons)), root) if lessons else None
+        parts = [part for one in (self._first, self._last) if (part := one.fit(basis, root))]
+        self._last.cross_validate(basis, root)
+        self.fitted = reduce(Fitted.plus, parts) if parts else None
         return self.fitted
 
     def at(self, values: np.ndarray) -> float:
-        """The difference, given the log prior and the features."""
+        """The correction, given the log prior and the features."""
         return self.fitted.at(values)[0] - values[0] if self.fitted else 0.0
 
     def of_trend(self, features: np.ndarray) -> np.ndarray:
-        """The fitted difference in the trend's moments, at these rows of features."""
-        assert self.fitted
-        place = self.fitted.basis.components
-        places = place(np.array([b.features for _, b in self._pairs]))
-        known = [_trend.moments(b.truth.gram) - _trend.moments(a.gram) for a, b in self._pairs]
-        return _trend.interpolate(places, np.array(known), place(features))
+        """The correction to the trend's moments, at these rows of features."""
+        return np.sum(
+            [one.of_trend(features) for one in (self._first, self._last) if one.fitted], 0
+        )
 
     def warn_of_doubt(self) -> None:
-        """Warn if the difference could not be learnt, or is too large to be the last word."""
+        """Warn if the correction could not be learnt, or is too large to be the last word."""
         if self._apart > _FAR_APART and set(self.engines) != {Exact()}:
+            engine = self.engines[0]
+            cure = " For fixed stations, put the times on a regular clock and use engine='panel'."
             warn(
-                f"The correction towards {self.engines[0]!r} moves the posterior by about "
-                f"{self._apart:.0f} sds, so that engine may be far off too. Run "
-                "check_approximation. For fixed stations, put the times on a regular clock and "
-                "use engine='panel'.",
+                f"The correction towards {engine!r} moves the posterior by about "
+                f"{self._apart:.0f} sds, so that engine may be far off too, and the parameters' "
+                "intervals too narrow. Run check_approximation, and judge the maps by "
+                f"cross_validate.{'' if isinstance(engine, Panel) else cure}",
                 FitWarning,
             )
-        elif self.engines and self.error > _DOUBTFUL:
+        elif self._last.pull > _FAR_APART / 2 or (self.engines and self.error > _DOUBTFUL):
+            fault = f"moves the posterior by about {self._last.pull:.0f} sds, too far to follow"
+            fault = f"errs by {self.error:.1f} nats" if self.error > _DOUBTFUL else fault
             warn(
-                f"The correction towards {self.engines[0]!r} errs by {self.error:.1f} nats, so the "
-                "posterior may be off. Run check_approximation, or fit again with "
+                f"The correction towards {self.engines[0]!r} {fault}, so the posterior may be off. "
+                "Run check_approximation, or fit again with "
                 f"engine=pmst.engines.{self.engines[0]!r}.",
                 FitWarning,
             )
+
+
+def _some(found: list[Evaluation], count: int) -> list[Evaluation]:
+    found = [one for one in found if np.isfinite(one.value)]
+    return found[:: max(1, len(found) // count)][:count]

@@ -38,14 +38,14 @@ class Direct(Method):
         job, chains = self.job, self.chains
         # Far from any mode, the coordinates have all to learn.
         tune = job.tune * (1 if job.mode.curved else 4)
-        for turn in range(_MOST_PILOTS if job.correction.is_needed else int(tune > 0)):
+        for turn in range(int(tune > 0) if job.correction.settled else _MOST_PILOTS):
             job.batches.phase("Tuning")
             pilot = self.nuts(self._density, -(-_PILOT // len(chains)), 0 if turn else tune)
             if chains.interrupted:
                 raise KeyboardInterrupt
             if pilot["diverging"].any():
                 chains.slow_down()
-            if job.correction.is_needed and pilot["lp"].size:
+            if not job.correction.settled and pilot["lp"].size:
                 self._correct(flat(pilot["x"]))
             if job.correction.settled:
                 break

@@ -52,7 +52,7 @@ class Learning(Method):
         checks = 0
         for turn in range(_ROUNDS):
             self._round()
-            ready = turn > 0 and self.score.error < _PROMISING and job.correction.settled
+            ready = self.score.error < (_PROMISING if turn else _GOOD) and job.correction.settled
             if ready or (turn == _ROUNDS - 1 and self.score.error < _LOST):
                 if result := self._attempt():
                     return result

@@ -13,6 +13,8 @@ from pmst.sampling._target import Evaluation
 _EXTRA, _MOST = 18, 56
 # The prior sd of a feature's own slope and curvature, beside 1 for every other coefficient.
 _OWN = 3.0
+# Factors by which the slopes' prior may be widened, and the gain in evidence that a step needs.
+_WIDTHS, _CLEARLY = (1.0, 10.0, 100.0, 1000.0), 10.0
 # Draws of a fit's error, the least that its residuals are taken to be, and the share of its
 # variance that is taken off.
 _DOUBTS, _LEAST_NOISE, _CAUTION = 6, 0.02, 2.0
@@ -80,11 +82,8 @@ class Basis:
         level = lessons[weights.argmax()].truth.value
         known = np.array([[one.truth.value - level, *one.truth.slope @ root] for one in lessons])
         rows = (rows * weights[:, None, None]).reshape(known.size, -1)
-        square = rows.T @ rows
-        square.flat[:: len(square) + 1] *= 1 + 1e-11
-        square.flat[len(square) + 1 :: len(square) + 1] += 1
-        factor, known = linalg.cholesky(square), (known * weights[:, None]).ravel()
-        best = linalg.cho_solve((factor, False), known @ rows)
+        known = (known * weights[:, None]).ravel()
+        factor, best = _ridge(rows, known, slice(1 + len(i), 1 + len(i) + u.shape[1]))
         spare = max(np.square(weights).sum() * len(root) - len(best) / 2, len(known) / 8)
         noise = max(np.linalg.norm(known - rows @ best) / np.sqrt(spare), _LEAST_NOISE)
         shocks = np.random.default_rng(0).standard_normal((len(best), _DOUBTS))
@@ -98,6 +97,26 @@ class Basis:
         return Fitted(self, *map(np.ascontiguousarray, parts))
 
 
+def _ridge(rows: np.ndarray, known: np.ndarray, steep: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The factor of the coefficients' precision, and their mean. The first has a flat prior.
+
+    Where a large data set departs from the model, each band pulls hard, and the pulls all but
+    cancel. So the prior of the `steep` coefficients is as wide as the evidence asks for.
+    """
+    square, penalty, found = rows.T @ rows, np.ones(rows.shape[1]), []
+    square.flat[:: len(square) + 1] *= 1 + 1e-11
+    penalty[0] = 0
+    for width in _WIDTHS:
+        penalty[steep] = width**-2
+        factor = linalg.cholesky(square + np.diag(penalty))
+        best = linalg.cho_solve((factor, False), known @ rows)
+        misfit = np.square(known - rows @ best).sum() + penalty @ best**2 + _LEAST_NOISE**2
+        volume = np.log(factor.diagonal()).sum() - np.log(penalty[1:]).sum() / 2
+        evidence = -len(known) / 2 * np.log(misfit) - volume - _CLEARLY * len(found)
+        found.append((evidence, factor, best))
+    return max(found, key=lambda one: one[0])[1:]
+
+
 class Fitted(NamedTuple):
     """A function in a `Basis`, lowered where the fit is in doubt, so NUTS finds no false peaks.
 
@@ -109,14 +128,16 @@ class Fitted(NamedTuple):
     quadratic: np.ndarray
     own: np.ndarray
 
+    def best(self) -> "Fitted":
+        """Without the lowering."""
+        return Fitted(self.basis, *(part[:1] for part in self[1:]))
+
     def plus(self, other: "Fitted | None") -> "Fitted":
-        """The sum of two functions in one basis."""
+        """With the best fit of another function in the same basis added."""
         if other is None:
             return self
         pairs = zip(self[1:], other[1:], strict=True)
-        return Fitted(
-            self.basis, *(np.concatenate([a[:1] + b[:1], a[1:], b[1:]]) for a, b in pairs)
-        )
+        return Fitted(self.basis, *(np.concatenate([a[:1] + b[:1], a[1:]]) for a, b in pairs))
 
     def at(self, values: np.ndarray, top: float = np.inf) -> tuple[float, np.ndarray]:
         """Given the log prior and the features: the prior plus this function, and its gradient.

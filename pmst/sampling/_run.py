@@ -147,9 +147,7 @@ def run(
         "sampling_time": time.perf_counter() - started,
         "inference_library": "pmst",
     }
-    if correction.engines:
-        stats.attrs["corrected_to"] = ", ".join(map(repr, correction.engines))
-        stats.attrs["correction_error"] = correction.error
+    stats.attrs |= correction.attrs
     if method.chains.interrupted:
         warn(
             f"Interrupted: keeping the first {stats.sizes['draw']} draws of each chain.", FitWarning

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pmst.engines import Exact, Panel, Vecchia, _joint
 from pmst.engines._contract import Draw, SingularError
-from pmst.engines._holdout import by_kriging, by_point
+from pmst.engines._holdout import by_kriging, each_left_out, stacked
 from tests import brute
 
 RICHEST = [Exact(), Panel(lags=100), Vecchia(neighbors=100)]
@@ -79,7 +79,7 @@ class TestRichest:
         labels = {"point": rows, "station": case.X[:, 0]}.get(scheme, rows % 3)
         folds = [rows[labels == label] for label in np.unique(labels)]
         if scheme == "point":
-            error, variance = by_point(plan, [case.draw], case.R)
+            error, variance = stacked([each_left_out(plan, case.draw, plan.prepare(case.R))])
         elif scheme == "afresh":
             error, variance = by_kriging(plan, folds, [case.draw], case.R)
         else:

@@ -17,7 +17,9 @@ def simulated(kernel, by_row=False):
 def means(plan, draw, y, targets):
     krige = plan.kriging(targets)
     local = krige(draw, y[:, None])[0][:, 0]
-    return local, local + ExactMeans.of(plan, draw, y).missed(targets, krige)
+    return local, local + ExactMeans.of(plan, draw, y[:, None]).missed(
+        targets, targets[:, :0], krige
+    )
 
 
 @pytest.mark.parametrize("kernel", brute.KERNELS)
@@ -36,6 +38,21 @@ def test_a_poor_engine_ends_with_the_exact_means(kernel, engine, by_row):
     np.testing.assert_allclose(found, exact, atol=0.005)
 
 
+@pytest.mark.parametrize("engine", [Panel(1, 1), Panel(2, 2, 8), Vecchia(5)], ids=str)
+@pytest.mark.parametrize("prior_sd", [1, 1000])
+def test_the_trend_ends_as_the_exact_one_too(engine, prior_sd):
+    X, draw, K, y = simulated("gneiting")
+    targets = X[-30:] + np.array([5, 0, 10])
+    D, new = (prior_sd * np.c_[np.ones(len(A)), np.sin(A[:, 2] / 3)] for A in (X, targets))
+    exact = (draw.kernel.between(targets, X) + new @ D.T) @ np.linalg.solve(K + D @ D.T, y)
+    plan, R = engine._plan(X, draw), np.c_[y, D]
+    krige, trend = plan.kriging(targets), plan.solve_at(draw, plan.prepare(R)).trend
+    local = trend.correct(krige(draw, R)[0], new)[0]
+    assert np.abs(local - exact).max() > 0.02
+    found = local + ExactMeans.of(plan, draw, R).missed(targets, new, krige)
+    np.testing.assert_allclose(found, exact, atol=0.005)
+
+
 def test_targets_off_the_clock_gain_too_and_do_not_change_the_others():
     X, draw, K, y = simulated("product_sum")
     plan, on = Panel(1, 1)._plan(X, draw), X[:40]
@@ -50,7 +67,7 @@ def test_targets_off_the_clock_gain_too_and_do_not_change_the_others():
 def test_nothing_is_added_where_it_is_needless_or_cannot_be_trusted(monkeypatch):
     X, draw, _, y = simulated("gneiting")
     shaken = X + np.random.default_rng(0).normal(0, 0.1, X.shape)
-    assert ExactMeans.of(Exact()._plan(X, draw), draw, y) is None
-    assert ExactMeans.of(Vecchia(5)._plan(shaken, draw), draw, y) is None
+    assert ExactMeans.of(Exact()._plan(X, draw), draw, y[:, None]) is None
+    assert ExactMeans.of(Vecchia(5)._plan(shaken, draw), draw, y[:, None]) is None
     monkeypatch.setattr(_exact_means, "_ITERATIONS", 1)
-    assert ExactMeans.of(Vecchia(5)._plan(X, draw), draw, y) is None
+    assert ExactMeans.of(Vecchia(5)._plan(X, draw), draw, y[:, None]) is None

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pmst
-from pmst.engines import Draw, Panel, by_point
+from pmst.engines import Draw, Panel, each_left_out, stacked
 from tests import brute, known
 
 
@@ -33,7 +33,7 @@ def test_with_every_term_it_equals_dense_algebra(kernel, stations, steps, seed):
     assert solution.logdet == pytest.approx(np.linalg.slogdet(K)[1], abs=1e-8)
     np.testing.assert_allclose(solution.gram, R.T @ Q @ R, atol=1e-8)
     np.testing.assert_allclose(solution.precision_times(np.eye(3)), Q @ R, atol=1e-8)
-    errors, variances = by_point(plan, [draw], R[:, :1])
+    errors, variances = stacked([each_left_out(plan, draw, plan.prepare(R[:, :1]))])
     np.testing.assert_allclose(
         [errors[0], variances[0]], [Q @ R[:, 0], np.ones(len(R))] / Q.diagonal(), atol=1e-8
     )

@@ -11,12 +11,13 @@ import pmst
 from pmst._compat import groups_of
 from pmst.data import read_observations
 from pmst.engines import _auto
+from pmst.engines._exact import ExactPlan
 from pmst.model import Model, Spec
 from pmst.sampling import _correction, _learning
 from pmst.sampling._batches import Batches
 from pmst.sampling._features import Features
 from pmst.sampling._regression import Basis, Fitted, Lesson
-from pmst.sampling._target import LogLikelihood, Target
+from pmst.sampling._target import Evaluation, LogLikelihood, Target
 from tests import brute, known
 
 DATA = known.table(6, 16, 0.05)
@@ -133,6 +134,49 @@ def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, 
     assert ("correction" in groups_of(result.idata)["sample_stats"]) == (way not in ("hard", "far"))
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
     assert result.check_approximation().abs().max() < 0.1
+
+
+@pytest.mark.parametrize("way", ["near", "far"])
+def test_a_few_exact_gradients_finish_what_a_richer_panel_leaves(monkeypatch, way):
+    panel, calls = pmst.engines.Panel, []
+    plan, solve = panel._plan, ExactPlan.solve
+    monkeypatch.setattr(panel, "_plan", lambda e, *a: plan(panel(1, 0, e.neighbors or 1), *a))
+    monkeypatch.setattr(panel, "_richer", lambda _: panel(1, 0, 2))
+    monkeypatch.setattr(ExactPlan, "solve", lambda *a: calls.append(1) or solve(*a))
+    monkeypatch.setattr(_auto, "_EXACT_PANELS", (0, 1000))
+    if way == "far":
+        monkeypatch.setattr(_correction.Correction, "takes_over", lambda c, _: c.give_up() == [])
+    result = fit(engine="panel", cores=1)
+    assert (attrs(result)["corrected_to"], len(calls)) == ("Exact()", 4)
+    np.testing.assert_allclose(errors(result), 0, atol=0.12)
+    assert result.check_approximation().abs().max() < 0.1
+    if way == "near":
+        monkeypatch.setattr(_auto, "_EXACT_PANELS", (0, 0))
+        assert np.abs(errors(fit(engine="panel"))).max() > 0.25
+    else:
+        monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
+        with pytest.warns(pmst.FitWarning, match=r"towards Exact\(\) moves .* too far to follow"):
+            fit(engine="panel", draws=400)
+
+
+def test_steep_slopes_that_nearly_cancel_are_learnt():
+    """As when a million rows depart from the model. The truth is linear in the features."""
+    rng = np.random.default_rng(0)
+    bend = rng.normal(size=(12, 4, 4))
+    turn, slopes = rng.normal(size=(12, 4)), 1e3 * rng.normal(size=12)
+    slopes -= turn @ np.linalg.lstsq(turn, slopes)[0]
+
+    def lesson(x):
+        features = turn @ x + 1e-3 * np.sin(bend @ x).sum(axis=1)
+        jacobian = turn + 1e-3 * np.einsum("fk,fkj->fj", np.cos(bend @ x), bend)
+        truth = Evaluation(x, slopes @ features, slopes @ jacobian, None, 1)
+        return Lesson(truth, 0.0, features, jacobian)
+
+    known, fresh = ([lesson(x) for x in rng.normal(size=(40, 4))] for _ in range(2))
+    basis = Basis(np.array([one.features for one in known]), np.ones(40), 0, 4)
+    fitted, truths = basis.fit(known, np.ones(40), np.eye(4)), [one.truth.value for one in fresh]
+    errors = np.subtract([fitted.at(one.values)[0] for one in fresh], truths)
+    assert errors.std() < _learning._GOOD < np.std(truths) / 10
 
 
 def test_a_large_correction_towards_another_approximation_is_reported(crude, monkeypatch):

@@ -1,6 +1,7 @@
 """Choose what each station of a large panel is conditioned on: the same terms at every step."""
 
 import numpy as np
+import pandas as pd
 
 from pmst._parallel import over_ranges
 from pmst.engines._contract import Draw, Lags
@@ -18,7 +19,7 @@ class Stencils:
     """
 
     def __init__(self, X: np.ndarray, past: Past, pilot: Draw, wanted: int) -> None:
-        self.past, layout = past, past.layout
+        self.past, layout, self._isotropic = past, past.layout, pilot.kernel.isotropic
         self._nodes = Nodes(layout, pilot, dense=2 * past.lags + 1, coarsest=1.25)
         self._weights = self._nodes.between(past.windows)
         self._weights /= np.outer(past.lengths, past.lengths)[..., None]
@@ -64,9 +65,14 @@ class Stencils:
         """The stencils as arrays, and the axes of their table."""
         layout, stations = self.past.layout, _padded(near)
         both = stations[:, :, None] * len(near) + stations[:, None]
-        pairs, pair = np.unique(both, return_inverse=True)
-        first, second = (layout.sites[end] for end in np.divmod(pairs, len(near)))
-        lags = [*(first - second).T[..., None], layout.step * self._nodes.lags[None].astype(float)]
+        pair, pairs = pd.factorize(both.ravel())
+        apart = np.subtract(*(layout.sites[end] for end in np.divmod(pairs, len(near))))
+        if self._isotropic:
+            # Each distance occurs twice, and on a grid hundreds of times, but for rounding.
+            logs = np.log(np.linalg.norm(apart, axis=1) + 1e-300).round(12)
+            _, first, which = np.unique(logs, return_index=True, return_inverse=True)
+            apart, pair = apart[first], which[pair]
+        lags = [*apart.T[..., None], layout.step * self._nodes.lags[None].astype(float)]
         needed = np.abs(self._weights) > 1e-14
         low, high = needed.argmax(axis=2), needed.shape[2] - needed[..., ::-1].argmax(axis=2)
         span = np.stack([low, high * needed.any(axis=2)], axis=2).astype(np.uint32)

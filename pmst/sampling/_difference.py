@@ -1,0 +1,94 @@
+"""What one choice of engines adds to another's log likelihood, from evaluations of both."""
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pmst._errors import DataError, FitWarning
+from pmst._program import Program, cut
+from pmst.engines import Engine, references
+from pmst.gp import on_engine
+from pmst.sampling import _trend
+from pmst.sampling._gradients import Differentiable
+from pmst.sampling._regression import Basis, Fitted, Lesson
+from pmst.sampling._target import Evaluation, densities
+
+
+def on_richer_engines(costly: Any, few: bool = False) -> tuple[list[Engine], Any]:
+    """The richer engines that there are, and the likelihood's graph with those in place.
+
+    If a `few` evaluations will do, they may be richer still.
+    """
+    engines = []
+    swaps = {}
+    for node in densities(costly):
+        process, (X,) = node.op.process, Program([], [node.inputs[3]])()
+        for engine in references(process.request, process.plan(X), few):
+            # One that does not fit in memory is passed over. The first plan has warned already.
+            with suppress(DataError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)
+                swaps[node.outputs[0]] = on_engine(node, engine, X)[0]
+                engines.append(engine)
+                break
+    return engines, cut([costly], swaps)[0]
+
+
+class Difference:
+    """The likelihood under `engines` less a cheaper one, as a function of the features.
+
+    `error` is the sd, in nats, of its predictions at points that it had not learnt from. `pull` is
+    about how many sds it moves the posterior.
+    """
+
+    def __init__(self, engines: list[Engine]) -> None:
+        self.engines, self.error, self.pull = engines, np.inf, 0.0
+        self.fitted: Fitted | None = None
+        self.pairs: list[tuple[Evaluation, Lesson]] = []
+
+    def add(self, plain: list[Evaluation], rich: list[Evaluation], f: Differentiable) -> None:
+        """Learn from both at the same points, which first test the last fit. f gives features."""
+        found = zip(plain, rich, strict=True)
+        pairs = [(a, Lesson.of(b, f)) for a, b in found if np.isfinite(b.value)]
+        if self.fitted and len(pairs) > 2:
+            self.error = float(np.std([_miss(self.fitted, _change(*p)) for p in pairs], ddof=1))
+        self.pairs += pairs
+
+    def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
+        """Fit what has been learnt."""
+        lessons = [_change(*pair) for pair in self.pairs]
+        if lessons:
+            self.fitted = _fit(lessons, basis, root)
+            self.pull = float(np.linalg.norm(np.mean([a.truth.slope for a in lessons], 0) @ root))
+        return self.fitted
+
+    def cross_validate(self, basis: Basis, root: np.ndarray) -> None:
+        """Set `error` without fresh points, by leaving out each pair in turn."""
+        lessons = [_change(*pair) for pair in self.pairs]
+        if len(lessons) > 1:
+            fits = [_fit(lessons[:i] + lessons[i + 1 :], basis, root) for i in range(len(lessons))]
+            # For normal errors this is 0.7 sds, and the fit to all pairs gains about as much.
+            self.error = float(np.median(np.abs(list(map(_miss, fits, lessons)))))
+
+    def of_trend(self, features: np.ndarray) -> np.ndarray:
+        """The fitted difference in the trend's moments, at these rows of features."""
+        assert self.fitted
+        place = self.fitted.basis.components
+        places = place(np.array([b.features for _, b in self.pairs]))
+        known = [_trend.moments(b.truth.gram) - _trend.moments(a.gram) for a, b in self.pairs]
+        return _trend.interpolate(places, np.array(known), place(features))
+
+
+def _change(a: Evaluation, b: Lesson) -> Lesson:
+    truth = a._replace(value=b.truth.value - a.value, slope=b.truth.slope - a.slope)
+    return b._replace(truth=truth)
+
+
+def _fit(changes: list[Lesson], basis: Basis, root: np.ndarray) -> Fitted:
+    # Lowered wherever it is in doubt, a fit to so few points would narrow the posterior.
+    return basis.fit(changes, np.ones(len(changes)), root).best()
+
+
+def _miss(fitted: Fitted, change: Lesson) -> float:
+    return change.prior + change.truth.value - fitted.at(change.values)[0]
