@@ -1,7 +1,8 @@
 """The whole posterior on large networks, beside GPBoost's quickest point estimate.
 
-GPBoost is stopped at three times pmst's time. With `--checks`, LOO and leaving out each station are
-timed too. Usage: networks.py [--alone] [--checks] [case ...]
+GPBoost is stopped at three times pmst's time, unless `--finish` lets it go on to give its RMSE. With
+`--checks`, LOO and leaving out each station are timed too.
+Usage: networks.py [--alone | --finish] [--checks] [case ...]
 """
 
 import sys
@@ -45,8 +46,9 @@ def describe(case: cases.Case, fit: pmst.Fit) -> str:
     line = f"{fit}\n ESS {summary['ess_bulk'].min():.0f}, R-hat {summary['r_hat'].max():.3f}"
     if case.withheld is not None:
         line += f", RMSE {fit.validate(case.withheld, progressbar=False).scores['rmse']:.3f}"
-    if case.withheld is not None and "--checks" in sys.argv:
+    if "--checks" in sys.argv:
         line += f", LOO {timed(lambda: fit.loo(progressbar=False))[1]:.0f} s"
+    if "--checks" in sys.argv and case.withheld is not None:
         line += f", by station {timed(lambda: fit.cross_validate('station'))[1]:.0f} s"
     return line
 
@@ -80,5 +82,5 @@ if __name__ == "__main__":
             line = describe(case, pmst.load(path))
         print(f"{name}: {seconds:.0f} s, {peak:.1f} GB\n{line}", flush=True)
         if "--alone" not in sys.argv:
-            result = apart(theirs, case, limit=3 * seconds)[0]
+            result = apart(theirs, case, limit=np.inf if "--finish" in sys.argv else 3 * seconds)[0]
             print(" GPBoost:", "{:.0f} s{}".format(*result) if result else "stopped", flush=True)

@@ -37,8 +37,9 @@ class Anchors(NamedTuple):
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """As `spread`, but a draw at a time, to save memory."""
         assert self.weights is not None
+        sds = np.sqrt(variances)
         for part in np.array_split(self.weights, -(-len(self.weights) // len(means))):
-            yield from zip(*self._replace(weights=part).spread(means, variances), strict=True)
+            yield from zip(part @ means, np.square(part @ sds), strict=True)
 
 
 def choose_anchors(

@@ -12,6 +12,9 @@ from pmst._parallel import blas_threads
 from pmst.data import Transform
 from pmst.engines import Plan
 
+# With so little skew and kurtosis, a mixture's CRPS is its matching normal's to four digits.
+_NORMAL = 2e-3
+
 
 def log_density(
     plan: Plan, table: np.ndarray, noise: np.ndarray, data: Any, fixed: bool
@@ -72,6 +75,27 @@ class Predictive:
 
     def crps(self, z: np.ndarray) -> np.ndarray:
         """The continuous ranked probability score on the data's scale, by quadrature."""
+        single = self._as_one_normal()
+        normal, scores = np.isfinite(single.variances[0]), np.empty(len(z))
+        for some, of in ((normal, single), (~normal, self)):
+            part = Predictive(of.means[:, some], of.variances[:, some], self.transform)
+            scores[some] = part._crps(z[some])
+        return scores
+
+    def _as_one_normal(self) -> "Predictive":
+        """With much data the draws all but agree. Where they do not, the variance is NaN."""
+        mean = self.means.mean(axis=0, keepdims=True)
+        shifts = self.means - mean
+        squares = shifts**2
+        variance = (self.variances + squares).mean(axis=0, keepdims=True)
+        with np.errstate(all="ignore"):
+            own, squares = self.variances / variance, squares / variance
+            skew = (shifts * (squares + 3 * own)).mean(axis=0) / np.sqrt(variance)
+            kurtosis = (squares * (squares + 6 * own) + 3 * own**2).mean(axis=0) - 3
+        normal = (abs(skew) + abs(kurtosis) < _NORMAL) & (squares.mean(axis=0) < 0.1)
+        return Predictive(mean, np.where(normal, variance, np.nan), self.transform)
+
+    def _crps(self, z: np.ndarray) -> np.ndarray:
         sds, transform = self._sds, self.transform
         floor = transform.threshold(transform.lower)
         low = np.maximum((self.means - 7 * sds).min(axis=0), floor)

@@ -238,7 +238,7 @@ class Posterior:
         """``task(error, variance)`` of the rows when each is left out, at each draw in turn."""
         shape = len(self), len(self.plan.X)
         _memory.require(
-            32.0 * shape[0] * shape[1],
+            16.0 * shape[0] * shape[1],
             "A result for each of {:,} draws and {:,} rows".format(*shape),
             "Thin the posterior, or use cross_validate('point').",
         )
