@@ -1,7 +1,7 @@
 """The whole posterior on large networks, beside GPBoost's quickest point estimate.
 
-GPBoost is stopped at three times pmst's time, unless `--finish` lets it go on to give its RMSE. With
-`--checks`, LOO and leaving out each station are timed too.
+GPBoost is stopped at three times pmst's time, unless `--finish` lets it go on to give its RMSE.
+With `--checks`, LOO and leaving out each station are timed too.
 Usage: networks.py [--alone | --finish] [--checks] [case ...]
 """
 

@@ -2,7 +2,7 @@
 
 from pmst.engines._auto import ENGINES, lay_out, parse_engine, references, richer
 from pmst.engines._contract import SMALLEST_PIVOT, Draw, Engine, Kernel, Lags, Plan, SingularError
-from pmst.engines._exact import Exact, cholesky, whiten
+from pmst.engines._exact import BYTES_A_PAIR, Exact, cholesky, whiten
 from pmst.engines._exact_means import ExactMeans
 from pmst.engines._holdout import each_left_out, stacked
 from pmst.engines._joint import Root, joint_errors

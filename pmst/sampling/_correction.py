@@ -4,23 +4,27 @@ from functools import reduce
 
 import numpy as np
 
+from pmst import _memory
 from pmst._errors import FitWarning, warn
-from pmst.engines import Engine, Exact, Panel, references
+from pmst._parallel import cores, limited
+from pmst.engines import BYTES_A_PAIR, Engine, Exact, Panel, references
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode
 from pmst.sampling._difference import Difference, on_richer_engines
-from pmst.sampling._gradients import Differentiable
+from pmst.sampling._features import Features
 from pmst.sampling._regression import Basis, Fitted, Lesson
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
 
-# Pairs of evaluations: in a round, before the difference counts as hard to learn, and in all.
-_ROUND, _FAIR_TRIAL, _MOST = 12, 24, 60
+# Pairs of evaluations: in a batch, before the difference counts as hard to learn, and in all.
+_BATCH, _FAIR_TRIAL, _MOST = 12, 24, 60
 # What the richer engines still miss is small and smooth, so that this many gradients show it.
 _FEW = 4
 # Errors in nats on fresh draws: at which to stop, to call it hard, and to warn.
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
 # Beyond this many posterior sds, a correction would lead out of the region that it was learnt in.
 _FAR_APART = 10.0
+# Within this many, the draws before a correction cover the posterior after it.
+_NEAR = 2.0
 
 
 class Correction:
@@ -96,20 +100,39 @@ class Correction:
         first.pairs, first.fitted, first.error, self.fitted = [], None, 0.0, self._last.fitted
         return lessons
 
-    def learn(self, found: list[Evaluation], features: Differentiable, count: int = 0) -> None:
-        """Evaluate richer engines at some of these points of the target's, or at `count`."""
-        if not self._knows_richer:
-            # Two half rounds are often enough.
-            plain = _some(found, count or _ROUND // (1 + (len(self._first.pairs) < _ROUND)))
+    def learn(self, found: list[Evaluation], features: Features, root: np.ndarray) -> None:
+        """Evaluate richer engines at some of these draws, at which the target's have been."""
+        first, found = self._first, [one for one in found if np.isfinite(one.value)]
+        # Neighbouring draws are alike, so each batch takes from all over.
+        left = [one for start in range(7) for one in found[start::7]]
+        if not left:
+            return
+        found, basis = left[:], features.basis(np.array([one.x for one in left]))
+        while left and not self._knows_richer:
+            # Two half batches are often enough.
+            count = _BATCH if len(first.pairs) >= _BATCH else _BATCH // 2
+            plain, left = left[:count], left[count:]
             found = self._batches.evaluate(self.richer, [one.x for one in plain])
-            self._first.add(plain, found, features)
+            first.add(plain, found, features.function)
+            first.fit(basis, root)
+            # Draws that a large correction leaves behind can neither teach nor test it.
+            if first.pull > _NEAR or self.is_hard or len(left) < _BATCH // 2:
+                break
         if self._knows_richer and self._last_is_due:
             self._last_is_due = False
-            self._last.engines, graph = on_richer_engines(self._target.costly, few=True)
-            if self._last.engines != self._first.engines:
-                plain, richest = _some(found, _FEW), LogLikelihood(self._target.x, graph)
-                self._last.add(plain, self._batches.map(richest, [a.x for a in plain]), features)
-                self._batches.spend(len(plain))
+            self._finish([one for one in found if np.isfinite(one.value)][:_FEW], features)
+
+    def _finish(self, rich: list[Evaluation], features: Features) -> None:
+        """Learn the last difference, at these evaluations of the richer engines."""
+        target = self._target
+        self._last.engines, graph = on_richer_engines(target.costly, few=True)
+        if self._last.engines == self._first.engines:
+            return
+        rows = max(len(process.points()) for process in target.processes)
+        with limited(min(cores(), _memory.room_for(BYTES_A_PAIR * rows**2))):
+            found = self._batches.map(LogLikelihood(target.x, graph), [one.x for one in rich])
+        self._batches.spend(len(found))
+        self._last.add(rich, found, features.function)
 
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
         """Fit what has been learnt."""
@@ -149,8 +172,3 @@ class Correction:
                 f"engine=pmst.engines.{self.engines[0]!r}.",
                 FitWarning,
             )
-
-
-def _some(found: list[Evaluation], count: int) -> list[Evaluation]:
-    found = [one for one in found if np.isfinite(one.value)]
-    return found[:: max(1, len(found) // count)][:count]

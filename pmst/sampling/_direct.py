@@ -5,11 +5,11 @@ import numpy as np
 from pmst.sampling import _trend
 from pmst.sampling._method import Job, Method, Result, flat
 from pmst.sampling._nuts import Chains, Density, Draws
-from pmst.sampling._regression import Basis, Fitted
+from pmst.sampling._regression import Fitted
 
 # A run whose length was left open ends after about this many evaluations of an engine.
 _MOST_EVALUATIONS = 40_000
-_PILOT, _MOST_PILOTS = 80, 4
+_PILOT, _MOST_PILOTS = 80, 6
 
 
 class Direct(Method):
@@ -54,10 +54,9 @@ class Direct(Method):
     def _correct(self, x: np.ndarray) -> None:
         job = self.job
         job.batches.phase("Correcting the engine")
-        found = job.batches.evaluate(job.target.likelihood, x[:: 1 + len(x) // 21])
-        job.correction.learn(found, job.features.function, len(found))
-        basis = Basis(job.features.rows(x)[:, 1:], np.ones(len(x)), job.features.bands, x.shape[1])
-        if change := job.correction.fit(basis, self.chains.root):
+        found = job.batches.evaluate(job.target.likelihood, x[:: 1 + len(x) // 41])
+        job.correction.learn(found, job.features, self.chains.root)
+        if change := job.correction.fit(job.features.basis(x), self.chains.root):
             self._density = self._corrected(change)
 
     def _corrected(self, change: Fitted) -> Density:

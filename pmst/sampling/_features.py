@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pmst._program import Program
 from pmst.sampling._bands import bands
 from pmst.sampling._gradients import differentiable
+from pmst.sampling._regression import Basis
 from pmst.sampling._target import Target
 
 # Features are logarithms down to these shares of their size at the mode, and linear below,
@@ -35,6 +36,10 @@ class Features:
     def rows(self, points: np.ndarray) -> np.ndarray:
         """The function's values at each point."""
         return np.array([self.function(x)[0] for x in points])
+
+    def basis(self, points: np.ndarray) -> Basis:
+        """For functions of the features in the region of these points."""
+        return Basis(self.rows(points)[:, 1:], np.ones(len(points)), self.bands, points.shape[1])
 
 
 def _floors(variances: np.ndarray) -> np.ndarray:

@@ -96,7 +96,7 @@ class Learning(Method):
         found = self._test(self.nuts(self._surrogate.density(_WARM), length, 50), batch)
         if self.score.error < _LOST and not job.correction.settled:
             job.batches.phase("Correcting the engine")
-            job.correction.learn(found, job.features.function)
+            job.correction.learn(found, job.features, self.chains.root)
         if job.correction.is_hard:
             self._lessons = job.correction.give_up()
             self._batch, self.score = batch // 2, Score(_LOST, 0.0)
