@@ -4,6 +4,7 @@ A stencil lists *terms*, each a station's mean over a window. Term 0 is the cell
 and the others follow from the newest window to the oldest. A *pattern* is the terms that some steps
 can use: the first `size` of them, but for some `holes`. The inverse covariance of the first terms
 grows a term at a time, and holes are taken out of it, so one factorisation serves all patterns.
+A station whose patterns have no holes needs no inverse, which is most of the work.
 Square matrices are flat arrays, `most` entries to a row.
 """
 
@@ -111,6 +112,37 @@ def _grow(
 
 
 @_fast
+def _factor(
+    terms: StencilTerms, patterns: Patterns, table: np.ndarray, noise: float, s: int
+) -> np.ndarray:
+    """The Cholesky factor for a station. It is empty if there are holes, or if it fails."""
+    first, last = patterns.first[s], patterns.first[s + 1]
+    if patterns.first_hole[last] > patterns.first_hole[first]:
+        return np.empty((0, 0))
+    matrix = np.zeros((patterns.size[last - 1], patterns.size[last - 1]))
+    for i in range(len(matrix)):
+        _covariances(terms, table, noise, s, i, matrix[i, : i + 1])
+        matrix[:i, i] = matrix[i, :i]
+    try:
+        factor = np.ascontiguousarray(np.linalg.cholesky(matrix))
+    except Exception:  # numba can name no narrower kind
+        return np.empty((0, 0))
+    sound = (np.diag(factor) ** 2 > SMALLEST_PIVOT * np.diag(matrix)).all()
+    return factor if sound else np.empty((0, 0))
+
+
+@_fast
+def _solve(factor: np.ndarray, x: np.ndarray) -> None:
+    """Multiply x by the precision of the first ``len(x)`` terms."""
+    flat, width = factor.ravel(), len(factor)
+    for i in range(len(x)):
+        x[i] = (x[i] - _dot(flat, i * width, x, 0, i)) / factor[i, i]
+    for i in range(len(x) - 1, -1, -1):
+        x[i] /= factor[i, i]
+        _add(x, 0, -x[i], flat, i * width, i)
+
+
+@_fast
 def _without_holes(
     precision: np.ndarray, most: int, holes: np.ndarray, x: np.ndarray, block: np.ndarray
 ) -> None:
@@ -150,15 +182,20 @@ def regress(
     most = terms.window.shape[1]
     inverse, precision, block = np.empty(most**2), np.empty(most**2), np.empty(most**2)
     for s in range(start, stop):
-        grown = 0
+        factor = _factor(terms, patterns, table, noise, s)
+        grown = len(factor)
         for p in range(patterns.first[s], patterns.first[s + 1]):
             size = patterns.size[p]
             if size > grown and not _grow(terms, table, noise, s, grown, size, inverse, precision):
                 return False
-            grown, u = size, filters[p, :size]
-            _add(u, 0, 1.0, precision, 0, size)
-            holes = patterns.holes[patterns.first_hole[p] : patterns.first_hole[p + 1]]
-            _without_holes(precision, most, holes, u, block)
+            grown, u = max(grown, size), filters[p, :size]
+            if len(factor):
+                u[0] = 1.0
+                _solve(factor, u)
+            else:
+                _add(u, 0, 1.0, precision, 0, size)
+                holes = patterns.holes[patterns.first_hole[p] : patterns.first_hole[p + 1]]
+                _without_holes(precision, most, holes, u, block)
             if not u[0] > 0:
                 return False
             scale = 1 / np.sqrt(u[0])
@@ -233,7 +270,8 @@ def pull_back(
                         sums[p - first, i] += _dot(errors, own, values, series[i] + low, count)
             for i in range(patterns.size[p] if len(offsets) else 0):
                 sums[p - first, i] += offsets[p, terms.slot[s, i]] if filters[p, i] else 0.0
-        grown, precision[:] = 0, 0.0
+        factor = _factor(terms, patterns, table, noise, s)
+        grown, precision[:] = len(factor), 0.0
         for p in range(first, last):
             size, steps = patterns.size[p], 0
             if size > grown:
@@ -244,8 +282,12 @@ def pull_back(
             for run in range(patterns.first_run[p], patterns.first_run[p + 1]):
                 steps += patterns.runs[run, 1] - patterns.runs[run, 0]
             u, y = filters[p], matrix[p - first, :size]
-            holes = patterns.holes[patterns.first_hole[p] : patterns.first_hole[p + 1]]
-            _without_holes(precision, most, holes, y, block)
+            if len(factor):
+                _add(y, 0, 1.0, sums[p - first], 0, size)
+                _solve(factor, y)
+            else:
+                holes = patterns.holes[patterns.first_hole[p] : patterns.first_hole[p + 1]]
+                _without_holes(precision, most, holes, y, block)
             _add(y, 0, -0.5 * (_dot(u, 0, sums[p - first], 0, size) + steps), u, 0, size)
         by_noise += _scatter(terms, s, np.dot(filters[first:last].T, matrix)[:grown], slopes)
     return by_noise
