@@ -14,6 +14,7 @@ from pmst.engines import Plan
 
 # With so little skew and kurtosis, a mixture's CRPS is its matching normal's to four digits.
 _NORMAL = 2e-3
+_RULE = np.column_stack(np.polynomial.legendre.leggauss(40))
 
 
 def log_density(
@@ -104,7 +105,7 @@ class Predictive:
         middle = np.clip(z, low, high)
         total = np.abs(transform.inverse(z) - transform.inverse(middle))
         for side, end in ((1, low), (-1, high)):
-            for node, weight in zip(*np.polynomial.legendre.leggauss(40), strict=True):
+            for node, weight in _RULE:
                 at = middle + (end - middle) * (node + 1) / 2
                 tail = ndtr(side * (at - self.means) / sds).mean(axis=0)
                 width = weight * np.abs(end - middle) / 2 / transform.slope(transform.inverse(at))
