@@ -17,7 +17,8 @@ from pmst.sampling._target import Evaluation, LogLikelihood, Target
 
 # Pairs of evaluations: in a batch, before the difference counts as hard to learn, and in all.
 _BATCH, _FAIR_TRIAL, _MOST = 12, 24, 60
-# What the richer engines still miss is small and smooth, so that this many gradients show it.
+# What the richer engines still miss is small and smooth, so this many gradients show it, or twice
+# as many.
 _FEW = 4
 # Errors in nats on fresh draws: at which to stop, to call it hard, and to warn.
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
@@ -102,12 +103,11 @@ class Correction:
 
     def learn(self, found: list[Evaluation], features: Features, root: np.ndarray) -> None:
         """Evaluate richer engines at some of these draws, at which the target's have been."""
-        first, found = self._first, [one for one in found if np.isfinite(one.value)]
         # Neighbouring draws are alike, so each batch takes from all over.
-        left = [one for start in range(7) for one in found[start::7]]
+        left = [one for start in range(7) for one in found[start::7] if np.isfinite(one.value)]
         if not left:
             return
-        found, basis = left[:], features.basis(np.array([one.x for one in left]))
+        first, basis = self._first, features.basis(np.array([one.x for one in left]))
         while left and not self._knows_richer:
             # Two half batches are often enough.
             count = _BATCH if len(first.pairs) >= _BATCH else _BATCH // 2
@@ -120,24 +120,29 @@ class Correction:
                 break
         if self._knows_richer and self._last_is_due:
             self._last_is_due = False
-            self._finish([one for one in found if np.isfinite(one.value)][:_FEW], features)
+            self._finish([b.truth for _, b in first.pairs[::-1]] or left, features, basis, root)
 
-    def _finish(self, rich: list[Evaluation], features: Features) -> None:
-        """Learn the last difference, at these evaluations of the richer engines."""
-        target = self._target
-        self._last.engines, graph = on_richer_engines(target.costly, few=True)
-        if self._last.engines == self._first.engines:
+    def _finish(
+        self, rich: list[Evaluation], features: Features, basis: Basis, root: np.ndarray
+    ) -> None:
+        """Learn the last difference, at the first of these evaluations of the richer engines."""
+        target, last = self._target, self._last
+        last.engines, graph = on_richer_engines(target.costly, few=True)
+        if last.engines == self._first.engines:
             return
+        richest = LogLikelihood(target.x, graph)
         rows = max(len(process.points()) for process in target.processes)
-        with limited(min(cores(), _memory.room_for(BYTES_A_PAIR * rows**2))):
-            found = self._batches.map(LogLikelihood(target.x, graph), [one.x for one in rich])
-        self._batches.spend(len(found))
-        self._last.add(rich, found, features.function)
+        for some in (rich[:_FEW], rich[_FEW : 2 * _FEW]):
+            if last.error > _HARD:
+                with limited(min(cores(), _memory.room_for(BYTES_A_PAIR * rows**2))):
+                    found = self._batches.map(richest, [one.x for one in some])
+                self._batches.spend(len(found))
+                last.add(some, found, features.function)
+                last.cross_validate(basis, root)
 
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
         """Fit what has been learnt."""
         parts = [part for one in (self._first, self._last) if (part := one.fit(basis, root))]
-        self._last.cross_validate(basis, root)
         self.fitted = reduce(Fitted.plus, parts) if parts else None
         return self.fitted
 

@@ -103,16 +103,17 @@ def _ridge(rows: np.ndarray, known: np.ndarray, steep: slice) -> tuple[np.ndarra
     Where a large data set departs from the model, each band pulls hard, and the pulls all but
     cancel. So the prior of the `steep` coefficients is as wide as the evidence asks for.
     """
-    square, penalty, found = rows.T @ rows, np.ones(rows.shape[1]), []
+    square, penalty = rows.T @ rows, np.ones(rows.shape[1])
     square.flat[:: len(square) + 1] *= 1 + 1e-11
     penalty[0] = 0
-    for width in _WIDTHS:
+    found = []
+    for step, width in enumerate(_WIDTHS):
         penalty[steep] = width**-2
         factor = linalg.cholesky(square + np.diag(penalty))
         best = linalg.cho_solve((factor, False), known @ rows)
         misfit = np.square(known - rows @ best).sum() + penalty @ best**2 + _LEAST_NOISE**2
         volume = np.log(factor.diagonal()).sum() - np.log(penalty[1:]).sum() / 2
-        evidence = -len(known) / 2 * np.log(misfit) - volume - _CLEARLY * len(found)
+        evidence = -len(known) / 2 * np.log(misfit) - volume - _CLEARLY * step
         found.append((evidence, factor, best))
     return max(found, key=lambda one: one[0])[1:]
 

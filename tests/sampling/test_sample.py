@@ -78,6 +78,8 @@ def test_ctrl_c_keeps_the_draws_so_far(skewed, monkeypatch, cores):
 def test_a_fit_that_cannot_converge_stops_and_names_the_parameter(method, monkeypatch):
     monkeypatch.setattr("pmst.sampling._direct._MOST_EVALUATIONS", 3000)
     monkeypatch.setattr(Method, "most", 1200)
+    if method == "surrogate":
+        monkeypatch.setattr("pmst.sampling._method._STEPS_A_DRAW", 30)
     X = np.arange(6.0)[:, None]
     with pm.Model() as model:
         gp = pmst.gp.Marginal(cov_func=pm.LogNormal("v") * pm.gp.cov.Matern32(1, 2.0))

@@ -147,7 +147,8 @@ def test_a_few_exact_gradients_finish_what_a_richer_panel_leaves(monkeypatch, wa
     if way == "far":
         monkeypatch.setattr(_correction.Correction, "takes_over", lambda c, _: c.give_up() == [])
     result = fit(engine="panel", cores=1)
-    assert (attrs(result)["corrected_to"], len(calls)) == ("Exact()", 4)
+    assert attrs(result)["corrected_to"] == "Exact()"
+    assert len(calls) in (4, 8)
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
     assert result.check_approximation().abs().max() < 0.1
     if way == "near":
