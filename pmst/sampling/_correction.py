@@ -39,7 +39,9 @@ class Correction:
         self._target, self._batches = target, batches
         engines, graph = on_richer_engines(target.costly)
         self.richer = LogLikelihood(target.x, graph, richer=True) if engines else target.likelihood
-        self._first, self._last = Difference(engines), Difference([])
+        # Lowered in full wherever it is in doubt, a fit to so few points narrows the posterior.
+        # Not lowered at all, it may have a false peak far away.
+        self._first, self._last = Difference(engines), Difference([], doubt=0.3)
         self._last_is_due = any(
             references(one.request, one.plan(), few=True) != references(one.request, one.plan())
             for one in target.processes

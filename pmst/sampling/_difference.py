@@ -39,10 +39,11 @@ class Difference:
     """The likelihood under `engines` less a cheaper one, as a function of the features.
 
     `error` is the sd, in nats, of its predictions at points that it had not learnt from. `pull` is
-    about how many sds it moves the posterior.
+    about how many sds it moves the posterior. `doubt` is as in `Basis.fit`.
     """
 
-    def __init__(self, engines: list[Engine]) -> None:
+    def __init__(self, engines: list[Engine], doubt: float = 1.0) -> None:
+        self._doubt = doubt
         self.engines, self.error, self.pull = engines, np.inf, 0.0
         self.fitted: Fitted | None = None
         self.pairs: list[tuple[Evaluation, Lesson]] = []
@@ -59,7 +60,7 @@ class Difference:
         """Fit what has been learnt."""
         lessons = [_change(*pair) for pair in self.pairs]
         if lessons:
-            self.fitted = _fit(lessons, basis, root)
+            self.fitted = basis.fit(lessons, np.ones(len(lessons)), root, self._doubt)
             self.pull = float(np.linalg.norm(np.mean([a.truth.slope for a in lessons], 0) @ root))
         return self.fitted
 
@@ -67,7 +68,8 @@ class Difference:
         """Set `error` without fresh points, by leaving out each pair in turn."""
         lessons = [_change(*pair) for pair in self.pairs]
         if len(lessons) > 1:
-            fits = [_fit(lessons[:i] + lessons[i + 1 :], basis, root) for i in range(len(lessons))]
+            rests = [lessons[:i] + lessons[i + 1 :] for i in range(len(lessons))]
+            fits = [basis.fit(rest, np.ones(len(rest)), root, self._doubt) for rest in rests]
             # For normal errors this is 0.7 sds, and the fit to all pairs gains about as much.
             self.error = float(np.median(np.abs(list(map(_miss, fits, lessons)))))
 
@@ -83,11 +85,6 @@ class Difference:
 def _change(a: Evaluation, b: Lesson) -> Lesson:
     truth = a._replace(value=b.truth.value - a.value, slope=b.truth.slope - a.slope)
     return b._replace(truth=truth)
-
-
-def _fit(changes: list[Lesson], basis: Basis, root: np.ndarray) -> Fitted:
-    # Lowered wherever it is in doubt, a fit to so few points would narrow the posterior.
-    return basis.fit(changes, np.ones(len(changes)), root).best()
 
 
 def _miss(fitted: Fitted, change: Lesson) -> float:

@@ -66,8 +66,10 @@ class Basis:
         """From f to z."""
         return (features - self.centre) @ self.project
 
-    def fit(self, lessons: list[Lesson], weights: np.ndarray, root: np.ndarray) -> "Fitted":
-        """Match the values, and the slopes along the columns of `root`."""
+    def fit(
+        self, lessons: list[Lesson], weights: np.ndarray, root: np.ndarray, doubt: float = 1.0
+    ) -> "Fitted":
+        """Match the values, and the slopes along the columns of `root`. `doubt` scales errors."""
         u = np.array([one.features for one in lessons]) - self.centre
         du = (np.array([one.jacobian for one in lessons]) @ root).transpose(0, 2, 1)
         z, dz, (i, j) = u @ self.project, du @ self.project, self._pairs
@@ -87,7 +89,7 @@ class Basis:
         spare = max(np.square(weights).sum() * len(root) - len(best) / 2, len(known) / 8)
         noise = max(np.linalg.norm(known - rows @ best) / np.sqrt(spare), _LEAST_NOISE)
         shocks = np.random.default_rng(0).standard_normal((len(best), _DOUBTS))
-        doubts = noise / np.sqrt(_DOUBTS) * linalg.solve_triangular(factor, shocks)
+        doubts = doubt * noise / np.sqrt(_DOUBTS) * linalg.solve_triangular(factor, shocks)
         found = np.column_stack([best, doubts]).T
         found[0, 0] += level
         constant, upper, own = np.split(found, [1, 1 + len(i)], axis=1)
@@ -129,16 +131,14 @@ class Fitted(NamedTuple):
     quadratic: np.ndarray
     own: np.ndarray
 
-    def best(self) -> "Fitted":
-        """Without the lowering."""
-        return Fitted(self.basis, *(part[:1] for part in self[1:]))
-
     def plus(self, other: "Fitted | None") -> "Fitted":
-        """With the best fit of another function in the same basis added."""
+        """The sum of two functions in one basis."""
         if other is None:
             return self
         pairs = zip(self[1:], other[1:], strict=True)
-        return Fitted(self.basis, *(np.concatenate([a[:1] + b[:1], a[1:]]) for a, b in pairs))
+        return Fitted(
+            self.basis, *(np.concatenate([a[:1] + b[:1], a[1:], b[1:]]) for a, b in pairs)
+        )
 
     def at(self, values: np.ndarray, top: float = np.inf) -> tuple[float, np.ndarray]:
         """Given the log prior and the features: the prior plus this function, and its gradient.
