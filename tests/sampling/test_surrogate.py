@@ -180,6 +180,24 @@ def test_steep_slopes_that_nearly_cancel_are_learnt():
     assert errors.std() < _learning._GOOD < np.std(truths) / 10
 
 
+def test_no_correction_rises_far_beyond_the_points_that_it_learnt_from(crude):
+    target = Target(
+        Model(read_observations(DATA, "v", **known.COLUMNS), Spec(engine="vecchia")).pymc
+    )
+    rng, size = np.random.default_rng(0), len(target.start)
+    root, points = 0.3 * np.eye(size), target.start + 0.3 * rng.normal(size=(4, size))
+    correction = _correction.Correction(target, Batches(lambda *a, **k: None))
+    features = Features(target, target.start, root)
+    far = features.rows(target.start + 5 * rng.normal(size=(100, size)))
+    for part in (correction._first, correction._last):
+        both = ([f(x) for x in points] for f in (target.likelihood, correction.richer))
+        part.add(*both, features.function)
+        fitted = part.fit(features.basis(points), root)
+        bare = Fitted(fitted.basis, *(array[:1] for array in fitted[1:]))
+        lowered, unlowered = (max(f.at(row)[0] - row[0] for row in far) for f in (fitted, bare))
+        assert lowered < 0.1 * unlowered
+
+
 def test_a_large_correction_towards_another_approximation_is_reported(crude, monkeypatch):
     monkeypatch.setattr(_auto, "_EXACT_REFERENCE", 0)
     monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
