@@ -1,8 +1,8 @@
 """The whole posterior on large networks, beside GPBoost's quickest point estimate.
 
-GPBoost is stopped at three times pmst's time, unless `--finish` lets it go on to give its RMSE.
-With `--checks`, LOO and leaving out each station are timed too.
-Usage: networks.py [--alone | --finish] [--checks] [case ...]
+GPBoost is stopped at three times pmst's time, unless stations are withheld to give its RMSE.
+With `--checks`, leaving out each station and LOO are timed too.
+Usage: networks.py [--alone] [--checks] [case ...]
 """
 
 import sys
@@ -18,18 +18,27 @@ import pmst
 from pmst.data import read_observations
 
 
-def _withholding(rows: pd.DataFrame, formula: str) -> cases.Case:
-    rows = rows.dropna(subset=formula.split()[0])
-    out = rows.groupby(["lon", "lat"]).ngroup() % 5 == 0
-    return cases.Case(rows[~out], formula, cases.GLOBE, rows[out])
+def noaa() -> cases.Case:
+    rows = pmst.datasets.noaa_daily().dropna(subset="Tmax")
+    return cases.Case(rows, "Tmax ~ lat + harmonics(date, 1)", cases.GLOBE)
+
+
+def colorado() -> cases.Case:
+    rows = cases.table("colorado_monthly.csv.gz").dropna(subset="tmax")
+    return cases.Case(rows, "tmax ~ elev + harmonics(date, 2)", cases.GLOBE)
+
+
+def withholding(case: cases.Case) -> cases.Case:
+    out = case.data.groupby(["lon", "lat"]).ngroup() % 5 == 0
+    return case._replace(data=case.data[~out], withheld=case.data[out])
 
 
 CASES = {
     "noaa_july": cases.noaa,
-    "noaa": lambda: _withholding(pmst.datasets.noaa_daily(), "Tmax ~ lat + harmonics(date, 1)"),
-    "colorado": lambda: _withholding(
-        cases.table("colorado_monthly.csv.gz"), "tmax ~ elev + harmonics(date, 2)"
-    ),
+    "noaa": noaa,
+    "noaa_withheld": lambda: withholding(noaa()),
+    "colorado": colorado,
+    "colorado_withheld": lambda: withholding(colorado()),
     "jason": cases.jason,
     "pacific": lambda: cases.Case(cases.table("pacific_sst.csv.gz"), "sst", cases.GLOBE),
 }
@@ -47,9 +56,10 @@ def describe(case: cases.Case, fit: pmst.Fit) -> str:
     if case.withheld is not None:
         line += f", RMSE {fit.validate(case.withheld, progressbar=False).scores['rmse']:.3f}"
     if "--checks" in sys.argv:
+        # On a track each row is its own station, which LOO covers.
+        if case.data.duplicated(["lon", "lat"]).any():
+            line += f", by station {timed(lambda: fit.cross_validate('station'))[1]:.0f} s"
         line += f", LOO {timed(lambda: fit.loo(progressbar=False))[1]:.0f} s"
-    if "--checks" in sys.argv and case.withheld is not None:
-        line += f", by station {timed(lambda: fit.cross_validate('station'))[1]:.0f} s"
     return line
 
 
@@ -79,8 +89,9 @@ if __name__ == "__main__":
         case = CASES[name]()
         with tempfile.TemporaryDirectory() as folder:
             seconds, peak, _ = apart(ours, case, path := Path(folder) / "fit.nc")
-            line = describe(case, pmst.load(path))
-        print(f"{name}: {seconds:.0f} s, {peak:.1f} GB\n{line}", flush=True)
+            print(f"{name}: {seconds:.0f} s, {peak:.1f} GB", flush=True)
+            print(describe(case, pmst.load(path)), flush=True)
         if "--alone" not in sys.argv:
-            result = apart(theirs, case, limit=np.inf if "--finish" in sys.argv else 3 * seconds)[0]
+            limit = 3 * seconds if case.withheld is None else np.inf
+            result = apart(theirs, case, limit=limit)[0]
             print(" GPBoost:", "{:.0f} s{}".format(*result) if result else "stopped", flush=True)

@@ -21,7 +21,7 @@ def gradient(size: int, count: int) -> float:
         cov = pm.HalfNormal("variance") * pmst.cov.Gneiting(space, time, pm.Uniform("beta"))
         gp = pmst.gp.Marginal(cov_func=cov)
         gp.marginal_likelihood("y", X, rng.standard_normal(len(X)), sigma=pm.HalfNormal("sigma"))
-    return our_gradient(model)
+    return our_gradient(model, 15)
 
 
 def main() -> None:
