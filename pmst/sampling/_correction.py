@@ -17,9 +17,8 @@ from pmst.sampling._target import Evaluation, LogLikelihood, Target
 
 # Pairs of evaluations: in a batch, before the difference counts as hard to learn, and in all.
 _BATCH, _FAIR_TRIAL, _MOST = 12, 24, 60
-# What the richer engines still miss is small and smooth, so this many gradients show it, or twice
-# as many.
-_FEW = 4
+# What the richer engines still miss is small and smooth, so this many gradients show it.
+_FEW = 8
 # Errors in nats on fresh draws: at which to stop, to call it hard, and to warn.
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
 # Beyond this many posterior sds, a correction would lead out of the region that it was learnt in.
@@ -39,9 +38,8 @@ class Correction:
         self._target, self._batches = target, batches
         engines, graph = on_richer_engines(target.costly)
         self.richer = LogLikelihood(target.x, graph, richer=True) if engines else target.likelihood
-        # Lowered in full wherever it is in doubt, a fit to so few points narrows the posterior.
-        # Not lowered at all, it may have a false peak far away.
-        self._first, self._last = Difference(engines), Difference([], doubt=0.3)
+        # Free to bend, a fit to few points is in doubt between them, which narrows the posterior.
+        self._first, self._last = Difference(engines), Difference([], bend=0.3)
         self._last_is_due = any(
             references(one.request, one.plan(), few=True) != references(one.request, one.plan())
             for one in target.processes
@@ -134,13 +132,11 @@ class Correction:
             return
         richest = LogLikelihood(target.x, graph)
         rows = max(len(process.points()) for process in target.processes)
-        for some in (rich[:_FEW], rich[_FEW : 2 * _FEW]):
-            if last.error > _HARD:
-                with limited(min(cores(), _memory.room_for(BYTES_A_PAIR * rows**2))):
-                    found = self._batches.map(richest, [one.x for one in some])
-                self._batches.spend(len(found))
-                last.add(some, found, features.function)
-                last.cross_validate(basis, root)
+        with limited(min(cores(), _memory.room_for(BYTES_A_PAIR * rows**2))):
+            found = self._batches.map(richest, [one.x for one in rich[:_FEW]])
+        self._batches.spend(len(found))
+        last.add(rich[:_FEW], found, features.function)
+        last.cross_validate(basis, root)
 
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
         """Fit what has been learnt."""

@@ -39,11 +39,11 @@ class Difference:
     """The likelihood under `engines` less a cheaper one, as a function of the features.
 
     `error` is the sd, in nats, of its predictions at points that it had not learnt from. `pull` is
-    about how many sds it moves the posterior. `doubt` is as in `Basis.fit`.
+    about how many sds it moves the posterior. `bend` is as in `Basis.fit`.
     """
 
-    def __init__(self, engines: list[Engine], doubt: float = 1.0) -> None:
-        self._doubt = doubt
+    def __init__(self, engines: list[Engine], bend: float = 1.0) -> None:
+        self._bend = bend
         self.engines, self.error, self.pull = engines, np.inf, 0.0
         self.fitted: Fitted | None = None
         self.pairs: list[tuple[Evaluation, Lesson]] = []
@@ -60,7 +60,7 @@ class Difference:
         """Fit what has been learnt."""
         lessons = [_change(*pair) for pair in self.pairs]
         if lessons:
-            self.fitted = basis.fit(lessons, np.ones(len(lessons)), root, self._doubt)
+            self.fitted = basis.fit(lessons, np.ones(len(lessons)), root, self._bend)
             self.pull = float(np.linalg.norm(np.mean([a.truth.slope for a in lessons], 0) @ root))
         return self.fitted
 
@@ -69,7 +69,7 @@ class Difference:
         lessons = [_change(*pair) for pair in self.pairs]
         if len(lessons) > 1:
             rests = [lessons[:i] + lessons[i + 1 :] for i in range(len(lessons))]
-            fits = [basis.fit(rest, np.ones(len(rest)), root, self._doubt) for rest in rests]
+            fits = [basis.fit(rest, np.ones(len(rest)), root, self._bend) for rest in rests]
             # For normal errors this is 0.7 sds, and the fit to all pairs gains about as much.
             self.error = float(np.median(np.abs(list(map(_miss, fits, lessons)))))
 

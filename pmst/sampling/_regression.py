@@ -67,9 +67,12 @@ class Basis:
         return (features - self.centre) @ self.project
 
     def fit(
-        self, lessons: list[Lesson], weights: np.ndarray, root: np.ndarray, doubt: float = 1.0
+        self, lessons: list[Lesson], weights: np.ndarray, root: np.ndarray, bend: float = 1.0
     ) -> "Fitted":
-        """Match the values, and the slopes along the columns of `root`. `doubt` scales errors."""
+        """Match the values, and the slopes along the columns of `root`.
+
+        `bend` scales the prior of all but the linear terms, and how far doubt lowers the fit.
+        """
         u = np.array([one.features for one in lessons]) - self.centre
         du = (np.array([one.jacobian for one in lessons]) @ root).transpose(0, 2, 1)
         z, dz, (i, j) = u @ self.project, du @ self.project, self._pairs
@@ -85,11 +88,11 @@ class Basis:
         known = np.array([[one.truth.value - level, *one.truth.slope @ root] for one in lessons])
         rows = (rows * weights[:, None, None]).reshape(known.size, -1)
         known = (known * weights[:, None]).ravel()
-        factor, best = _ridge(rows, known, slice(1 + len(i), 1 + len(i) + u.shape[1]))
+        factor, best = _ridge(rows, known, slice(1 + len(i), 1 + len(i) + u.shape[1]), bend)
         spare = max(np.square(weights).sum() * len(root) - len(best) / 2, len(known) / 8)
         noise = max(np.linalg.norm(known - rows @ best) / np.sqrt(spare), _LEAST_NOISE)
         shocks = np.random.default_rng(0).standard_normal((len(best), _DOUBTS))
-        doubts = doubt * noise / np.sqrt(_DOUBTS) * linalg.solve_triangular(factor, shocks)
+        doubts = bend * noise / np.sqrt(_DOUBTS) * linalg.solve_triangular(factor, shocks)
         found = np.column_stack([best, doubts]).T
         found[0, 0] += level
         constant, upper, own = np.split(found, [1, 1 + len(i)], axis=1)
@@ -99,13 +102,16 @@ class Basis:
         return Fitted(self, *map(np.ascontiguousarray, parts))
 
 
-def _ridge(rows: np.ndarray, known: np.ndarray, steep: slice) -> tuple[np.ndarray, np.ndarray]:
+def _ridge(
+    rows: np.ndarray, known: np.ndarray, steep: slice, bend: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The factor of the coefficients' precision, and their mean. The first has a flat prior.
 
     Where a large data set departs from the model, each band pulls hard, and the pulls all but
-    cancel. So the prior of the `steep` coefficients is as wide as the evidence asks for.
+    cancel. So the prior of the `steep` coefficients is as wide as the evidence asks for. That of
+    the others has the sd `bend`.
     """
-    square, penalty = rows.T @ rows, np.ones(rows.shape[1])
+    square, penalty = rows.T @ rows, np.full(rows.shape[1], bend**-2)
     square.flat[:: len(square) + 1] *= 1 + 1e-11
     penalty[0] = 0
     found = []

@@ -148,9 +148,13 @@ def test_a_few_exact_gradients_finish_what_a_richer_panel_leaves(monkeypatch, wa
         monkeypatch.setattr(_correction.Correction, "takes_over", lambda c, _: c.give_up() == [])
     result = fit(engine="panel", cores=1)
     assert attrs(result)["corrected_to"] == "Exact()"
-    assert len(calls) in (4, 8)
+    assert len(calls) == 8
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
     assert result.check_approximation().abs().max() < 0.1
+    # Chance places the few points, and must not decide the result.
+    for seed in range(1, 4):
+        other = fit(engine="panel", cores=1, random_seed=seed)
+        assert other.check_approximation().abs().max() < 0.1
     if way == "near":
         monkeypatch.setattr(_auto, "_EXACT_PANELS", (0, 0))
         assert np.abs(errors(fit(engine="panel"))).max() > 0.25
