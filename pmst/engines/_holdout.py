@@ -12,6 +12,8 @@ from pmst.engines._trend import Trend
 
 Errors = tuple[np.ndarray, np.ndarray]
 
+# Larger folds are kriged, since their block of the precision is inverted as a dense matrix.
+DENSE_FOLD = 1000
 # A fold that holds more than this share of what is known of some coefficient cannot be
 # subtracted: the approximation's error would be a large part of what is left.
 _LEVERAGE = 0.5

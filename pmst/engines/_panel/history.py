@@ -6,12 +6,12 @@ import numpy as np
 
 from pmst._jit import compiled
 from pmst.engines._panel.layout import Layout
-from pmst.engines._panel.windows import Means, later, spread_back
+from pmst.engines._panel.windows import Means, Windows, later, spread_back
 
 _CACHED = 60_000
 
 
-class Past:
+class Past(Windows):
     """The windows of the likelihood: the present, `lags` single steps, then ever longer ones.
 
     A step uses the windows that fit before it. Group k is the steps that use windows 0 to k.
@@ -19,13 +19,11 @@ class Past:
 
     def __init__(self, layout: Layout, lags: int, windows: int) -> None:
         steps = layout.shape[0]
-        self.layout, self.lags = layout, min(lags, steps - 1)
-        recent = self.lags + 1
+        recent = min(lags + 1, steps)
         # The oldest window stops short of the whole record, so that some steps can use it.
         older = recent * (steps / recent) ** (np.arange(1, windows + 1) / (windows + 0.3))
         edges = np.union1d(np.arange(recent + 1), older.round().astype(int))
-        self.windows = np.column_stack([1 - edges[1:], 1 - edges[:-1]])
-        self.lengths = np.diff(edges)
+        super().__init__(layout, recent - 1, np.column_stack([1 - edges[1:], 1 - edges[:-1]]))
         self.starts = np.append(edges[1:] - 1, steps)
         self.counts = np.diff(self.starts)
         self.group = np.repeat(np.arange(len(self.counts)), self.counts)

@@ -1,5 +1,6 @@
 """Rows as cells of a grid of time steps by stations."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +44,11 @@ class Layout:
     def ticks(self, times: np.ndarray) -> np.ndarray:
         """Times as steps from the start."""
         return (times - self.start) / self.step
+
+    def are_stations(self, folds: Sequence[np.ndarray]) -> bool:
+        """Whether each fold is all the rows of one station."""
+        site, sizes = self.site, np.bincount(self.site)
+        return all(not np.ptp(site[rows]) and len(rows) == sizes[site[rows[0]]] for rows in folds)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Rows as (steps, stations, ...), with zeros in the gaps."""

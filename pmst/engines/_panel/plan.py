@@ -82,7 +82,7 @@ class Panel(Engine):
             "Use fewer neighbors, or a shorter period.",
         )
         past = Past(layout, lags, windows)
-        return SparsePanelPlan(Panel(lags, windows, wanted), X, pilot, past, wanted)
+        return SparsePanelPlan(Panel(lags, windows, wanted), X, pilot, past)
 
     def _richer(self) -> "Panel":
         if self.neighbors:
@@ -141,8 +141,6 @@ class PanelPlan(Plan):
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
     ) -> Errors:
-        site = self.past.layout.site
-        sizes = np.bincount(site)
-        if any(np.ptp(site[rows]) or len(rows) != sizes[site[rows[0]]] for rows in folds):
+        if not self.past.layout.are_stations(folds):
             return by_kriging(self, folds, draws, columns)
         return by_downdating(self, folds, draws, columns, self._kriging.from_other_stations())

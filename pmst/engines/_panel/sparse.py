@@ -1,23 +1,23 @@
 """The panel likelihood for many stations: each is conditioned on a stencil, and not on all."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from pmst._parallel import over_ranges
-from pmst.engines._contract import Draw, Engine, Kernel, Kriging, Plan, SingularError, Solution
-from pmst.engines._holdout import Errors
+from pmst.engines._contract import Draw, Kernel, Kriging, Plan, Solution
+from pmst.engines._holdout import DENSE_FOLD, Errors, by_downdating, by_kriging
 from pmst.engines._lasting import DecayingPart, LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel import stencil_loops as loops
 from pmst.engines._panel.history import Past
-from pmst.engines._panel.stencils import Stencils, usable
+from pmst.engines._panel.held_out import from_other_stations
+from pmst.engines._panel.stencils import GRAIN, Stencils, usable
 from pmst.engines._vecchia import Vecchia
 
-_GRAIN = 16
 # Beyond this, the table for all pairs of stations would cost more than the stencils do.
 _MOST_LEVELS = 600
 
@@ -44,10 +44,12 @@ class SparsePanelPlan(Plan):
     all pairs of stations.
     """
 
-    def __init__(self, engine: Engine, X: np.ndarray, pilot: Draw, past: Past, wanted: int) -> None:
+    engine: Any  # a `Panel`, which imports this file
+
+    def __init__(self, engine: Any, X: np.ndarray, pilot: Draw, past: Past) -> None:
         self.engine, self.X, self.pilot, self.past = engine, X, pilot, past
         rest = _decaying_part(X, past.layout.sites, pilot.kernel)
-        self.stencils = Stencils(X, past, Draw(rest or pilot.kernel, pilot.noise), wanted)
+        self.stencils = Stencils(X, past, Draw(rest or pilot.kernel, pilot.noise), engine.neighbors)
         self.terms, self.lags, self._splits = self.stencils.terms, self.stencils.lags, bool(rest)
         self.patterns = patterns = self.stencils.patterns(self.stencils.usable)
         self.steps = np.diff(np.r_[0, np.diff(patterns.runs).cumsum()][patterns.first_run])
@@ -77,14 +79,6 @@ class SparsePanelPlan(Plan):
             values = values.reshape(*values.shape[:2], k + 1, stations).transpose(2, 3, 0, 1)
             means[: k + 1, :, past.starts[k] : past.starts[k + 1]] = values
         return means
-
-    def filters(self, patterns: loops.Patterns, table: np.ndarray, noise: float) -> np.ndarray:
-        """For each pattern, the weights that turn its terms into white noise."""
-        filters = np.zeros((len(patterns.size), self.terms.window.shape[1]))
-        work = partial(loops.regress, self.terms, patterns, table, noise, filters)
-        if not all(over_ranges(work, len(self.terms.number), _GRAIN)):
-            raise SingularError
-        return filters
 
     def _split(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The table for the stencils, and the covariance of the stations' lasting levels."""
@@ -126,7 +120,7 @@ class SparsePanelPlan(Plan):
     ) -> np.ndarray:
         past, layout = self.past, self.past.layout
         whole = self.stencils.patterns(usable(past, np.zeros_like(layout.gaps_before)))
-        filters = self.filters(whole, self._unsplit(table), float(noise))
+        filters = self.stencils.filters(whole, self._unsplit(table), float(noise))
         # Without gaps, a station's patterns follow one another in time, in one run each.
         pattern = np.arange(len(filters)).repeat(np.diff(whole.runs).ravel())
         pattern, field = pattern.reshape(layout.shape[::-1]).T, rng.standard_normal(layout.shape)
@@ -137,10 +131,19 @@ class SparsePanelPlan(Plan):
         count = max(KRIGING_NEIGHBOURS, int(np.median(self.terms.number)))
         return neighbour_kriging(self.X, self.pilot, targets, until, count)
 
+    def without(self, rows: np.ndarray) -> tuple[Plan, np.ndarray]:
+        kept = np.setdiff1d(np.arange(len(self.X)), rows)
+        return self.engine._plan(self.X[kept], self.pilot, self.past.layout.step), kept
+
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
     ) -> Errors:
-        # A stencil's stand-ins would carry a fold's values into the rest.
+        if self.past.layout.are_stations(folds):
+            krige = from_other_stations(self.X, self.past, self.pilot, self.engine.neighbors)
+            return by_downdating(self, folds, draws, columns, krige)
+        if max(map(len, folds)) > DENSE_FOLD:
+            return by_kriging(self, folds, draws, columns)
+        # The stencils' precision will not do: its stand-ins carry a fold's values into the rest.
         return Vecchia()._plan(self.X, self.pilot).leave_out(folds, draws, columns)
 
 
@@ -151,10 +154,8 @@ class SparsePanelSolution(Solution):
         self, plan: SparsePanelPlan, table: np.ndarray, noise: float, means: np.ndarray
     ) -> None:
         self._plan, self._table, self._noise, self._means = plan, table, noise, means
-        self._filters = plan.filters(plan.patterns, table, noise)
-        self._errors = np.zeros(means.shape[1:])
-        given = plan.terms, plan.patterns, self._filters, means, self._errors
-        over_ranges(partial(loops.apply, *given, False), len(self._errors), _GRAIN)
+        self._filters = plan.stencils.filters(plan.patterns, table, noise)
+        self._errors = plan.stencils.apply(plan.patterns, self._filters, means)
         self.logdet = -2 * plan.steps @ np.log(self._filters[:, 0])
         self.gram = np.tensordot(self._errors, self._errors, ([0, 1], [0, 1]))
 
@@ -175,7 +176,7 @@ class SparsePanelSolution(Solution):
             slopes = np.zeros(self._table.shape)
             return slopes, loops.pull_back(*given, combined, offsets, slopes, start, stop)
 
-        (table, noise), *others = over_ranges(run, len(combined), _GRAIN)
+        (table, noise), *others = over_ranges(run, len(combined), GRAIN)
         for more_table, more_noise in others:
             table += more_table
             noise += more_noise

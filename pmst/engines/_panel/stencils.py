@@ -1,33 +1,45 @@
 """Choose what each station of a large panel is conditioned on: the same terms at every step."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from pmst._parallel import over_ranges
-from pmst.engines._contract import Draw, Lags
+from pmst.engines._contract import Draw, Lags, SingularError
 from pmst.engines._neighbours.search import ranges
 from pmst.engines._panel import stencil_loops as loops
-from pmst.engines._panel.history import Past
 from pmst.engines._panel.stencil_loops import Patterns, StencilTerms
-from pmst.engines._panel.windows import MOST_GAPS, Nodes
+from pmst.engines._panel.windows import MOST_GAPS, Nodes, Windows
+
+# Stations to a task.
+GRAIN = 16
 
 
 class Stencils:
     """Each station's `terms`: the past of those nearby, and the present of earlier ones.
 
-    `usable` (windows, stations, steps) says where a window's mean is known.
+    If `held_out`, they are instead any of the other stations' windows. `usable` (windows, stations,
+    steps) says where a window's mean is known.
     """
 
-    def __init__(self, X: np.ndarray, past: Past, pilot: Draw, wanted: int) -> None:
+    def __init__(
+        self, X: np.ndarray, past: Windows, pilot: Draw, wanted: int, held_out: bool = False
+    ) -> None:
         self.past, layout, self._isotropic = past, past.layout, pilot.kernel.isotropic
-        self._nodes = Nodes(layout, pilot, dense=2 * past.lags + 1, coarsest=1.25)
+        self._nodes = Nodes(layout, pilot, 2 * past.lags + 1, 1.25, np.ptp(past.windows))
         self._weights = self._nodes.between(past.windows)
         self._weights /= np.outer(past.lengths, past.lengths)[..., None]
         self.usable = usable(past, layout.gaps_before)
         sites = layout.sites / ranges(X, pilot.kernel)[:-1]
         self.order = _far_apart_first(sites)
         rank, count = np.argsort(self.order), len(past.lengths)
-        near = [self._near(s, sites, rank, wanted) for s in range(len(sites))]
+
+        def visible(s: int) -> np.ndarray:
+            """The stations whose present value station s may use."""
+            return rank != rank[s] if held_out else rank < rank[s]
+
+        near = [self._near(s, sites, visible(s), wanted) for s in range(len(sites))]
         pools = [np.divmod(np.arange(count * len(some)), len(some)) for some in near]
         pool, lags = self._terms(near, pools)
         table = np.ascontiguousarray(pilot.kernel.at(lags))
@@ -35,7 +47,8 @@ class Stencils:
         def choose(s: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
             window, slot = pools[s]
             share = self.usable[:, near[s]][..., layout.observed[:, s]].mean(axis=2)
-            share[0, rank[near[s]] >= rank[s]] = 0
+            share[0] *= visible(s)[near[s]]
+            share[:, 0] *= not held_out
             chosen = loops.choose(pool, table, float(pilot.noise), s, share.ravel(), wanted)
             used, slot = np.unique(slot[chosen], return_inverse=True)
             return near[s][used], (window[chosen], slot)
@@ -44,13 +57,13 @@ class Stencils:
         near, chosen = map(list, zip(*(one for part in parts for one in part), strict=True))
         self.terms, self.lags = self._terms(near, chosen)
 
-    def _near(self, s: int, sites: np.ndarray, rank: np.ndarray, wanted: int) -> np.ndarray:
-        """The station, the nearest that are at work beside it, and the nearest earlier ones."""
+    def _near(self, s: int, sites: np.ndarray, visible: np.ndarray, wanted: int) -> np.ndarray:
+        """The station, the nearest that are at work beside it, and the nearest `visible` ones."""
         # Rounding must not decide between stations that are equally far.
         distance = np.linalg.norm(sites - sites[s], axis=1)
         others = np.argsort(np.round(distance / (distance.max() or 1), 10), stable=True)
         observed, found = self.past.layout.observed, [np.array([s])]
-        for some, count in ((others, wanted // 5), (others[rank[others] < rank[s]], wanted // 3)):
+        for some, count in ((others, wanted // 5), (others[visible[others]], wanted // 3)):
             some = some[some != s][: 10 * count + 10]
             # A station that stopped a step ago still has something to tell.
             share = np.maximum(observed[:, some][observed[:, s]].mean(axis=0), 1e-3)
@@ -85,6 +98,21 @@ class Stencils:
             count, window, slot, stations, pair, self._weights, span, self.past.lengths
         ), lags
 
+    def filters(self, patterns: Patterns, table: np.ndarray, noise: float) -> np.ndarray:
+        """For each pattern, the weights that turn its terms into white noise."""
+        filters = np.zeros((len(patterns.size), self.terms.window.shape[1]))
+        work = partial(loops.regress, self.terms, patterns, table, noise, filters)
+        if not all(over_ranges(work, len(self.terms.number), GRAIN)):
+            raise SingularError
+        return filters
+
+    def apply(self, patterns: Patterns, filters: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """The filtered `means` (windows, stations, steps, columns), with zeros in the gaps."""
+        errors = np.zeros(means.shape[1:])
+        work = partial(loops.apply, self.terms, patterns, filters, means, errors, False)
+        over_ranges(work, len(errors), GRAIN)
+        return errors
+
     def patterns(self, usable: np.ndarray) -> Patterns:
         """Group each station's observed steps by the terms that they can use."""
         terms, sizes, holes, runs = self.terms, [], [], []
@@ -117,11 +145,12 @@ class Stencils:
         )
 
 
-def usable(past: Past, gaps_before: np.ndarray) -> np.ndarray:
+def usable(past: Windows, gaps_before: np.ndarray) -> np.ndarray:
     """Where each window fits in the record and has few gaps: (windows, stations, steps)."""
     low, high = past.windows.T[..., None] + np.arange(past.layout.shape[0])
-    gaps = gaps_before[high.clip(0)] - gaps_before[low.clip(0)]
-    known = (low >= 0)[..., None] & (gaps <= MOST_GAPS * past.lengths[:, None, None])
+    gaps = gaps_before.take(high, axis=0, mode="clip") - gaps_before.take(low, axis=0, mode="clip")
+    fits = (low >= 0) & (high < len(gaps_before))
+    known = fits[..., None] & (gaps <= MOST_GAPS * past.lengths[:, None, None])
     return np.ascontiguousarray(known.transpose(0, 2, 1))
 
 

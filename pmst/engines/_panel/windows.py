@@ -13,6 +13,14 @@ from pmst.engines._panel.layout import Layout, running
 MOST_GAPS = 1 / 3
 
 
+class Windows:
+    """Windows that do not overlap: the present first, and single steps up to `lags` away."""
+
+    def __init__(self, layout: Layout, lags: int, windows: np.ndarray) -> None:
+        self.layout, self.lags, self.windows = layout, lags, windows
+        self.lengths = windows[:, 1] - windows[:, 0]
+
+
 class Means:
     """Window means of the data, as differences of running sums.
 
@@ -67,11 +75,13 @@ class Nodes:
 
     These are all short lags, and a ladder of long ones between which a spline in the log lag
     stands in. Long lags enter only through means over windows. The ladder is as fine as the pilot
-    needs, down to every lag for a periodic kernel.
+    needs, down to every lag for a periodic kernel. It spans the record, or `span` steps if longer.
     """
 
-    def __init__(self, layout: Layout, pilot: Draw, dense: int, coarsest: float) -> None:
-        self.layout, steps = layout, layout.shape[0]
+    def __init__(
+        self, layout: Layout, pilot: Draw, dense: int, coarsest: float, span: int = 0
+    ) -> None:
+        self.layout, steps = layout, max(layout.shape[0], span)
         for ratio in (r for r in (1.5, 1.25, 1.1, 1.03, 1.0) if r <= coarsest):
             self.lags = np.arange(steps)
             if ratio == 1 or steps <= dense + 8:
@@ -85,7 +95,7 @@ class Nodes:
                 break
 
     def _follows(self, pilot: Draw) -> bool:
-        sites, steps = self.layout.sites, self.layout.shape[0]
+        sites, steps = self.layout.sites, self.lags[-1] + 1
         probes = np.union1d(np.arange(1, min(steps, 200)), np.geomspace(1, steps - 1, 200).round())
         # Both directions, from a few stations to all the others.
         space = (sites[:: max(1, len(sites) // 4), None] - sites).reshape(-1, sites.shape[1] or 1)
@@ -117,7 +127,7 @@ class Nodes:
             reach = ends[..., None] - self.lags
             return np.where(reach > 0, reach**power, 0) * np.where(self.lags, 1.0, 0.5)
         if not hasattr(self, "_ramps"):
-            each = np.zeros((self.layout.shape[0], len(self.lags)))
+            each = np.zeros((self.lags[-1] + 1, len(self.lags)))
             each[0, 0], each[1:] = 0.5, self.interpolation(np.arange(1, len(each)))
             self._ramps = running(each), running(each).cumsum(axis=0)
         return self._ramps[power][ends]

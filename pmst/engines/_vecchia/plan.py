@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from pmst import _memory
 from pmst.engines._contract import Draw, Engine, Kriging, Plan, SingularError, Solution
-from pmst.engines._holdout import Errors, by_kriging, by_precision
+from pmst.engines._holdout import DENSE_FOLD, Errors, by_kriging, by_precision
 from pmst.engines._lasting import LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._neighbours.search import choose_neighbours, ranges
@@ -17,9 +17,6 @@ from pmst.engines._neighbours.sets import Sets
 from pmst.engines._points import Points, in_time_order, shuffle
 from pmst.engines._vecchia.lasting import LastingPart, decaying_part
 from pmst.engines._vecchia.solution import VecchiaSolution
-
-# Larger folds are kriged, since their block of the precision is inverted as a dense matrix.
-_DENSE_FOLD = 1000
 
 
 @dataclass(frozen=True)
@@ -122,5 +119,5 @@ class VecchiaPlan(Plan):
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
     ) -> Errors:
-        method = by_kriging if max(map(len, folds)) > _DENSE_FOLD else by_precision
+        method = by_kriging if max(map(len, folds)) > DENSE_FOLD else by_precision
         return method(self, folds, draws, columns)
