@@ -36,6 +36,16 @@ def noaa() -> Case:
     return Case(rows[~out], "Tmax ~ lat", GLOBE, rows[out])
 
 
+def noaa_whole() -> Case:
+    rows = pmst.datasets.noaa_daily().dropna(subset="Tmax")
+    return Case(rows, "Tmax ~ lat + harmonics(date, 1)", GLOBE)
+
+
+def colorado() -> Case:
+    rows = table("colorado_monthly.csv.gz").dropna(subset="tmax")
+    return Case(rows, "tmax ~ elev + harmonics(date, 2)", GLOBE)
+
+
 def new_york() -> Case:
     rows = pmst.datasets.new_york_ozone()
     out = rows["s.index"].isin([8, 11, 12, 14, 18, 21, 24, 28])

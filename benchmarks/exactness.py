@@ -69,14 +69,13 @@ def parameters(fit: pmst.Fit, count: int = 48) -> pd.Series:
 
 
 def noaa() -> cases.Case:
-    rows = pmst.datasets.noaa_daily().query("'1992-03' <= date < '1992-05-22'")
-    return cases.Case(rows.dropna(subset="Tmax"), "Tmax ~ lat", cases.GLOBE)
+    rows = cases.noaa_whole().data.query("'1992-03' <= date < '1992-05-22'")
+    return cases.Case(rows, "Tmax ~ lat", cases.GLOBE)
 
 
 def colorado() -> cases.Case:
-    rows = cases.table("colorado_monthly.csv.gz").dropna(subset="tmax")
-    rows = rows[rows["date"] > rows["date"].max() - pd.DateOffset(months=46)]
-    return cases.Case(rows, "tmax ~ elev + harmonics(date, 2)", cases.GLOBE)
+    rows = (whole := cases.colorado()).data
+    return whole._replace(data=rows[rows["date"] > rows["date"].max() - pd.DateOffset(months=46)])
 
 
 if __name__ == "__main__":

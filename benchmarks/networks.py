@@ -18,16 +18,6 @@ import pmst
 from pmst.data import read_observations
 
 
-def noaa() -> cases.Case:
-    rows = pmst.datasets.noaa_daily().dropna(subset="Tmax")
-    return cases.Case(rows, "Tmax ~ lat + harmonics(date, 1)", cases.GLOBE)
-
-
-def colorado() -> cases.Case:
-    rows = cases.table("colorado_monthly.csv.gz").dropna(subset="tmax")
-    return cases.Case(rows, "tmax ~ elev + harmonics(date, 2)", cases.GLOBE)
-
-
 def withholding(case: cases.Case) -> cases.Case:
     out = case.data.groupby(["lon", "lat"]).ngroup() % 5 == 0
     return case._replace(data=case.data[~out], withheld=case.data[out])
@@ -35,10 +25,10 @@ def withholding(case: cases.Case) -> cases.Case:
 
 CASES = {
     "noaa_july": cases.noaa,
-    "noaa": noaa,
-    "noaa_withheld": lambda: withholding(noaa()),
-    "colorado": colorado,
-    "colorado_withheld": lambda: withholding(colorado()),
+    "noaa": cases.noaa_whole,
+    "noaa_withheld": lambda: withholding(cases.noaa_whole()),
+    "colorado": cases.colorado,
+    "colorado_withheld": lambda: withholding(cases.colorado()),
     "jason": cases.jason,
     "pacific": lambda: cases.Case(cases.table("pacific_sst.csv.gz"), "sst", cases.GLOBE),
 }

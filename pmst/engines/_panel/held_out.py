@@ -18,12 +18,12 @@ def from_other_stations(X: np.ndarray, past: Windows, pilot: Draw, wanted: int) 
         sums = Means(layout, columns)
         means = np.empty((len(mirrored), stations, steps, columns.shape[1]))
         for out, (low, high) in zip(means, mirrored, strict=True):
-            ends = ((np.arange(steps) + end).clip(0, steps) for end in (low, high))
-            out[:] = sums.total(*ends, np.array([steps])).swapaxes(0, 1) / (high - low)
+            first, end = np.add.outer([low, high], np.arange(steps)).clip(0, steps)
+            out[:] = sums.total(first, end, np.array([steps])).swapaxes(0, 1) / (high - low)
         table = np.ascontiguousarray(draw.kernel.at(stencils.lags))
         filters = stencils.filters(patterns, table, float(draw.noise))
         white = stencils.apply(patterns, filters, means)[cells]
-        # The cell's own weight is one over its sd. Filtering ones by it alone hands it to each cell.
+        # A cell's own weight is one over its sd. Filtering ones by that alone gives it by cell.
         filters[:, 1:] = 0
         sd = 1 / stencils.apply(patterns, filters, np.ones((1, stations, steps, 1)))[cells]
         return columns - white * sd, np.maximum(sd[:, 0] ** 2 - draw.noise, 0)

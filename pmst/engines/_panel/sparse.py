@@ -13,8 +13,8 @@ from pmst.engines._holdout import DENSE_FOLD, Errors, by_downdating, by_kriging
 from pmst.engines._lasting import DecayingPart, LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel import stencil_loops as loops
-from pmst.engines._panel.history import Past
 from pmst.engines._panel.held_out import from_other_stations
+from pmst.engines._panel.history import Past
 from pmst.engines._panel.stencils import GRAIN, Stencils, usable
 from pmst.engines._vecchia import Vecchia
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pmst._codes import first_rows
 from pmst._parallel import over_ranges
 from pmst.engines._contract import Draw, Lags, SingularError
 from pmst.engines._neighbours.search import ranges
@@ -83,8 +84,9 @@ class Stencils:
         if self._isotropic:
             # Each distance occurs twice, and on a grid hundreds of times, but for rounding.
             logs = np.log(np.linalg.norm(apart, axis=1) + 1e-300).round(12)
-            _, first, which = np.unique(logs, return_index=True, return_inverse=True)
-            apart, pair = apart[first], which[pair]
+            # In order of first use, so that a stencil's rows of the table lie close together.
+            which = pd.factorize(logs)[0]
+            apart, pair = apart[first_rows(which)], which[pair]
         lags = [*apart.T[..., None], layout.step * self._nodes.lags[None].astype(float)]
         needed = np.abs(self._weights) > 1e-14
         low, high = needed.argmax(axis=2), needed.shape[2] - needed[..., ::-1].argmax(axis=2)
