@@ -1,6 +1,7 @@
 """Run tasks side by side, in workers that never outlive their caller."""
 
 import ctypes
+import gc
 import multiprocessing
 import os
 import signal
@@ -86,6 +87,8 @@ def _serve(task: Task, pipe: Connection, parent: int) -> None:
     # Ctrl-C reaches the whole process group, and the parent decides what to keep.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    # Collecting the parent's objects would copy every page that they lie on.
+    gc.freeze()
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
     while os.getppid() == parent:
         number = pipe.recv()

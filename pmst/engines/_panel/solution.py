@@ -134,16 +134,18 @@ class PanelSolution(Solution):
         matrix = np.zeros((len(inverse) + size,) * 2)
         for k, errors in enumerate(self._by_group(combined)):
             white, width = self._filters.by_group[k], (k + 1) * size
-            moment = self._history.groups[k].reshape(-1, width).T @ errors.reshape(-1, size)
-            moment += (combination[0] @ combination[0]) * self._moments.get(k, 0.0)
+            moment, errors = self._history.groups[k].reshape(-1, width).T, errors.reshape(-1, size)
+            # The moment of a few steps has a low rank, and is left as the product of these two.
+            if len(errors) >= size / 2 or self._latent or k in self._moments:
+                moment, errors = moment @ errors, np.eye(size)
+                moment += (combination[0] @ combination[0]) * self._moments.get(k, 0.0)
             if self._latent:
                 extra = products[k].reshape(-1, size)[:width]
                 moment[: len(extra)] += extra
             # The gradient in the group's covariance matrix is the symmetric part of left @ white.
-            left = 0.5 * white.T @ (white @ moment - past.counts[k] * np.eye(size))
-            corner = inverse[: width - size, : width - size]
+            left, corner = 0.5 * white.T @ (white @ moment), inverse[: width - size, : width - size]
             left[size:] += corner.T @ (corner @ moment[size:])
-            matrix[:width, :width] += left @ white
+            matrix[:width, :width] += (left @ errors - 0.5 * past.counts[k] * white.T) @ white
         table = covariance_gradient(self._design.weights, matrix, size)
         by_window = matrix.diagonal().reshape(-1, size) / past.lengths[:, None]
         if not (self._noise and self._latent):
