@@ -79,9 +79,9 @@ if __name__ == "__main__":
         case = CASES[name]()
         with tempfile.TemporaryDirectory() as folder:
             seconds, peak, _ = apart(ours, case, path := Path(folder) / "fit.nc")
-            print(f"{name}: {seconds:.0f} s, {peak:.1f} GB", flush=True)
+            print(f"{name}: {seconds:.1f} s, {peak:.1f} GB", flush=True)
             print(describe(case, pmst.load(path)), flush=True)
         if "--alone" not in sys.argv:
             limit = 3 * seconds if case.withheld is None else np.inf
             result = apart(theirs, case, limit=limit)[0]
-            print(" GPBoost:", "{:.0f} s{}".format(*result) if result else "stopped", flush=True)
+            print(" GPBoost:", "{:.1f} s{}".format(*result) if result else "stopped", flush=True)
