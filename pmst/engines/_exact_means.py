@@ -3,12 +3,16 @@
 The exact mean is k'α with α = K⁻¹r. The covariance is a short sum of products of a function of
 space and one of time, so multiplying by K takes a few FFTs. Conjugate gradients then give α, with
 the engine's precision as the preconditioner.
+
+The FFTs are NumPy's. SciPy's start a pool of threads, in which a later fork can deadlock.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg
+from numpy import fft
+from scipy import linalg
+from scipy.fft import next_fast_len
 
 from pmst._errors import DataError
 from pmst.engines._contract import Draw, Kernel, Kriging, Plan
@@ -75,7 +79,7 @@ class ExactMeans:
     def __init__(self, plan: Plan, draw: Draw, layout: Layout, products: Products) -> None:
         self._plan, self._draw, self._layout, self._products = plan, draw, layout, products
         self._reach = reach = products.series.shape[1] // 2
-        self._length = fft.next_fast_len(2 * reach + 1, real=True)
+        self._length = next_fast_len(2 * reach + 1, real=True)
         padded = np.pad(products.series, [(0, 0), (0, self._length - 2 * reach - 1)])
         self._spectra = fft.rfft(np.roll(padded, -reach, axis=1))[..., None]
         self._weighted, self._explained, self._shift = np.empty((3, 0, 0))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.fft
 
 from pmst.engines import Draw, Exact, ExactMeans, Panel, Vecchia, _exact_means
 from tests import brute
@@ -71,3 +72,16 @@ def test_nothing_is_added_where_it_is_needless_or_cannot_be_trusted(monkeypatch)
     assert ExactMeans.of(Vecchia(5)._plan(shaken, draw), draw, y[:, None]) is None
     monkeypatch.setattr(_exact_means, "_ITERATIONS", 1)
     assert ExactMeans.of(Vecchia(5)._plan(X, draw), draw, y[:, None]) is None
+
+
+def test_no_transform_of_scipy_starts_the_threads_that_a_fork_can_deadlock_in():
+    class Refusing:
+        __ua_domain__ = "numpy.scipy.fft"
+
+        @staticmethod
+        def __ua_function__(method, *_):
+            pytest.fail(f"scipy.fft.{method.__name__} was called")
+
+    X, draw, _, y = simulated("gneiting")
+    with scipy.fft.set_backend(Refusing, only=True):
+        assert ExactMeans.of(Panel(1, 1)._plan(X, draw), draw, y[:, None])
