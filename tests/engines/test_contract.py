@@ -172,3 +172,14 @@ def test_joint_errors_have_the_conditional_covariance(monkeypatch, dense):
     expected = brute.conditional(K, case.y, np.arange(n), np.arange(n, n + m))[1]
     root = _joint.joint_errors(case.plan(Vecchia()), targets)(case.draw)
     np.testing.assert_allclose(root.times(root.transposed_times(np.eye(m))), expected, atol=1e-7)
+
+
+def test_the_panel_gradient_of_a_few_steps_at_many_stations_is_the_exact_engines():
+    case, slopes = Case(gaps=0, stations=14, steps=4), []
+    other = brute.KERNELS["product_sum"]
+    for engine in (Exact(), Panel(lags=3)):
+        plan = case.plan(engine)
+        solution = plan.solve_at(case.draw, plan.prepare(case.R))
+        table, noise = solution.gradient(solution.trend.combination)
+        slopes.append([np.vdot(table, plan.table(other)), noise])
+    np.testing.assert_allclose(*slopes, rtol=1e-8)
