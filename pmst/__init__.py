@@ -3,7 +3,7 @@
 import logging
 
 # `_compat` comes first, so that it is the one to import ArviZ.
-from pmst import _compat, classical, cov, datasets, engines, gp, plot, trend
+from pmst import _compat, classical, cov, datasets, engines, gp, likelihoods, plot, trend
 from pmst._errors import DataError, DataWarning, FitWarning, ValidityError
 from pmst._version import __version__
 from pmst.results import Fit, Validation, compare, fit, load
@@ -24,6 +24,7 @@ __all__ = [
     "engines",
     "fit",
     "gp",
+    "likelihoods",
     "load",
     "plot",
     "sample",

@@ -41,6 +41,8 @@ class _FormulaTrend:
         columns = select(table, terms.columns)
         self._kinds = {name: kind_of(columns[name], named) for name, named in terms.columns.items()}
         self._design = Design.fit(terms, self._scope(table))
+        if self._design.offsets.any():
+            raise DataError("An RBF's trend takes no offset. Subtract it from the response.")
 
     def transform(self, table: pd.DataFrame) -> np.ndarray:
         return self._design.matrix(self._scope(table))

@@ -220,7 +220,8 @@ def schema_of(sample: Variogram) -> Schema:
 
 
 def _detrended(observations: Observations) -> np.ndarray:
-    design, y = observations.design, observations.y
+    design = observations.design[:, ~observations.schema.trend.offsets]
+    y = observations.y - observations.offset
     if not design.size:
         return y
     # Columns of one size, so that the solver's cut-off drops none for its units.

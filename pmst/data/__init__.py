@@ -5,11 +5,12 @@ from pmst.data._cf import map_attrs, result_attrs, time_variable
 from pmst.data._covariates import kind_of, read_covariate, require
 from pmst.data._grid import grid
 from pmst.data._observations import Observations
-from pmst.data._outliers import wild_values, with_values
+from pmst.data._outliers import warn_of_wild_values, wild_values, with_values
 from pmst.data._read import read_observations
+from pmst.data._recording import Recording
 from pmst.data._repeats import warn_of_repeats
 from pmst.data._schema import Schema
 from pmst.data._source import select
 from pmst.data._storage import restore, store
 from pmst.data._targets import Block, Targets, read_targets
-from pmst.data._transforms import Transform
+from pmst.data._transforms import Log, Logit, Transform

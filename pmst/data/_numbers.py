@@ -75,6 +75,17 @@ def is_numeric_text(text: str) -> bool:
     return any(grammar.fullmatch(text.lower()) for grammar in _GRAMMARS.values())
 
 
+def plain_number(text: str) -> float:
+    """The number in tidy text if only one decimal mark fits it, and otherwise NaN."""
+    text = text.strip().lower()
+    marks = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(text)]
+    return float(text.translate(_plain(marks[0]))) if len(marks) == 1 else np.nan
+
+
+def _plain(mark: str) -> dict[int, str | None]:
+    return str.maketrans({**dict.fromkeys(".,'’ "), mark: "."})
+
+
 def read_numbers(column: pd.Series) -> pd.Series:
     """Return float64, with NaN for what is missing. Infinities are refused."""
     if column.dtype.kind in "mMc":
@@ -109,7 +120,7 @@ def _from_text(column: pd.Series) -> np.ndarray:
             "whose comma may mark decimals or thousands",
             "Say which, with decimal=',' or thousands=',' in pd.read_csv.",
         )
-    plain = str.maketrans({**dict.fromkeys(".,'’ "), mark: "."})
+    plain = _plain(mark)
     return np.array([float(text.translate(plain) or "nan") for text in texts])[codes]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pmst._codes import row_codes
+from pmst.data._numbers import refuse
 from pmst.data._schema import Schema, observed_rows
 from pmst.data._source import as_source, select
 
@@ -30,7 +31,7 @@ class Observations:
     noise
         Known standard deviations on the transformed scale, by the delta method, or None.
     log_jacobian
-        The log of the transform's slope at each value.
+        The log of the transform's slope at each value, or 0 if it is censored.
     dropped
         How many rows had no response.
     station
@@ -61,6 +62,7 @@ class Observations:
         slope = schema.transform.slope(values)
         X = schema.coordinates(table) if X is None else X
         design = schema.trend.matrix(schema.scope(table))
+        limits = [v for role, v in schema.recorded(table).items() if role != "trials"]
         return cls(
             table=table,
             X=X,
@@ -71,7 +73,7 @@ class Observations:
             noise=None
             if schema.noise_name is None
             else table[schema.noise_name].to_numpy() * slope,
-            log_jacobian=np.log(slope),
+            log_jacobian=np.log(slope) * ~np.any([values == limit for limit in limits], axis=0),
             dropped=dropped,
             station=row_codes(*X[:, :-1].T),
             schema=schema,
@@ -80,11 +82,33 @@ class Observations:
     @classmethod
     def read(cls, schema: Schema, data: Any) -> Observations:
         """Read a further table that has responses."""
-        names = [schema.response, *schema.inputs, *filter(None, [schema.noise_name])]
+        names = [schema.response, *schema.inputs, *schema.extras]
         source = schema.locate(as_source(data, schema.response))
         table = select(source, names + schema.labels_in(source))
+        if schema.recording:
+            table = schema.recording.split(table, schema.response)[1]
         kept = schema.clean(observed_rows(table, schema.response))
         return cls.of(schema, kept, len(table) - len(kept))
+
+    @property
+    def recorded(self) -> dict[str, np.ndarray]:
+        """Each row's trials and limits, if it has any, on the data's scale."""
+        return self.schema.recorded(self.table)
+
+    @property
+    def offset(self) -> np.ndarray:
+        """The sum of the formula's ``offset`` terms."""
+        return self.design[:, self.schema.trend.offsets].sum(axis=1)
+
+    @property
+    def term_names(self) -> list[str]:
+        """The names of the design's columns that have a coefficient to infer."""
+        pairs = zip(self.design_names, self.schema.trend.offsets, strict=True)
+        return [name for name, is_offset in pairs if not is_offset]
+
+    def refuse(self, bad: np.ndarray, what: str, cure: str) -> None:
+        """Raise an error that names the response and the first bad row, if any row is bad."""
+        refuse(self.table[self.schema.response], bad, what, cure)
 
     def __len__(self) -> int:
         return len(self.y)

@@ -12,19 +12,25 @@ _FAR_PLACE, _FAR_TIME = 4.0, 20.0
 _ZERO_DATES = ("1899-12-30", "1899-12-31", "1900-01-01", "1969-12-31", "1970-01-01")
 
 
-def warn_of_outliers(rows: Observations) -> None:
-    """One warning each for values, places and times."""
+def warn_of_wild_values(rows: Observations, cure: str | None = None) -> None:
+    """Warn of `wild_values`, with a further `cure` that by default suits a Gaussian fit."""
     schema = rows.schema
     # Codes for missing data have had their own warning.
     if ((wild := wild_values(rows)) & ~missing_codes(rows.values)).any():
         worst = np.flatnonzero(wild)[np.argsort(-np.abs(rows.y[wild] - np.median(rows.y)))]
         skewed = " If the data are only skewed, use a transform." * (schema.transform.name is None)
+        robust = " To keep them, use likelihood='student_t'." * bool(schema.recording)
         warn(
             f"column {schema.response!r} has {len(worst):,} value(s) far beyond all the others, "
             f"which lie from {rows.values[~wild].min():g} to {rows.values[~wild].max():g}: "
             f"{with_values(rows, worst)}. They would distort every prediction. Correct them, or "
-            f"set them to NaN.{skewed}"
+            f"set them to NaN.{skewed + robust if cure is None else cure}"
         )
+
+
+def warn_of_far_rows(rows: Observations) -> None:
+    """One warning each for places and times."""
+    schema = rows.schema
     first = first_rows(rows.station)
     written = rows.table[list(schema.space_names[:2])].to_numpy()[first]
     far = _far(rows.X[first, :-1], _FAR_PLACE)
@@ -52,12 +58,13 @@ def with_values(rows: Observations, worst: np.ndarray) -> str:
 
 def wild_values(rows: Observations) -> np.ndarray:
     """Which values are gross outliers on the transformed scale, with and without the trend."""
-    wild = _in_tail(rows.y) | _in_tail(-rows.y)
+    y = rows.y - rows.offset
+    wild = _in_tail(y) | _in_tail(-y)
     if wild.any() and rows.design.shape[1] > 1:
-        basis = np.linalg.qr(rows.design)[0]
-        left, alone = rows.y - basis @ (basis.T @ rows.y), np.square(basis).sum(axis=1) > 0.9
+        basis = np.linalg.qr(rows.design[:, ~rows.schema.trend.offsets])[0]
+        left, alone = y - basis @ (basis.T @ y), np.square(basis).sum(axis=1) > 0.9
         # A covariate may explain them, unless it does so for one row alone.
-        wild &= alone | (np.abs(left) > 0.25 * np.abs(rows.y - np.median(rows.y)))
+        wild &= alone | (np.abs(left) > 0.25 * np.abs(y - np.median(y)))
     return wild
 
 

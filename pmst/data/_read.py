@@ -14,7 +14,8 @@ from pmst.data._covariates import kind_of, require
 from pmst.data._layouts import refuse_wide
 from pmst.data._numbers import read_numbers
 from pmst.data._observations import Observations
-from pmst.data._outliers import warn_of_outliers
+from pmst.data._outliers import warn_of_far_rows, warn_of_wild_values
+from pmst.data._recording import Recording, sign_of
 from pmst.data._schema import Schema, observed_rows
 from pmst.data._screening import screen
 from pmst.data._source import (
@@ -45,6 +46,7 @@ def read_observations(
     transform: str | None = None,
     noise: str | None = None,
     station: str | None = None,
+    recording: Recording | None = None,
 ) -> Observations:
     """Check a table and turn it into arrays, leaving the table itself unchanged.
 
@@ -64,6 +66,9 @@ def read_observations(
         A column of known measurement standard deviations, on the data's scale.
     station : str, optional
         A column of labels. Rows with one label are one station.
+    recording : Recording, optional
+        The trials and limits. Without it, text such as ``<0.5`` is refused. With it, the values
+        need not be Gaussian, and so the caller must look for wild ones.
     """
     terms = parse_formula(formula, map(str, keys(as_source(data))))
     response, source = terms.response, as_source(data, terms.response)
@@ -79,12 +84,15 @@ def read_observations(
         names = _place_names(lonlat if degrees else space, degrees)
         crs = None if degrees else _planar_crs(source, names)
     roles = [response, *names, *filter(None, [time, noise])]
+    roles += recording.columns if recording else []
     if len(set(roles)) < len(roles) or response in terms.columns:
         twice = next((name for name in roles if roles.count(name) > 1), response)
         raise DataError(f"column {twice!r} is given two roles. Use a different column for each.")
 
     refuse_wide(table_source, response, names, time)
     whole = select(table_source, [*roles, *terms.columns, *filter(None, [station])])
+    if recording:
+        recording, whole = recording.split(whole, response)
     table = observed_rows(whole, response)
     located = pd.DataFrame(
         {name: require(read_numbers(table[name])).array for name in names}, table.index
@@ -112,6 +120,7 @@ def read_observations(
         from_geometry=from_geometry,
         trend=Design({}, [], []),
         station_name=station,
+        recording=recording,
     )
     table = schema.clean(table)
     _check_size(len(table), 0, dropped := len(whole) - len(table))
@@ -122,17 +131,30 @@ def read_observations(
     _check_size(len(table), len(schema.trend.names), dropped)
     observations = replace(Observations.of(schema, table, dropped, X), station=codes)
     if np.ptp(observations.values) <= 4 * np.spacing(abs(observations.values).max()):
-        raise DataError(
-            f"column {response!r} is constant ({observations.values[0]:g}), so there is no "
-            "variation to model. Is it the right column?"
-        )
-    check_rank(observations.design, schema.trend.names)
-    warn_of_outliers(observations)
+        _refuse_constant(observations)
+    check_rank(observations.design[:, ~schema.trend.offsets], observations.term_names)
+    if not recording:
+        warn_of_wild_values(observations)
+    warn_of_far_rows(observations)
     return observations
+
+
+def _refuse_constant(rows: Observations) -> None:
+    value, recorded = rows.values[0], rows.recorded
+    censored = any((v == value).all() for role, v in recorded.items() if role != "trials")
+    what = f"all censored, at {value:g}" if censored else f"constant ({value:g})"
+    cure = "Are the limits right?" if censored else "Is it the right column?"
+    if value == 0 and not censored:
+        what, cure = f"{what}: all zero", f"{cure} Otherwise, widen the region or the period."
+    raise DataError(
+        f"column {rows.schema.response!r} is {what}, from row {rows.table.index[0]} on, so there "
+        f"is no variation for any likelihood to model. {cure}"
+    )
 
 
 def _unused(source: Source, used: pd.DataFrame, response: str) -> pd.DataFrame:
     """The columns, index levels or dimensions that have no role, at the rows with a response."""
+    used = used.drop(columns=sign_of(response), errors="ignore")
     taken = [key for name in used for key in matches(source, name)]
     names = [
         k for k in keys(source) if k not in [*taken, getattr(geometry_of(source), "name", None)]

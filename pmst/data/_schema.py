@@ -11,6 +11,7 @@ from pmst._errors import DataError
 from pmst.data._clock import Clock
 from pmst.data._covariates import read_covariate, require
 from pmst.data._numbers import read_numbers, refuse, warn_of_codes
+from pmst.data._recording import Recording, sign_of
 from pmst.data._source import (
     Source,
     crs_of,
@@ -46,7 +47,7 @@ class Schema:
     """The roles of a table's columns, and the state that turns its rows into arrays.
 
     `covariates` maps each further column of the formula to its kind. `from_geometry` says that
-    the places came from a GeoDataFrame's points.
+    the places came from a GeoDataFrame's points. `recording` is None where values cannot be censored.
     """
 
     formula: str
@@ -61,6 +62,7 @@ class Schema:
     trend: Design
     station_name: str | None = None
     stations: Stations | None = None
+    recording: Recording | None = None
 
     @property
     def space_names(self) -> tuple[str, ...]:
@@ -111,6 +113,16 @@ class Schema:
         """The columns that every target needs."""
         return [*self.axes, *self.covariates]
 
+    @property
+    def extras(self) -> list[str]:
+        """The further columns that describe a measurement: its error, trials and limits."""
+        names = [self.noise_name, *(self.recording.columns if self.recording else ())]
+        return [name for name in names if name and name not in self.inputs]
+
+    def recorded(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
+        """The trials and limits that a clean table gives, on the data's scale."""
+        return self.recording.arrays(table, self.response) if self.recording else {}
+
     def lag(self, value: Any) -> float:
         """Convert a horizon such as 1, "2D" or a Timedelta to X's unit of time."""
         return self.clock.lag(value)
@@ -153,12 +165,15 @@ class Schema:
 
     def clean(self, table: pd.DataFrame, grid: bool = False, warn: bool = True) -> pd.DataFrame:
         """Read each column by its role. Incomplete rows are refused, or dropped from a `grid`."""
-        columns, roles = {}, {self.response, self.noise_name, *self.inputs}
+        columns, roles = {}, {self.response, *self.extras, *self.inputs}
+        recorded = set(self.extras) - {self.noise_name}
         for name, column in table.items():
-            if name not in roles:
+            if name not in (*roles, sign_of(self.response)):
                 continue
             if name == self.time_name:
                 column = self.clock.clean(column)
+            elif self.recording and name in recorded:
+                column = self.recording.read(column)
             else:
                 column = read_covariate(column, self.covariates.get(str(name), "number"))
             columns[name] = (column if grid else require(column)).array
@@ -168,7 +183,9 @@ class Schema:
             if self.covariates.get(str(name)) == "boolean":
                 table[name] = column.to_numpy(bool)
             elif warn and column.dtype.kind == "f":
-                warn_of_codes(column)
+                warn_of_codes(column[np.isfinite(column)] if name in recorded else column)
+        if self.recording and self.response in table:
+            table[self.response] = self.recording.at_limits(table, self.response)
         self.space.check(table)
         if labels is not None:
             table[self.station_name] = labels.array

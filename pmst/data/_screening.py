@@ -38,7 +38,10 @@ def screen(
         step = pd.Timedelta(seconds=ticks.step) if schema.clock.dates else f"{ticks.step:g}"
         _log.info("Some times are a little off a clock with steps of %s: moved onto it.", step)
     cell = cells(X, site, table[list(schema.space_names)].to_numpy())
-    if not (keep := without_repeats(cell, values, table[list(schema.covariates)], describe)).all():
+    others = table[list(schema.covariates)].assign(
+        **{f" {role}": pd.factorize(array)[0] for role, array in schema.recorded(table).items()}
+    )
+    if not (keep := without_repeats(cell, values, others, describe)).all():
         table, X, site, cell = table[keep], X[keep], row_codes(site[keep]), cell[keep]
     if not unused.empty:
         y = schema.transform.forward(values[keep])

@@ -11,6 +11,7 @@ import xarray as xr
 from pmst._errors import DataError
 from pmst.data._clock import Calendar, Clock, zone_name
 from pmst.data._observations import Observations
+from pmst.data._recording import Recording
 from pmst.data._schema import Schema
 from pmst.data._space import Space
 from pmst.data._stations import Stations
@@ -99,6 +100,7 @@ def _schema(state: dict[str, Any]) -> Schema:
         ),
         "stations": state.get("stations") and Stations(**state["stations"]),
         "trend": trend,
+        "recording": Recording(**state.get("recording") or {}),
     }
     return Schema(**state | parts)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -31,13 +31,15 @@ _CHECKED_CELLS = 50_000
 class Block:
     """A run of flat cells. `valid` has one entry per cell, and the rest one per valid cell.
 
-    `noise` is the known standard deviation on the data's scale, if the targets carry it.
+    `noise` is the known standard deviation on the data's scale, if the targets carry it. So it is
+    with the trials and limits in `recorded`.
     """
 
     X: np.ndarray
     design: np.ndarray
     noise: np.ndarray | None
     valid: np.ndarray
+    recorded: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ class Targets:
             valid[:] = True
         name = self.schema.noise_name
         noise = table[name].to_numpy(float) if name in table else None
-        return Block(*self.schema.encode(table), noise, valid)
+        return Block(*self.schema.encode(table), noise, valid, self.schema.recorded(table))
 
     @cached_property
     def _whole(self) -> Block:
@@ -149,8 +151,7 @@ class Targets:
 def read_targets(schema: Schema, targets: Any) -> Targets:
     """Read a table or an xarray grid, and check now all of the one or a sample of the other."""
     source, names = schema.locate(as_source(targets)), schema.inputs
-    if schema.noise_name and matches(source, schema.noise_name):
-        names.append(schema.noise_name)
+    names += [name for name in schema.extras if matches(source, name)]
     if isinstance(source, xr.Dataset):
         return _read_grid(schema, source, names)
     table = select(source, names + schema.labels_in(source))

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import erfcx
+from scipy.special import erfcx, expit, logit
 
 from pmst._errors import DataError
 from pmst.data._numbers import refuse
@@ -101,6 +101,33 @@ class Log1p(Log):
 
     def inverse(self, z: ArrayLike) -> np.ndarray:
         return np.expm1(_floats(z))
+
+
+class Logit(Transform):
+    """The log of the odds: a link, which ``transform=`` does not offer."""
+
+    name = "logit"
+    lower = 0.0
+
+    def forward(self, values: ArrayLike) -> np.ndarray:
+        return logit(np.minimum(_floats(values), 1))
+
+    def inverse(self, z: ArrayLike) -> np.ndarray:
+        return expit(_floats(z))
+
+    def slope(self, values: ArrayLike) -> np.ndarray:
+        return 1 / (_floats(values) * (1 - _floats(values)))
+
+    def moments(self, mean: ArrayLike, var: ArrayLike) -> Moments:
+        mean, sd = _floats(mean), np.sqrt(_floats(var))
+        # Even steps cope with a wide normal, across which the curve is nearly a jump.
+        nodes = np.linspace(-6, 6, 61)
+        weights, middle = np.exp(-(nodes**2) / 2), expit(mean)
+        first, second = np.zeros((2, *np.broadcast_shapes(mean.shape, sd.shape)))
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            shift = expit(mean + node * sd) - middle
+            first, second = first + weight * shift, second + weight * shift**2
+        return middle + first, np.maximum(second - first**2, 0)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,16 @@
 """The linear algebra behind a likelihood. Pass an instance as ``engine=`` to set its accuracy."""
 
 from pmst.engines._auto import ENGINES, lay_out, parse_engine, references, richer
-from pmst.engines._contract import SMALLEST_PIVOT, Draw, Engine, Kernel, Lags, Plan, SingularError
+from pmst.engines._contract import (
+    SMALLEST_PIVOT,
+    Draw,
+    Engine,
+    Kernel,
+    Lags,
+    Plan,
+    SingularError,
+    Solution,
+)
 from pmst.engines._exact import BYTES_A_PAIR, Exact, cholesky, whiten
 from pmst.engines._exact_means import ExactMeans
 from pmst.engines._holdout import each_left_out, stacked

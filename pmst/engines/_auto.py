@@ -25,9 +25,20 @@ _EXACT_REFERENCE = 4000
 _EXACT_PANELS = 2000, 10_000
 
 
-def lay_out(request: str | Engine, X: np.ndarray, pilot: Draw) -> tuple[Plan, str]:
-    """The plan of the engine that was asked for, and the reason for that engine."""
-    engine, reason = choose(request, X, pilot.kernel.stationary, pilot.noise.ndim > 0)
+def lay_out(
+    request: str | Engine, X: np.ndarray, pilot: Draw, stand_ins: bool = False
+) -> tuple[Plan, str]:
+    """The plan of the engine that was asked for, and the reason for that engine.
+
+    Some `stand_ins` for other likelihoods have next to no weight, which a panel's plain window
+    means cannot allow for.
+    """
+    engine, reason = choose(request, X, pilot.kernel.stationary, pilot.noise.ndim > 0, stand_ins)
+    if stand_ins and isinstance(engine, Panel):
+        raise ValueError(
+            "The panel engine takes only Gaussian data without censoring. Use engine='auto', "
+            "'vecchia' or 'exact'."
+        )
     return engine._plan(X, pilot), reason
 
 
@@ -37,11 +48,15 @@ def richer(engine: Engine) -> Engine:
 
 
 def choose(
-    engine: str | Engine, X: np.ndarray, stationary: bool, noise_by_row: bool
+    engine: str | Engine,
+    X: np.ndarray,
+    stationary: bool,
+    noise_by_row: bool,
+    stand_ins: bool = False,
 ) -> tuple[Engine, str]:
     """The engine that was asked for, and the reason for it."""
     if engine == "auto":
-        return _best(X, stationary, noise_by_row)
+        return _best(X, stationary, noise_by_row, stand_ins)
     chosen = parse_engine(engine)
     if not stationary and not isinstance(chosen, Exact):
         raise ValueError(
@@ -80,7 +95,9 @@ def _exact_milliseconds(rows: float) -> float:
     return 2.5e-5 * rows**2 * (1 + rows / 1000)
 
 
-def _best(X: np.ndarray, stationary: bool, noise_by_row: bool) -> tuple[Engine, str]:
+def _best(
+    X: np.ndarray, stationary: bool, noise_by_row: bool, stand_ins: bool
+) -> tuple[Engine, str]:
     """The approximation with the least burden, unless the exact engine is about as quick."""
     if not stationary:
         return Exact(), "the kernel is not known to be stationary"
@@ -94,6 +111,8 @@ def _best(X: np.ndarray, stationary: bool, noise_by_row: bool) -> tuple[Engine, 
         options += [(cost, Panel(), clock) for cost in expected(layout, noise_by_row)]
         also = " and noise that differs by row" * noise_by_row
         reason = f"the panel engine would be slow or poor where {clock}{also}"
+    if stand_ins:
+        options, reason = [], "no other approximation takes this likelihood"
     # The longer a station's record, the more of its slow drift neighbours miss.
     error = np.clip(len(X) / len(Points(X).places[0]), 4, 50)
     options.append((Cost(0.015 * len(X), error), Vecchia(), reason))

@@ -138,7 +138,10 @@ class Plan(ABC):
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's error and variance (draws × rows) when predicted without its fold."""
+        """Each row's error and variance (draws × rows) when predicted without its fold.
+
+        Except on a panel, the `columns` may have a first axis of draws.
+        """
 
     def solve_at(self, draw: Draw, data: Any) -> Solution:
         """`solve`, from the parameters."""

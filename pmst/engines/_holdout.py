@@ -25,6 +25,10 @@ def stacked(results: Iterable[Errors]) -> Errors:
     return np.array(first), np.array(second)
 
 
+def _at_draw(columns: np.ndarray, index: int) -> np.ndarray:
+    return columns if columns.ndim == 2 else columns[index]
+
+
 def each_left_out(plan: Plan, draw: Draw, data: Any) -> Errors:
     """Row i left out has variance 1 / Q_ii and error (Qr)_i / Q_ii."""
     solution = plan.solve_by_row(draw, data)
@@ -37,12 +41,11 @@ def by_precision(
     plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
 ) -> Errors:
     """From the folds' blocks of Q, for a plan whose solutions have a ``precision_block(rows)``."""
-    data = plan.prepare(columns)
 
     def one(index: int) -> Errors:
-        solution: Any = plan.solve_at(draws[index], data)
+        solution: Any = plan.solve_at(draws[index], plan.prepare(_at_draw(columns, index)))
         weighted = solution.precision_times(solution.trend.combination)
-        error, variance = np.full((2, len(columns)), np.nan)
+        error, variance = np.full((2, len(plan.X)), np.nan)
         for rows in folds:
             trend = weighted[rows, 1:]
             covariance = linalg.inv(solution.precision_block(rows) - trend @ trend.T)
@@ -59,17 +62,18 @@ def by_kriging(
 
     def one(rows: np.ndarray) -> Errors:
         rest, kept = plan.without(rows)
-        known = columns[kept]
-        data = rest.prepare(known, repeated=True)
         kriging = rest.kriging(plan.X[rows])
         results = []
-        for draw in draws:
+        for index, draw in enumerate(draws):
+            if index == 0 or columns.ndim > 2:
+                known, own = (_at_draw(columns, index)[some] for some in (kept, rows))
+                data = rest.prepare(known, repeated=True)
             trend = rest.solve_at(draw.take(kept), data).trend
-            mean, variance = trend.predict(*kriging(draw.take(kept), known), columns[rows, 1:])
-            results.append((columns[rows, 0] - mean, variance + draw.take(rows).noise))
+            mean, variance = trend.predict(*kriging(draw.take(kept), known), own[:, 1:])
+            results.append((own[:, 0] - mean, variance + draw.take(rows).noise))
         return stacked(results)
 
-    error, variance = np.full((2, len(draws), len(columns)), np.nan)
+    error, variance = np.full((2, len(draws), len(plan.X)), np.nan)
     for rows, result in zip(folds, each(one, folds), strict=True):
         error[:, rows], variance[:, rows] = result
     return error, variance

@@ -5,7 +5,10 @@ from pmst.gp._draws import Point, posterior_points
 from pmst.gp._gaussian import Predictive
 from pmst.gp._groups import data_groups, for_power_scaling, labelled, store_by_row
 from pmst.gp._kernel import NumericKernel, kernel_function
+from pmst.gp._latent import STALLED, LatentProcess, Setting
+from pmst.gp._latent_posterior import LatentPosterior, posterior_of
 from pmst.gp._marginal import Marginal
+from pmst.gp._outcomes import Outcomes, measured
 from pmst.gp._posterior import Posterior, Query
 from pmst.gp._process import Process
 from pmst.gp._request import Request

@@ -10,13 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pmst._parallel import each
-from pmst.engines import Draw, Plan, choose_neighbours, each_left_out, in_time_order, lay_out
+from pmst.engines import Plan, choose_neighbours, in_time_order, lay_out
 
 # Fewer rows or draws are quick in any case.
 _LEAST_ROWS, _LEAST_DRAWS = 600, 30
 _CLUSTERS, _NEIGHBOURS, _MOST = 5, 30, 80
 # A mixture may miss a draw by this share of the usual difference between the draws and their mean.
 _TOLERANCE, _ROUNDING = 0.15, 1e-6
+
+#: From a draw's number to the errors (or means) and variances of some rows, each left out in turn.
+Miniature = Callable[[int], tuple[np.ndarray, np.ndarray]]
+MiniatureOf = Callable[[np.ndarray, Plan], Miniature]
 
 
 class Anchors(NamedTuple):
@@ -43,17 +47,17 @@ class Anchors(NamedTuple):
 
 
 def choose_anchors(
-    plan: Plan, at: Callable[[int], tuple[Draw, np.ndarray]], parameters: np.ndarray
+    plan: Plan, miniature: MiniatureOf, parameters: np.ndarray, least_rows: int = _LEAST_ROWS
 ) -> Anchors:
     """Given each draw's `parameters` as a row. If a few will not do, all draws are anchors."""
     count = len(parameters)
     shifts, spread = parameters - parameters.mean(axis=0), parameters.std(axis=0)
     shifts /= np.where(spread > 0, spread, 1)
     everyone = Anchors(list(range(count)), int(np.square(shifts).sum(axis=1).argmin()))
-    if count < _LEAST_DRAWS or len(plan.X) <= _LEAST_ROWS or not plan.pilot.kernel.stationary:
+    if count < _LEAST_DRAWS or len(plan.X) <= least_rows or not plan.pilot.kernel.stationary:
         return everyone
     try:
-        sketch = _miniature(plan, at, count)
+        sketch = _sketch(plan, miniature, count)
     except np.linalg.LinAlgError:
         return everyone
     sketch -= sketch.mean(axis=0)
@@ -72,18 +76,17 @@ def choose_anchors(
     return Anchors(numbers, numbers[0], np.column_stack([1 - others.sum(axis=1), others]))
 
 
-def _miniature(plan: Plan, at: Callable[[int], tuple[Draw, np.ndarray]], count: int) -> np.ndarray:
+def _sketch(plan: Plan, miniature: MiniatureOf, count: int) -> np.ndarray:
     """At each draw, the errors and sds of leaving each row out of a few clusters of rows."""
     order = in_time_order(plan.X)
     X, limits = plan.X[order], np.full(_CLUSTERS, len(order))
     centres = X[np.random.default_rng(0).choice(len(X), _CLUSTERS, replace=False)]
     near = choose_neighbours(X, plan.pilot.take(order), centres, limits, _NEIGHBOURS)
     rows = order[np.unique(near[near >= 0])]
-    small = lay_out("exact", plan.X[rows], plan.pilot.take(rows))[0]
+    left_out = miniature(rows, lay_out("exact", plan.X[rows], plan.pilot.take(rows))[0])
 
     def one(i: int) -> np.ndarray:
-        draw, columns = at(i)
-        error, variance = each_left_out(small, draw.take(rows), columns[rows])
+        error, variance = left_out(i)
         return np.vstack([error, np.sqrt(variance)])
 
     with np.errstate(invalid="ignore"):

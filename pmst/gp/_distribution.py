@@ -53,7 +53,10 @@ class LagTable(_ProcessOp):
 
 @python_op
 class LogDensity(_ProcessOp):
-    """The log density, its gradients in the table, the noise and the residual, and R'QR."""
+    """The log density, its gradients in each input but X, and R'QR.
+
+    The inputs are the table, the noise, the residual and X, and any more that the process takes.
+    """
 
     # Equal Ops are merged, so `logp` and `dlogp` share one factorisation.
     __props__ = ("process", "fixed")
@@ -63,42 +66,42 @@ class LogDensity(_ProcessOp):
         self.fixed = fixed
 
     def make_node(self, *inputs: Any) -> Apply:
-        gradients = [v.type() for v in inputs[:3]]
+        gradients = [v.type() for v in (*inputs[:3], *inputs[4:])]
         return Apply(self, list(inputs), [pt.dscalar(), *gradients, pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        table, noise, residual, X = map(np.asarray, inputs)
-        results = self.process.evaluate(table, noise, residual, X, self.fixed)
+        results = self.process.evaluate(list(map(np.asarray, inputs)), self.fixed)
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        return [(), *arguments[-1][:3], (pt.constant(self.process.width, dtype="int64"),) * 2]
+        shapes, width = arguments[-1], pt.constant(self.process.width, dtype="int64")
+        return [(), *shapes[:3], *shapes[4:], (width, width)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True] * 5] * 3 + [[False] * 5]
+        return [[i != 3] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         if any(not isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
-            gradients = [grad_not_implemented(self, i, v) for i, v in enumerate(inputs[:3])]
+            gradients = [grad_not_implemented(self, i, v) for i, v in enumerate(inputs) if i != 3]
         else:
-            gradients = [cotangents[0] * gradient for gradient in outputs[1:4]]
-        return [*gradients, DisconnectedType()()]
+            gradients = [cotangents[0] * gradient for gradient in outputs[1:-1]]
+        return [*gradients[:3], DisconnectedType()(), *gradients[3:]]
 
 
 @python_op
 class Simulate(_ProcessOp):
-    """One draw of the residual, from a seed."""
+    """One draw of the observations, from the distribution's parameters and a seed."""
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, list(inputs), [pt.dvector()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        table, noise, X, seed = map(np.asarray, inputs)
-        outputs[0][0] = self.process.simulate(table, noise, X, int(seed))
+        *given, seed = map(np.asarray, inputs)
+        outputs[0][0] = self.process.simulate(given, np.random.default_rng(int(seed)))
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        return [(arguments[-1][2][0],)]
+        return [(arguments[-1][3][0],)]
 
 
 def _covariance_table(process: Process) -> Any:
@@ -145,24 +148,26 @@ def on_engine(density: Apply, engine: Engine, X: np.ndarray) -> Any:
 def observe(name: str, process: Process, **kwargs: Any) -> pt.TensorVariable:
     """Add a process's observed variable to the model of the context."""
 
-    def logp(value: Any, table: Any, noise: Any, mean: Any, X: Any) -> Any:
+    def logp(value: Any, table: Any, noise: Any, mean: Any, X: Any, *extras: Any) -> Any:
         residual = pt.cast(value - mean, "float64")
         if residual.ndim > 1:
             raise NotImplementedError("pmst.gp.Marginal takes one series. Use pm.gp.Marginal.")
         fixed = all(isinstance(v, Constant | SharedVariable) for v in graph_inputs([residual]))
-        return LogDensity(process, fixed)(table, noise, residual, X)[0]
+        rest = (mean, X, pt.cast(value, "float64"), *extras) if process.stand_ins else (residual, X)
+        return LogDensity(process, fixed)(table, noise, *rest)[0]
 
-    def dist(table: Any, noise: Any, mean: Any, X: Any, size: Any) -> Any:
+    def dist(*parameters_and_size: Any) -> Any:
         seed = pt.cast(pm.Uniform.dist(0, np.float64(2**52)), "int64")
-        return mean + Simulate(process)(table, noise, X, seed)
+        return Simulate(process)(*parameters_and_size[:-1], seed)
 
+    extras = "".join(f",({'n' * extra.ndim})" for extra in process.extras())
     return pm.CustomDist(
         name,
-        *(_covariance_table(process), process.noise, process.mean, process.X),
+        *(_covariance_table(process), process.noise, process.mean, process.X, *process.extras()),
         dist=dist,
         logp=logp,
-        signature=f"(a,b),({'n' * process.noise.ndim}),(n),(n,d)->(n)",
-        class_name="SpaceTimeNormal",
+        signature=f"(a,b),({'n' * process.noise.ndim}),(n),(n,d){extras}->(n)",
+        class_name="SpaceTimeLatent" if process.stand_ins else "SpaceTimeNormal",
         observed=process.y,
         **kwargs,
     )

@@ -69,6 +69,11 @@ class Predictive:
         """The probability of exceeding `z`, on the Gaussian scale."""
         return ndtr((self.means - z) / self._sds).mean(axis=0)
 
+    def pit(self, z: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The distribution function. A square root's jump at zero is entered by its share."""
+        at_bound = z == self.transform.threshold(self.transform.lower)
+        return (1 - self.above(z)) * np.where(at_bound, shares, 1)
+
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """The log density on the Gaussian scale."""
         terms = normal_log_density(z - self.means, self._sds**2)

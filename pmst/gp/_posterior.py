@@ -12,10 +12,12 @@ from pmst._parallel import each
 from pmst._progress import progress
 from pmst.data import Transform
 from pmst.engines import Draw, ExactMeans, Plan, Root, Trend, each_left_out, joint_errors, stacked
-from pmst.gp._anchors import Anchors, choose_anchors
+from pmst.gp._anchors import Anchors, Miniature, choose_anchors
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import Predictive, normal_log_density
+from pmst.gp._outcomes import own_transform
 from pmst.gp._process import Process
+from pmst.likelihoods import Measurement
 
 _log = logging.getLogger("pmst")
 
@@ -26,17 +28,26 @@ _CHUNK, _NUMBERS = 20_000, 4_000_000
 class Query(NamedTuple):
     """Targets, with their trend columns, and the `mean` and `noise` variance to add to the field.
 
-    Those two have a row for each draw, and a column for each target.
+    Those two have a row for each draw, and a column for each target. In place of the noise there
+    may be a `measurement`, whose values broadcast in the same way.
     """
 
     X: np.ndarray
     design: np.ndarray
     mean: np.ndarray
     noise: np.ndarray
+    measurement: Measurement | None = None
 
     def take(self, rows: np.ndarray) -> "Query":
         """Some of the targets."""
-        return Query(self.X[rows], self.design[rows], self.mean[:, rows], self.noise[:, rows])
+        arrays = self.X[rows], self.design[rows], self.mean[:, rows], self.noise[:, rows]
+        return Query(*arrays, self.measurement and self.measurement.take(rows))
+
+
+def parameters_at(process: Process, points: Sequence[Point]) -> np.ndarray:
+    """The values that a process depends on, with a row for each point."""
+    names = process.parameters()
+    return np.array([np.concatenate([[], *(np.ravel(one[n]) for n in names)]) for one in points])
 
 
 class Joint(NamedTuple):
@@ -81,11 +92,10 @@ class Posterior:
         cls, process: Process, points: Sequence[Point], transform: Transform | None = None
     ) -> "Posterior":
         """A process at some points, with `pm.Data` as it is now."""
-        kernels, columns, names = process.kernels(), process.columns(), process.parameters()
-        rows = [np.concatenate([[], *(np.ravel(one[name]) for name in names)]) for one in points]
+        kernels, columns = process.kernels(), process.columns()
         return cls(
             process.plan(),
-            np.array(rows),
+            parameters_at(process, points),
             lambda i: (kernels(points[i]), columns(points[i])),
             transform,
         )
@@ -103,7 +113,14 @@ class Posterior:
         """The draws at which the engine is put to work."""
         if self._fitted:
             return self._fitted.anchors
-        return choose_anchors(self.plan, self.at, self.parameters)
+        return choose_anchors(self.plan, self._miniature, self.parameters)
+
+    def _miniature(self, rows: np.ndarray, small: Plan) -> Miniature:
+        def one(i: int) -> tuple[np.ndarray, np.ndarray]:
+            draw, columns = self.at(i)
+            return each_left_out(small, draw.take(rows), columns[rows])
+
+        return one
 
     def _each(
         self, task: Callable[[Draw, Any], Any], numbers: Sequence[int], repeated: bool = False
@@ -135,7 +152,7 @@ class Posterior:
 
     def prepare(self) -> None:
         """Do now what all later predictions share."""
-        if self.at(0)[1].shape[1] > 1:
+        if self.at(self.anchors.central)[1].shape[1] > 1:
             self.trends(self.anchors.numbers)
         _ = self.anchors, self._exact_means
 
@@ -207,7 +224,12 @@ class Posterior:
 
         def one(k: int) -> np.ndarray:
             fields = joint(numbers[k]).sample(counts[k], rngs[k])
-            values = self.transform.inverse(rngs[k].normal(fields, query.noise[numbers[k]] ** 0.5))
+            if query.measurement:
+                values = query.measurement.over(numbers[k]).random(fields, rngs[k])
+                values = own_transform(self.transform, query.measurement).inverse(values)
+            else:
+                noisy = rngs[k].normal(fields, query.noise[numbers[k]] ** 0.5)
+                values = self.transform.inverse(noisy)
             return values if weights is None else values @ weights
 
         return np.concatenate(list(each(one, range(len(numbers)))))
@@ -235,7 +257,7 @@ class Posterior:
         return self._by_row(one, "Posterior predictive", progressbar)
 
     def _by_row(self, task: Callable[..., np.ndarray], label: str, progressbar: bool) -> np.ndarray:
-        """``task(error, variance)`` of the rows when each is left out, at each draw in turn."""
+        """The results of `_left_out_in_turn`, draws × rows."""
         shape = len(self), len(self.plan.X)
         _memory.require(
             16.0 * shape[0] * shape[1],
@@ -249,15 +271,19 @@ class Posterior:
                 *map("{:,}".format, shape),
                 size,
             )
-        rows, (numbers, _, weights) = np.empty(shape), self.anchors
-        found = self._each(partial(each_left_out, self.plan), numbers)
+        rows = np.empty(shape)
         with progress(label, len(self), progressbar) as advance:
-            if weights is not None:
-                found = self.anchors.one_by_one(*stacked(found))
-            for i, pair in enumerate(found):
-                rows[i] = task(*pair)
+            for i, result in enumerate(self._left_out_in_turn(task)):
+                rows[i] = result
                 advance(1)
         return rows
+
+    def _left_out_in_turn(self, task: Callable[..., np.ndarray]) -> Iterator[np.ndarray]:
+        """``task(error, variance)`` of the rows when each is left out, at each draw."""
+        found = self._each(partial(each_left_out, self.plan), self.anchors.numbers)
+        if self.anchors.weights is not None:
+            found = self.anchors.one_by_one(*stacked(found))
+        return (task(*pair) for pair in found)
 
     def joint_log_likelihood(self) -> np.ndarray:
         """Log p(all rows) on the Gaussian scale, at each draw."""

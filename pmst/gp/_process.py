@@ -29,6 +29,9 @@ class Process:
     was chosen before. `describe` names a row in messages.
     """
 
+    #: Whether the engine gets Gaussian stand-ins, and not the observations themselves.
+    stand_ins = False
+
     def __init__(
         self,
         model: pm.Model,
@@ -68,6 +71,10 @@ class Process:
         graphs = [probe(self.cov, self.points().shape[1]), self.noise, self.mean]
         return [v.name for v in variables_behind(self._variables, graphs)]
 
+    def extras(self) -> list[Any]:
+        """What the distribution depends on, beside the table, the noise, the mean and X."""
+        return []
+
     def kernels(self) -> Callable[[Point], Draw]:
         """A function from a point to the kernel and the noise."""
         return kernel_function(self._variables, self.cov, self.noise, self.points().shape[1])
@@ -96,7 +103,7 @@ class Process:
         X = self.points() if X is None else X
         if self._laid_out is None or not np.array_equal(self._laid_out[0].X, X):
             X = points(X, "X")
-            self._laid_out = lay_out(self.request, X, self._guide(X))
+            self._laid_out = lay_out(self.request, X, self._guide(X), self.stand_ins)
         return self._laid_out[0]
 
     def _guide(self, X: np.ndarray) -> Draw:
@@ -117,6 +124,11 @@ class Process:
         assert self._laid_out
         return self._reason or self._laid_out[1]
 
+    @property
+    def follows_pilot(self) -> bool:
+        """Whether the pilot matters to the likelihood's accuracy or cost."""
+        return self.stand_ins or not self.plan().exact
+
     def guide(self, point: Point) -> None:
         """Lay the approximation out for the parameters at this point."""
         if point is not self.pilot and self._laid_out and not self._laid_out[0].exact:
@@ -134,10 +146,9 @@ class Process:
         lags = self.plan(X).lags
         return table.reshape(np.broadcast_shapes(*(lag.shape for lag in lags))) if lags else table
 
-    def evaluate(
-        self, table: np.ndarray, noise: np.ndarray, residual: np.ndarray, X: np.ndarray, fixed: bool
-    ) -> list[np.ndarray]:
+    def evaluate(self, inputs: list[np.ndarray], fixed: bool) -> list[np.ndarray]:
         """The outputs of `LogDensity`. What the engine prepares from a `fixed` residual is kept."""
+        table, noise, residual, X = inputs
         plan, kept, found = self.plan(X), self._prepared, None
         for name, values in (("y", residual), ("sigma", noise)):
             if values.ndim and len(values) != len(X):
@@ -152,12 +163,10 @@ class Process:
             return [np.array(-np.inf), *gradients, np.zeros((self.width, self.width))]
         return [found[0], found[1].reshape(table.shape), *found[2:]]
 
-    def simulate(
-        self, table: np.ndarray, noise: np.ndarray, X: np.ndarray, seed: int
-    ) -> np.ndarray:
-        """One draw of the residual."""
-        rng = np.random.default_rng(seed)
-        values = self.plan(X).simulate(self.table(table, X), noise, rng)
+    def simulate(self, inputs: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """One draw of the observations, from the inputs of `Simulate`."""
+        table, noise, mean, X = inputs
+        values = mean + self.plan(X).simulate(self.table(table, X), noise, rng)
         if self.design is not None:
             values += self.design @ rng.standard_normal(self.design.shape[1])
         return values

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmst.gp._gaussian import Predictive
+from pmst.gp._outcomes import Outcomes
 
 # Each result: its leading dimensions, and an array whose last axis is the targets.
 Results = dict[str, tuple[tuple[str, ...], Any]]
@@ -45,7 +46,7 @@ class Request:
         """The number of results for each target, and the flag that its mean misleads."""
         return 3 + len(self.quantiles) + (0 if self.exceed is None else self.exceed.size)
 
-    def stack(self, predictive: Predictive) -> np.ndarray:
+    def stack(self, predictive: Predictive | Outcomes) -> np.ndarray:
         """All results, as the rows of one array."""
         rows = [*predictive.moments(), *map(predictive.quantile, self.quantiles)]
         if self.exceed is not None:

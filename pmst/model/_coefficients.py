@@ -13,6 +13,8 @@ from pmst.data import Observations
 
 # Each direction of the trend has a prior sd of this many sds of the response.
 _WIDTH = 10.0
+# On a link's scale, that would let a category of zeros run off. There it is so many, and at least so.
+_LINKED_WIDTH, _LINKED_LEAST = 2.0, 2.5
 
 
 class Coefficients(NamedTuple):
@@ -22,9 +24,12 @@ class Coefficients(NamedTuple):
     root: np.ndarray
 
     @classmethod
-    def of(cls, observations: Observations, given: Mapping[str, Any]) -> "Coefficients":
+    def of(
+        cls, observations: Observations, given: Mapping[str, Any], linked: bool = False
+    ) -> "Coefficients":
         """Zellner's prior, which no unit or origin changes, for each term without the user's."""
         names, design = observations.design_names, observations.design
+        given = {n: np.ones(()) for n in names if n not in observations.term_names} | dict(given)
         centre, root = np.zeros(len(names)), np.zeros((len(names), len(names)))
         for j, name in enumerate(names):
             if name in given:
@@ -35,7 +40,9 @@ class Coefficients(NamedTuple):
             inverse = np.linalg.inv(triangle)
             level = basis.T @ np.full(len(y), y.mean())
             centre[free] = inverse @ level
-            root[np.ix_(free, free)] = _WIDTH * np.linalg.norm(y - basis @ level) * inverse
+            size = float(np.linalg.norm(y - basis @ level))
+            linked_size = max(_LINKED_WIDTH * size, _LINKED_LEAST * np.sqrt(len(y)))
+            root[np.ix_(free, free)] = (linked_size if linked else _WIDTH * size) * inverse
         return cls(centre, root[:, root.any(axis=0)])
 
     def columns(self, observations: Observations) -> np.ndarray:

@@ -13,9 +13,18 @@ from pytensor.graph.basic import Variable
 from pmst._errors import DataError, ValidityError
 from pmst.data import Observations
 from pmst.engines import Engine, parse_engine
-from pmst.gp import Point, Process, observe
+from pmst.gp import LatentProcess, Point, Process, observe
+from pmst.likelihoods import Likelihood, link_of
 from pmst.model._coefficients import Coefficients
 from pmst.model._families import FAMILIES
+from pmst.model._likelihood import (
+    is_latent,
+    least_variance,
+    likelihood_kind,
+    likelihood_parameters,
+    on_field_scale,
+    on_own_scale,
+)
 from pmst.model._parameters import Parameters, check_prior, unknown
 from pmst.model._scales import Scales
 from pmst.model._terms import covariance
@@ -31,8 +40,15 @@ class Spec:
     priors: Mapping[str, Any] = field(default_factory=dict)
     anisotropic: bool = False
     engine: str | Engine = "auto"
+    likelihood: str | type[Likelihood] = "normal"
+
+    @property
+    def kind(self) -> type[Likelihood]:
+        """The likelihood's class."""
+        return likelihood_kind(self.likelihood)
 
     def __post_init__(self) -> None:
+        likelihood_kind(self.likelihood)
         if isinstance(self.family, pm.gp.cov.BaseCovariance):
             raise DataError("family= takes a function that builds the covariance: lambda: cov.")
         if isinstance(self.family, type) and issubclass(self.family, pm.gp.cov.BaseCovariance):
@@ -70,9 +86,11 @@ class Prior:
 
     def __init__(self, rows: Observations, spec: Spec, inherited: Inherited = _NOTHING) -> None:
         _check_geometry(rows, spec)
-        self.coefficients = inherited.coefficients or Coefficients.of(rows, spec.priors)
-        self.columns = self.coefficients.columns(rows)
-        scales = Scales.of(rows, self.columns[:, 1:], self.columns[:, 0])
+        rough, linked = on_field_scale(spec.kind, rows), bool(link_of(spec.kind).name)
+        self.coefficients = inherited.coefficients or Coefficients.of(rough, spec.priors, linked)
+        self.columns = self.coefficients.columns(rough)
+        scales = Scales.of(rough, self.columns[:, 1:], self.columns[:, 0])
+        scales = scales._replace(variance=max(scales.variance, least_variance(spec.kind, rows)))
         self.parameters = p = Parameters(
             scales, spec.priors, {**_timeless(rows, spec), **inherited.priors}
         )
@@ -81,10 +99,12 @@ class Prior:
                 self.cov = call_family(spec.family, scales.dimensions + 1)
             else:
                 self.cov = covariance(spec.family, p, spec.anisotropic)
-            self.sigma = p.sigma()
+            #: The likelihood's parameters, by name.
+            self.own = likelihood_parameters(spec.kind, p, rows)
+            self.sigma = self.own.get("sigma", 0.0)
         if not isinstance(self.sigma, Variable) and self.sigma < 0:
             raise ValidityError(f"sigma is a standard deviation, at least 0: got {self.sigma}.")
-        known = [*p.priors, *rows.design_names]
+        known = [*p.priors, *rows.term_names]
         for name in spec.priors:
             if name not in known:
                 raise unknown("prior", name, known)
@@ -113,8 +133,12 @@ class Model(Prior):
         if rows.noise is not None:
             noise = noise + rows.noise**2
         mean = rows.design @ self.coefficients.centre
+        self.latent = is_latent(spec.kind, rows)
+        if self.latent:
+            values = self.own | on_own_scale(rows.recorded, rows.schema.transform, rows)
+            noise = spec.kind, values | ({} if rows.noise is None else {"sigma": pt.sqrt(noise)})
         with self.pymc:
-            self.process = Process(
+            self.process = (LatentProcess if self.latent else Process)(
                 self.pymc,
                 self.cov,
                 (pt.constant(rows.X), pt.constant(rows.y), noise, pt.constant(mean)),

@@ -38,10 +38,10 @@ def check_prior(name: str, prior: Any) -> Any:
     return prior
 
 
-def unknown(kind: str, name: Any, known: Iterable[str]) -> DataError:
-    """An error that offers the nearest known name."""
+def unknown(kind: str, name: Any, known: Iterable[str], meant: str | None = None) -> DataError:
+    """An error that offers the name that was `meant`, or else the nearest known one."""
     known = list(known)
-    near = difflib.get_close_matches(str(name).lower(), known, n=1)
+    near = [meant] if meant else difflib.get_close_matches(str(name).lower(), known, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     return DataError(f"Unknown {kind} {name!r}.{hint} Choose from {', '.join(known)}.")
 

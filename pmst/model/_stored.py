@@ -11,6 +11,8 @@ import xarray as xr
 from pmst._errors import DataError
 from pmst.data import restore, store
 from pmst.engines import ENGINES, Engine
+from pmst.gp import LatentProcess
+from pmst.likelihoods import LIKELIHOODS
 from pmst.model import _distributions
 from pmst.model._coefficients import Coefficients
 from pmst.model._model import Inherited, Model, Spec
@@ -26,6 +28,8 @@ def model_groups(model: Model) -> Groups:
     priors = {**model.parameters.priors, **spec.priors}
     settings = {
         "family": None if callable(spec.family) else spec.family,
+        "likelihood": next((n for n, kind in LIKELIHOODS.items() if kind is spec.kind), None),
+        "likelihood_fingerprint": _likelihood_fingerprint(model),
         "anisotropic": bool(spec.anisotropic),
         "priors": {name: _distributions.encode(prior) for name, prior in priors.items()},
         "given": list(spec.priors),
@@ -43,10 +47,10 @@ def model_groups(model: Model) -> Groups:
     }
 
 
-def portable(model: Model) -> tuple[Groups, Any, dict[str, Any]]:
+def portable(model: Model) -> tuple[Groups, Any, dict[str, Any], Any]:
     """The arguments of `restore_model`. A model holds closures, and so does not pickle itself."""
     unusual = {n: p for n, p in model.spec.priors.items() if _distributions.encode(p) is None}
-    return model_groups(model), model.spec.family, unusual
+    return model_groups(model), model.spec.family, unusual, model.spec.likelihood
 
 
 def _fingerprint(model: Model) -> list[float]:
@@ -55,6 +59,15 @@ def _fingerprint(model: Model) -> list[float]:
     rows = np.r_[np.arange(min(len(X), 10)), np.arange(10) * len(X) // 10]
     kernel = model.process.kernels()(model.process.pilot).kernel
     return np.abs(kernel.between(X[rows])).sum(axis=0).tolist()
+
+
+def _likelihood_fingerprint(model: Model) -> float:
+    """The log likelihood of some rows at the pilot, if the field were at its mean."""
+    if not isinstance(process := model.process, LatentProcess):
+        return 0.0
+    (_, mean, measurement), some = process.settings()(process.pilot), slice(20)
+    y = model.observations.y[some]
+    return float(measurement.take(some).tilt(y, mean[some], np.ones(len(y))).log.sum())
 
 
 def _encode_engine(engine: str | Engine) -> Any:
@@ -70,7 +83,10 @@ def _decode_engine(stored: Any) -> str | Engine:
 
 
 def restore_model(
-    groups: Groups, family: str | Callable[..., Any] | None, priors: Mapping[str, Any] | None
+    groups: Groups,
+    family: str | Callable[..., Any] | None,
+    priors: Mapping[str, Any] | None,
+    likelihood: Any = None,
 ) -> Model:
     """The model that `model_groups` described."""
     settings = json.loads(groups[MODEL].attrs["settings"])
@@ -81,6 +97,15 @@ def restore_model(
         )
     if settings["family"] is not None and family not in (None, settings["family"]):
         raise DataError(f"This fit's family is {settings['family']!r}. Leave family= out.")
+    # Before format 4, every fit was Gaussian.
+    named = settings.get("likelihood", "normal")
+    if named is None and likelihood is None:
+        raise DataError(
+            "This fit's likelihood was a class of your own, which a file does not hold. "
+            "Pass it again: pmst.load(path, likelihood=...)."
+        )
+    if named is not None and likelihood not in (None, named, LIKELIHOODS[named]):
+        raise DataError(f"This fit's likelihood is {named!r}. Leave likelihood= out.")
     # Format 1 had no lasting field, and later formats give its prior wherever it is possible.
     kept = {LASTING: np.zeros(())}
     for name, stored in settings["priors"].items():
@@ -95,6 +120,7 @@ def restore_model(
         {name: kept[name] for name in settings["given"]},
         settings["anisotropic"],
         _decode_engine(settings["requested_engine"]),
+        named or likelihood,
     )
     coefficients = Coefficients(
         groups[MODEL]["centre"].to_numpy(), groups[MODEL]["root"].to_numpy()
@@ -107,5 +133,12 @@ def restore_model(
         raise DataError(
             "This family gives other covariances than the saved fit had. "
             "Pass the function that the fit was made with."
+        )
+    if named is None and not np.isclose(
+        _likelihood_fingerprint(model), settings["likelihood_fingerprint"], rtol=1e-4
+    ):
+        raise DataError(
+            "This likelihood gives other densities than the saved fit had. "
+            "Pass the class that the fit was made with."
         )
     return model

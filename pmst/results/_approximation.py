@@ -9,8 +9,8 @@ from scipy import special
 from scipy.stats import rankdata
 
 from pmst._errors import FitWarning, warn
-from pmst.engines import Engine, Trend, references, richer
-from pmst.gp import Posterior, posterior_points
+from pmst.engines import Engine, references, richer
+from pmst.gp import Posterior, posterior_of, posterior_points
 from pmst.model import Model
 from pmst.results._summary import scalars
 
@@ -36,27 +36,22 @@ def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Se
         few = posterior_points(dataset, 20 + len(free) * (len(free) + 3) // 2)
 
         @cache
-        def trends(engine: Engine) -> list[Trend]:
-            return Posterior.of(
-                process if engine == plan.engine else process.on(engine), few
-            ).trends()
+        def on(engine: Engine) -> Posterior:
+            return posterior_of(process if engine == plan.engine else process.on(engine), few)
 
         # The draws had an engine and a correction, or else the richer engine itself.
-        pairs = zip(
-            trends(start if "correction" in stats else reached), trends(closer), strict=True
-        )
-        change = np.array([b.log_density(0) - a.log_density(0) for a, b in pairs])
+        before = on(start if "correction" in stats else reached)
+        change = on(closer).joint_log_likelihood() - before.joint_log_likelihood()
         if "correction" in stats:
             made = stats[["correction"]].sel(chain=dataset["chain"], draw=dataset["draw"])
             change -= [point["correction"] for point in posterior_points(made, len(few))]
         if free:
             shift += _moved(table, free, change)
         if "trend" in dataset:
-            direct = np.mean(
-                [b.mean - a.mean for a, b in zip(trends(reached), trends(closer), strict=True)],
-                axis=0,
-            )
-            shift[list(scalars(dataset[["trend"]]))] += model.coefficients.root @ direct
+            pairs = zip(on(reached).trends(), on(closer).trends(), strict=True)
+            direct = model.coefficients.root @ np.mean([b.mean - a.mean for a, b in pairs], axis=0)
+            offsets = model.observations.schema.trend.offsets
+            shift[list(scalars(dataset[["trend"]]))] += direct[~offsets]
     result = (shift / table.std(ddof=0)).where(table.max() > table.min(), 0.0).rename("shift")
     result.attrs = {"engine": repr(plan.engine), "richer": repr(closer)}
     if (worst := result.abs().max()) > _MATTERS:

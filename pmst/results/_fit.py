@@ -15,7 +15,7 @@ from pmst._parallel import limited
 from pmst.data import Observations, grid, map_attrs, read_targets
 from pmst.engines import Engine
 from pmst.gp import Request
-from pmst.model import OBSERVED, Model, model_groups, portable, restore_model
+from pmst.model import OBSERVED, Model, model_groups, portable, restore_model, rough_measurement
 from pmst.results import _groups, _lazy, _loo, _predict, _storage, _summary, _validation
 from pmst.results._approximation import approximation
 from pmst.results._inference import infer
@@ -84,7 +84,7 @@ class Fit:
         family, schema = self._model.spec.family, self._rows.schema
         return (
             f"<pmst.Fit of {schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
-            f"transform {schema.transform.name!r}\n"
+            f"transform {schema.transform.name!r}{_observed_as(self._model)}\n"
             f" {len(self._rows):,} rows at {len(np.unique(self._rows.station)):,} places; "
             f"{self.dropped:,} without a response were dropped\n"
             f" {self.engine!r}, because {self._model.process.reason}"
@@ -138,7 +138,9 @@ class Fit:
         exceed : float or sequence of float, optional
             Thresholds for the probability of exceedance.
         noise : bool
-            Whether to predict a measurement, or the field without measurement error.
+            Whether to predict a new measurement, or its expected value given the field: a
+            concentration, a rate or a probability. A measurement stops at any limit that was given
+            as a number, or that the targets have as a column.
         draws : int
             The number of joint draws over all targets.
         chunks : int, "auto" or dict, optional
@@ -359,6 +361,16 @@ class Fit:
             If the file cannot be written. The fit and any older file stay whole.
         """
         _storage.write(path, groups_of(self.idata) | model_groups(self._model), self._options)
+
+
+def _observed_as(model: Model) -> str:
+    """The likelihood, and how many values are censored, unless the fit is plain Gaussian."""
+    rows, given = model.observations, model.spec.likelihood
+    if not model.latent:
+        return ""
+    censored = np.count_nonzero(rough_measurement(model.spec.kind, rows).sides(rows.y))
+    text = f", likelihood {getattr(given, '__name__', given)!r}"
+    return text + f", {censored:,} values censored" * bool(censored)
 
 
 def model_of(fit: Fit) -> Model:

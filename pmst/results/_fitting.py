@@ -10,13 +10,14 @@ import pandas as pd
 
 from pmst._compat import inference_data, ranking
 from pmst._parallel import limited
-from pmst.data import Observations, read_observations
+from pmst.data import Observations, Recording, read_observations
 from pmst.engines import Engine
-from pmst.model import Inherited, Model, Spec
+from pmst.likelihoods import Likelihood
+from pmst.model import Inherited, Model, Spec, check_choices, check_response
 from pmst.results import _storage
 from pmst.results._fit import Fit
 from pmst.results._inference import constant, infer
-from pmst.results._loo import matching_order
+from pmst.results._loo import matching_order, require_one_measure
 from pmst.sampling import Options
 
 _log = logging.getLogger("pmst")
@@ -45,6 +46,10 @@ def fit(
     cores: int | None = None,
     station: str | None = None,
     client: Any = None,
+    likelihood: str | type[Likelihood] = "normal",
+    trials: str | float | None = None,
+    censor_below: str | float | None = None,
+    censor_above: str | float | None = None,
 ) -> Fit:
     """Infer a space-time covariance and a trend from a table.
 
@@ -54,6 +59,7 @@ def fit(
         One row or cell an observation. Those without a response are dropped and counted.
     formula : str
         The response, and after a ``~`` the trend: ``"pm10 ~ altitude * harmonics(date, 1)"``.
+        A term ``offset(log(effort))`` has the coefficient 1.
     space : list of str
         One to three planar columns, in any unit. A GeoDataFrame needs none.
     lonlat : list of str
@@ -82,6 +88,15 @@ def fit(
         A column of labels. Rows with one label are one station, though its coordinates wobble.
     client : distributed.Client, optional
         Its workers evaluate the likelihood's batches. They need the same pmst installed.
+    likelihood : str or class
+        ``"normal"``, ``"student_t"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``,
+        ``"gamma"`` or ``"tweedie"``; or a subclass of `pmst.likelihoods.Likelihood`. The first two
+        take a `transform`. Binomial has a logit link, and the others a log link.
+    trials : int or str, optional
+        For binomial: a number or a column. Without it the response is 0 or 1.
+    censor_below, censor_above : float or str, optional
+        A limit, or a column of limits with NaN for none. A value at or past its limit is known only
+        to be past it. Text such as ``"<0.5"`` in the response is read as a limit in any case.
 
     Returns
     -------
@@ -96,14 +111,22 @@ def fit(
     -----
     DataWarning
         Of repeated rows, which are dropped; and of gross outliers, wobbling coordinates or several
-        variables in one column, which are fitted as they stand.
+        variables in one column, which are fitted as they stand. Of a Gaussian fit to a heap of
+        zeros, or to 0 and 1.
     """
     options = Options(draws, tune, chains, target_accept, random_seed, progressbar, method, cores)
     if client is not None and not all(
         hasattr(client, name) for name in ("submit", "map", "gather")
     ):
         raise TypeError(f"client= takes a dask.distributed.Client, got {type(client).__name__}.")
-    spec = Spec(family, {} if priors is None else priors, anisotropic, engine)
+    spec = Spec(family, {} if priors is None else priors, anisotropic, engine, likelihood)
+    check_choices(spec.kind, transform, noise, trials)
+    recording = Recording.of(
+        spec.kind._is_discrete(),
+        trials=trials,
+        censor_below=censor_below,
+        censor_above=censor_above,
+    )
     rows = read_observations(
         data,
         formula,
@@ -113,7 +136,9 @@ def fit(
         transform=transform,
         noise=noise,
         station=station,
+        recording=recording,
     )
+    check_response(spec.kind, rows)
     if rows.dropped:
         _log.info("Dropped %d rows that have no %r.", rows.dropped, rows.schema.response)
     with limited(cores):
@@ -133,6 +158,7 @@ def load(
     *,
     family: Callable[..., Any] | None = None,
     priors: Mapping[str, Any] | None = None,
+    likelihood: type[Likelihood] | None = None,
 ) -> Fit:
     """Read a fit that `Fit.save` wrote. No code from the file is run.
 
@@ -144,18 +170,20 @@ def load(
         The fit's family again, if it was a function.
     priors : dict, optional
         Any prior that is not one of PyMC's common distributions. The error names it.
+    likelihood : class, optional
+        The fit's likelihood again, if it was one of your own.
 
     Raises
     ------
     DataError
         If the file is truncated, damaged, foreign or from a newer pmst.
     """
-    model, groups, options = _storage.read(path, family, priors)
+    model, groups, options = _storage.read(path, family, priors, likelihood)
     return Fit(model, inference_data(groups), options)
 
 
 def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFrame:
-    """Rank fits to the same observations by LOO, whatever their transforms.
+    """Rank fits to the same observations by LOO, whatever their transforms and likelihoods.
 
     Parameters
     ----------
@@ -172,7 +200,7 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFram
     Raises
     ------
     DataError
-        If the fits are to different rows.
+        If the fits are to different rows, or one gives a row a density and another a probability.
     """
     valid = isinstance(fits, Mapping) and all(isinstance(one, Fit) for one in fits.values())
     if not valid or len(fits) < 2:
@@ -183,4 +211,6 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFram
     orders = {
         n: matching_order(fits[first]._rows, one._rows, (first, n)) for n, one in fits.items()
     }
+    for name, one in fits.items():
+        require_one_measure(fits[first]._model, one._model, orders[name], (first, name))
     return ranking({name: one._loo(orders[name], progressbar) for name, one in fits.items()})

@@ -5,7 +5,14 @@ from typing import Any
 import numpy as np
 
 from pmst._compat import groups_of, set_group
-from pmst.gp import Posterior, for_power_scaling, labelled, posterior_points, store_by_row
+from pmst.gp import (
+    Posterior,
+    for_power_scaling,
+    labelled,
+    posterior_of,
+    posterior_points,
+    store_by_row,
+)
 from pmst.model import OBSERVED, Model
 
 
@@ -36,4 +43,4 @@ def add_replicates(model: Model, idata: Any, rng: np.random.Generator, progressb
 
 def _every_draw(model: Model, idata: Any) -> Posterior:
     points = posterior_points(groups_of(idata)["posterior"])
-    return Posterior.of(model.process, points, model.observations.schema.transform)
+    return posterior_of(model.process, points, model.observations.schema.transform)

@@ -10,7 +10,7 @@ import xarray as xr
 from pmst._compat import groups_of, inference_data
 from pmst._errors import DataWarning, FitWarning, warn
 from pmst.data import wild_values, with_values
-from pmst.gp import Posterior, data_groups, function_of, labelled, posterior_points
+from pmst.gp import data_groups, function_of, labelled, posterior_of, posterior_points
 from pmst.model import Model
 from pmst.sampling import Options, run
 
@@ -21,7 +21,7 @@ def infer(model: Model, options: Options, client: Any = None) -> Any:
     """Sample the parameters and the trend."""
     model.process.announce()
     if model.pymc.free_RVs:
-        trend = partial(_coefficients, model) if model.observations.design_names else None
+        trend = partial(_coefficients, model) if model.observations.term_names else None
         idata = run(model.pymc, options, trend, client)
         _warn_of_no_noise(model, groups_of(idata)["posterior"])
         _warn_of_misfits(model, groups_of(idata)["posterior"])
@@ -33,7 +33,11 @@ def infer(model: Model, options: Options, client: Any = None) -> Any:
 
 def _warn_of_no_noise(model: Model, posterior: xr.Dataset) -> None:
     least = model.parameters.least_sigma
-    if "sigma" not in model.spec.priors and posterior["sigma"].median() < 2 * least:
+    if (
+        "sigma" in posterior
+        and "sigma" not in model.spec.priors
+        and posterior["sigma"].median() < 2 * least
+    ):
         warn(
             f"These data show no noise, so sigma rests on its prior's floor of {least:.2g}, and "
             "the variances are no estimates. Look for repeated rows or computed values, or fix "
@@ -46,9 +50,9 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
     """Name values that look ordinary, but lie so far from their neighbours as to set sigma."""
     rows = model.observations
     # In more rows, a value that weighs this much has been named already.
-    if len(rows) > _MOST_SCREENED or wild_values(rows).any():
+    if model.latent or len(rows) > _MOST_SCREENED or wild_values(rows).any():
         return
-    error, variance = Posterior.of(model.process, posterior_points(posterior, 1)).left_out()
+    error, variance = posterior_of(model.process, posterior_points(posterior, 1)).left_out()
     squares = error[0] ** 2 / variance[0]
     far = (squares > 0.15 * squares.sum()) & (squares > 25 * np.quantile(squares, 0.9))
     if far.any():
@@ -56,7 +60,7 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
         warn(
             f"column {rows.schema.response!r} has {len(worst)} value(s) so far from their "
             f"neighbours that they inflate every interval: {with_values(rows, worst)}. Check them, "
-            "and set any mistakes to NaN.",
+            "and set any mistakes to NaN, or use likelihood='student_t'.",
             DataWarning,
         )
 
@@ -81,8 +85,8 @@ def constant(
     # ArviZ drops a group that is empty.
     arrays = arrays or {"sigma": np.full(shape, model.sigma)}
     posterior = labelled(model.pymc, arrays, ("chain", "draw"))
-    if model.observations.design_names:
-        (trend,) = Posterior.of(model.process, [values]).trends()
+    if model.observations.term_names:
+        (trend,) = posterior_of(model.process, [values]).trends()
         size = (*shape, len(trend.mean))
         shocks = np.zeros(size) if rng is None else rng.standard_normal(size)
         posterior["trend"] = _coefficients(model, trend.mean + shocks @ trend.root.T)
@@ -92,5 +96,6 @@ def constant(
 def _coefficients(model: Model, z: np.ndarray) -> xr.DataArray:
     """The trend's coefficients, from their standardised form."""
     centre, root = model.coefficients
-    terms = {"term": list(model.observations.design_names)}
-    return xr.DataArray(centre + z @ root.T, terms, ("chain", "draw", "term"))
+    rows = model.observations
+    values = (centre + z @ root.T)[..., ~rows.schema.trend.offsets]
+    return xr.DataArray(values, {"term": rows.term_names}, ("chain", "draw", "term"))

@@ -84,7 +84,8 @@ def _probe(predictor: Predictor, targets: Targets, noise: bool) -> np.ndarray:
     X, design = (np.vstack([getattr(b, name) for b in blocks]) for name in ("X", "design"))
     if not len(X):
         return np.zeros(0)
-    block = Block(X, design, None, np.ones(len(X), bool))
+    recorded = {n: np.concatenate([b.recorded[n] for b in blocks]) for n in blocks[0].recorded}
+    block = Block(X, design, None, np.ones(len(X), bool), recorded)
     return predictor.predictive(block, slice(None), noise).mean_misleads()
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from pmst._compat import groups_of, inference_data, refill_loo
 from pmst._errors import DataError, FitWarning, warn
 from pmst.data import Observations
-from pmst.model import OBSERVED, Model
+from pmst.model import OBSERVED, Model, rough_measurement
 from pmst.results import _psis
 from pmst.sampling import unit_free
 
@@ -86,6 +86,33 @@ def matching_order(first: Observations, other: Observations, names: tuple[Any, A
         "different observations, so their LOO scores cannot be compared. Fit both to the same "
         "rows and response, and use transform= to change its scale."
     )
+
+
+def require_one_measure(first: Model, other: Model, order: Any, names: tuple[Any, Any]) -> None:
+    """Refuse to rank a density, which depends on the data's unit, against a probability."""
+    kinds = []
+    for model, rows in ((first, slice(None)), (other, slice(None) if order is None else order)):
+        measurement, y = (
+            rough_measurement(model.spec.kind, model.observations),
+            model.observations.y,
+        )
+        # Being censored at the least possible value is having that value.
+        side = measurement.sides(y) * (model.observations.values != 0)
+        kinds.append((measurement.atoms(y) * (2 + side))[rows])
+    if (differ := kinds[0] != kinds[1]).any():
+        row = int(differ.argmax())
+        words = [
+            "a density",
+            "the chance of being below",
+            "a probability",
+            "the chance of being above",
+        ]
+        raise DataError(
+            f"LOO cannot rank these fits: at {differ.sum():,} rows they score different things. "
+            f"For {first.observations.describe(row)}, {names[0]!r} gives {words[kinds[0][row]]} and "
+            f"{names[1]!r} {words[kinds[1][row]]}. A density is no probability mass. Compare the "
+            "crps of cross_validate, which is in the data's unit."
+        )
 
 
 def _keys(rows: Observations, places: list[str]) -> np.ndarray:

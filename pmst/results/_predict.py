@@ -78,7 +78,7 @@ def average(
     block = targets.block(0, targets.size)
     weights = _weights(targets, weights, block.valid)
     posterior, query = predictor.posterior, predictor.whole(block, noise)
-    if posterior.transform.name is None:
+    if posterior.transform.name is None and not query.measurement:
         rows = request.stack(posterior.average(query, weights))
     else:
         rows = request.of_sample(posterior.sample(query, _SIMULATIONS, rng, weights))

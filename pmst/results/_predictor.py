@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pmst._errors import DataError
 from pmst.data import Block, Observations, Transform
-from pmst.gp import Posterior, Predictive, Query, function_of, posterior_points
-from pmst.model import Model
+from pmst.gp import Outcomes, Predictive, Query, function_of, posterior_of, posterior_points
+from pmst.likelihoods import Measurement
+from pmst.model import Model, on_own_scale
 
 
 class Predictor:
@@ -17,25 +19,52 @@ class Predictor:
     def __init__(self, model: Model, dataset: xr.Dataset, count: int | None = None) -> None:
         self.model, self.dataset, self.count = model, dataset, count
         points = posterior_points(dataset, count, [rv.name for rv in model.pymc.free_RVs])
-        self.posterior = Posterior.of(model.process, points, model.observations.schema.transform)
-        sigma = function_of(model.pymc.basic_RVs, [np.float64(1) * model.sigma])
+        self.posterior = posterior_of(model.process, points, model.observations.schema.transform)
+        own = function_of(model.pymc.basic_RVs, [np.float64(1) * v for v in model.own.values()])
+        columns = np.array([own(point) for point in points]).T[..., None]
+        self._own = dict(zip(model.own, columns, strict=True))
         #: The inferred noise's variance at each draw, as a column.
-        self.noise = np.array([sigma(point) for point in points]) ** 2
+        self.noise = self._own.get("sigma", np.zeros((len(points), 1))) ** 2
 
-    def query(self, X: np.ndarray, design: np.ndarray, noise: Any = 0.0) -> Query:
-        """Targets with the formula's `design`, and a `noise` variance."""
+    def query(self, X: np.ndarray, design: np.ndarray) -> Query:
+        """The field at targets with the formula's `design`."""
         self.model.check_reach(X)
         (centre, root), shape = self.model.coefficients, (len(self.posterior), len(X))
-        mean, noise = (np.broadcast_to(values, shape) for values in (design @ centre, noise))
+        mean, noise = (np.broadcast_to(values, shape) for values in (design @ centre, 0.0))
         return Query(X, design @ root, mean, noise)
 
-    def predictive(self, block: Block, rows: Any, noise: bool) -> Predictive:
+    def measurement(
+        self, noise: np.ndarray, recorded: dict[str, np.ndarray], rows: Observations | None = None
+    ) -> Measurement | None:
+        """With this `noise` variance, trials and limits. None if it is plain Gaussian noise."""
+        schema = self.model.observations.schema
+        if not self.model.latent and not recorded:
+            return None
+        if schema.recording and schema.recording.trials and "trials" not in recorded:
+            raise DataError(
+                f"A new count needs its number of trials. Add the column "
+                f"{schema.recording.trials!r}, or pass noise=False for the probability."
+            )
+        sigma = {"sigma": np.sqrt(noise)} if "sigma" in self._own else {}
+        own = self._own | sigma | on_own_scale(recorded, schema.transform, rows)
+        return Measurement(self.model.spec.kind, own)
+
+    def observing(self, query: Query, noise: np.ndarray, measurement: Measurement | None) -> Query:
+        """A query about measurements of that field."""
+        if measurement:
+            return query._replace(measurement=measurement)
+        return query._replace(noise=np.broadcast_to(noise, query.mean.shape))
+
+    def predictive(self, block: Block, rows: Any, noise: bool) -> Predictive | Outcomes:
         """The prediction at some of a block's valid rows, each by itself."""
         field = self.posterior.predictive(self.query(block.X[rows], block.design[rows]))
         if not noise:
             return field
-        known = None if block.noise is None else block.noise[rows]
-        return replace(field, variances=field.variances + self._noise(known, field))
+        variance = self._noise(None if block.noise is None else block.noise[rows], field)
+        recorded = {name: values[rows] for name, values in block.recorded.items()}
+        if measurement := self.measurement(variance, recorded):
+            return Outcomes(field, measurement)
+        return replace(field, variances=field.variances + variance)
 
     def whole(self, block: Block, noise: bool) -> Query:
         """All of a block's valid rows, for joint results."""
@@ -43,7 +72,8 @@ class Predictor:
         if not noise:
             return query
         field = None if block.noise is None else self.posterior.predictive(query)
-        return self.query(block.X, block.design, self._noise(block.noise, field))
+        variance = self._noise(block.noise, field)
+        return self.observing(query, variance, self.measurement(variance, block.recorded))
 
     def _noise(self, sd: np.ndarray | None, field: Predictive | None) -> np.ndarray:
         """With the known errors. Targets that give no `sd` get the fitted rows' mean variance."""

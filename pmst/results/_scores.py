@@ -7,7 +7,8 @@ import pandas as pd
 
 from pmst._parallel import each
 from pmst.data import Observations
-from pmst.gp import Predictive
+from pmst.gp import Predictive, measured
+from pmst.likelihoods import Measurement
 from pmst.results._means import caution
 
 _ROWS = 4000
@@ -25,7 +26,9 @@ class Validation:
     predictions : pandas.DataFrame
         For each scored row, under the table's own index: its place and time, ``observed``,
         ``mean``, ``sd``, the 90% interval ``lower`` to ``upper``, ``pit``, ``crps`` and
-        ``log_score``. Under a square root, the PIT of a zero is drawn between 0 and its chance.
+        ``log_score``. Where the observed value has a probability of its own, as a count or a
+        censored value has, the PIT is drawn evenly from within that jump, ``log_score`` is minus its
+        logarithm, and intervals cover more than their level.
         Where a mean under a logarithm misleads, there is a warning, and the ``median`` too.
     scheme : str
         What was withheld.
@@ -46,31 +49,40 @@ class Validation:
         return "\n".join([head, table, *filter(None, [self.scores.attrs.get("warning")])])
 
 
-def score_rows(rows: Observations, means: np.ndarray, variances: np.ndarray) -> pd.DataFrame:
-    """One row of results for each observation, from its mixture (draws × rows)."""
-    # The square root puts a lump of probability on zero. Spread evenly, it keeps the PIT uniform.
-    at_bound = rows.values == rows.schema.transform.lower
-    share = np.where(at_bound, np.random.default_rng(0).random(len(rows)), 1)
+def score_rows(
+    rows: Observations, field: Predictive, measurement: Measurement | None
+) -> pd.DataFrame:
+    """One row of results for each observation. Without a `measurement`, `field` has the noise."""
+    # A lump of probability on one value, spread evenly, keeps the PIT uniform.
+    share, size = np.random.default_rng(0).random(len(rows)), _ROWS // (8 if measurement else 1)
 
     def part(start: int) -> pd.DataFrame:
-        some = slice(start, start + _ROWS)
-        mixture = Predictive(means[:, some], variances[:, some], rows.schema.transform)
+        some = slice(start, start + size)
+        mixture = measured(
+            Predictive(field.means[:, some], field.variances[:, some], field.transform),
+            measurement and measurement.take(some),
+        )
+        # A quantile at a limit has been through the transform and back.
+        lower, upper = (
+            np.where(np.isclose(end, rows.values[some], 1e-14, 0), rows.values[some], end)
+            for end in map(mixture.quantile, (0.05, 0.95))
+        )
         mean, sd = mixture.moments()
         columns = {
             "observed": rows.values[some],
             "mean": mean,
             "sd": sd,
-            "lower": mixture.quantile(0.05),
-            "upper": mixture.quantile(0.95),
-            "pit": (1 - mixture.above(rows.y[some])) * share[some],
+            "lower": lower,
+            "upper": upper,
+            "pit": mixture.pit(rows.y[some], share[some]),
             "crps": mixture.crps(rows.y[some]),
             "log_score": -mixture.log_density(rows.y[some]) - rows.log_jacobian[some],
         }
-        if rows.schema.transform.explosive:
+        if field.transform.explosive:
             columns |= {"median": mixture.quantile(0.5), "misleads": mixture.mean_misleads()}
         return pd.DataFrame(columns)
 
-    return pd.concat(each(part, range(0, len(rows), _ROWS)), ignore_index=True)
+    return pd.concat(each(part, range(0, len(rows), size)), ignore_index=True)
 
 
 def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:

@@ -19,7 +19,7 @@ from pmst._parallel import cores
 from pmst._version import __version__
 from pmst.model import DATA, MODEL, Groups, Model, restore_model
 
-FORMAT = 3
+FORMAT = 4
 # The checksum follows the netCDF bytes, where it can be checked before HDF5 reads any: damage can
 # crash that library.
 _MARK = b"pmst-sha256:"
@@ -59,7 +59,7 @@ def write(path: str | os.PathLike[str], groups: Groups, options: Mapping[str, An
 
 
 def read(
-    path: str | os.PathLike[str], family: Any, priors: Mapping[str, Any] | None
+    path: str | os.PathLike[str], family: Any, priors: Mapping[str, Any] | None, likelihood: Any
 ) -> tuple[Model, Groups, dict[str, Any]]:
     """The model, ArviZ's groups and the sampler's settings. The file is read whole and closed."""
     source = Path(path).expanduser()
@@ -73,7 +73,7 @@ def read(
                 raise ValueError("its checksum is missing, as after an edit by another program")
             options = json.loads(tree.attrs.get("sampler", "{}"))
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-        model = restore_model(groups, family, priors)
+        model = restore_model(groups, family, priors, likelihood)
         groups["posterior"][[v.name for v in model.pymc.free_RVs]]  # Each must be there.
     except (DataError, ValidityError, PermissionError):
         raise

@@ -10,7 +10,9 @@ from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
 from pmst.data import Observations, by_index
 from pmst.engines import Draw, lay_out
-from pmst.gp import Posterior
+from pmst.gp import LatentPosterior, Posterior, Predictive, Setting
+from pmst.likelihoods import Measurement, check_each_value
+from pmst.model import rough_measurement
 from pmst.results._predictor import Predictor, predicted_errors
 from pmst.results._scores import Validation, collect, score_rows
 
@@ -45,10 +47,20 @@ def cross_validate(
                 )
                 advance(1)
         return collect(rows, pd.concat(parts).sort_index(), scheme, True)
-    errors, variances = predictor.posterior.left_out(folds)
-    # The engine's variances hold the known errors as the likelihood takes them.
-    variances = np.maximum(variances - _known(rows), 0) + predicted_errors(rows)
-    return collect(rows, score_rows(rows, rows.y - errors, variances), scheme, False)
+    if isinstance(posterior := predictor.posterior, LatentPosterior):
+        means, variances = posterior.field_left_out(folds)
+    else:
+        errors, variances = posterior.left_out(folds)
+        # The engine's variances hold the known errors as the likelihood takes them.
+        means = rows.y - errors
+        variances = np.maximum(variances - _known(rows), 0) + predicted_errors(rows)
+    field = Predictive(means, variances, posterior.transform)
+    return collect(rows, score_rows(rows, field, _measurement(predictor, rows)), scheme, False)
+
+
+def _measurement(predictor: Predictor, rows: Observations) -> Measurement | None:
+    noise = predictor.noise if rows.noise is None else predictor.noise + predicted_errors(rows)
+    return predictor.measurement(noise, rows.recorded, rows)
 
 
 def validate(
@@ -56,6 +68,13 @@ def validate(
 ) -> Validation:
     """Score a table that the fit has not seen."""
     fitted = predictor.model.observations
+    if predictor.model.latent:
+        check_each_value(rough_measurement(predictor.model.spec.kind, new), new.y, new.refuse)
+    elif new.recorded and horizon is not None:
+        raise DataError(
+            "These rows have limits such as '<0.5', and the fit has none, so it cannot forecast "
+            "from them. Fit again with censor_below= or censor_above=."
+        )
     if horizon is None:
         # Another value at a fitted place and time is a replicate, which is a fair test.
         if count := _shared(*(np.column_stack([rows.X, rows.values]) for rows in (fitted, new))):
@@ -149,6 +168,21 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
         return draw._replace(noise=predictor.noise[i] + known) if by_row else draw
 
     X = np.vstack([rows.X for rows in tables])
+    if isinstance(fitted, LatentPosterior):
+        y, design = (
+            np.concatenate([rows.y for rows in tables]),
+            np.vstack([r.design for r in tables]),
+        )
+        parts = [
+            (predictor.measurement(predictor.noise + _known(rows), rows.recorded, rows), len(rows))
+            for rows in tables
+        ]
+        whole, mean = Measurement.joined(parts), design @ model.coefficients.centre
+        return fitted.given(
+            model.spec.engine,
+            (X, y, columns[:, 1:]),
+            lambda i: Setting(fitted.setting(i).kernel, mean, whole.over(i)),
+        )
     plan = lay_out(model.spec.engine, X, moved(fitted.plan.pilot, 0))[0]
     return Posterior(
         plan,
@@ -167,10 +201,12 @@ def _score(
     predictor: Predictor, given: Posterior, rows: Observations, lag: float | None, progressbar: bool
 ) -> pd.DataFrame:
     """Predict each row, from those at least `lag` earlier if it is given."""
-    query = predictor.query(rows.X, rows.design, predictor.noise + predicted_errors(rows))
+    measurement, noise = _measurement(predictor, rows), predictor.noise + predicted_errors(rows)
+    query = predictor.observing(predictor.query(rows.X, rows.design), noise, measurement)
 
     def krige(some: np.ndarray) -> np.ndarray:
         found = given.predictive(query.take(some), None if lag is None else rows.X[some, -1] - lag)
         return np.array([found.means, found.variances])
 
-    return score_rows(rows, *given.in_chunks(krige, rows.X, progressbar))
+    means, variances = given.in_chunks(krige, rows.X, progressbar)
+    return score_rows(rows, Predictive(means, variances, given.transform), measurement)

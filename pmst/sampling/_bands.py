@@ -95,7 +95,21 @@ class Ladder(NamedTuple):
 
 def bands(target: Target, at: np.ndarray, fine: bool = False) -> list[Bands]:
     """Those of each process. The `fine` ones are also there if the field is smooth `at` a point."""
-    return [one for node in densities(target.costly) for one in _bands(node, target.x, at, fine)]
+    nodes = densities(target.costly)
+    found = [one for node in nodes for one in _bands(node, target.x, at, fine)]
+    return found + [one for node in nodes if fine and found for one in _of_likelihood(node)]
+
+
+def _of_likelihood(density: Apply) -> list[Bands]:
+    """A likelihood's parameter acts much as one more variance, which many of the rows inform."""
+    process, found = density.op.process, []
+    bounds = process.kind.bounds if process.stand_ins else {}
+    for (name, interval), value in zip(bounds.items(), density.inputs[5:], strict=False):
+        if name != "sigma" and not value.ndim and np.isfinite(interval.lower):
+            found.append(
+                Bands((value - interval.lower)[None], np.array([len(process.points()) / 4]))
+            )
+    return found
 
 
 def _bands(density: Apply, x: Variable, at: np.ndarray, fine: bool) -> list[Bands]:

@@ -24,6 +24,7 @@ class Batches:
 
     def __init__(self, advance: Callable[..., None], remote: Any = None) -> None:
         self.advance, self._remote, self.count = advance, remote, 0
+        self.stalled = 0
         self._seconds: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
 
     def phase(self, label: str) -> None:
@@ -57,4 +58,5 @@ class Batches:
             self._seconds[function] = time.perf_counter() - started
         found += self.map(function, points)
         self.spend(sum(one.cost for one in found))
+        self.stalled += sum(one.stalled for one in found)
         return found

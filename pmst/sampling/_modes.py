@@ -113,7 +113,7 @@ class ModeSearch:
 
     def _curvature(self, mode: Mode) -> tuple[Mode, float]:
         """The mode with its Hessian, by differences of the gradient; and a Newton step's gain."""
-        step = 1e-3
+        step = 0.03 if self._target.iterates else 1e-3
         (logp, slope), *others = self._posterior([mode.x, *(mode.x + step * mode.root.T)])
         hessian = np.array([slope - other for _, other in others]) @ mode.root / step
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)

@@ -12,7 +12,7 @@ from pmst import _parallel
 from pmst._compat import inference_data
 from pmst._errors import FitWarning, warn
 from pmst._progress import progress
-from pmst.gp import data_groups
+from pmst.gp import STALLED, data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode
@@ -131,6 +131,8 @@ def run(
         tune = _TUNING if options.tune is None else options.tune
         correction = Correction(target, batches)
         modes = search.again() if correction.takes_over(modes[0]) else modes
+        # Far from the posterior, where the search has been, it does not matter.
+        batches.stalled = 0
         job = Job(target, modes, batches, correction, trend, options.draws, tune, rng)
         # A climb into a funnel's neck ends at no place to start from.
         start = job.mode if job.mode.curved else Mode(target.start, 0, np.diag(search.widths))
@@ -157,6 +159,9 @@ def run(
         stiffness = np.linalg.norm(np.linalg.inv(job.mode.root), axis=0) * search.widths
         few, stiffest = stats.sizes["draw"] < 50, target.owners[stiffness.argmax()].name
         _report.warn_of_stop(stiffest if few else result.mixing.ess_of, batches.count)
+    if batches.stalled:
+        where = f"at {batches.stalled} points near the posterior, which were taken as impossible"
+        warn(STALLED.format(where), FitWarning)
     correction.warn_of_doubt()
     _report.warn_of_modes(target, modes)
     _report.warn_of_mixing(result.mixing, int(stats["diverging"].sum()))

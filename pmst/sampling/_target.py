@@ -34,6 +34,11 @@ class Evaluation(NamedTuple):
     gram: np.ndarray
     cost: int
 
+    @property
+    def stalled(self) -> bool:
+        """Whether the value is minus infinity only because an iteration did not converge."""
+        return bool(np.isnan(self.gram).any())
+
 
 def densities(graph: Variable) -> list[Apply]:
     """The nodes that call an engine."""
@@ -52,6 +57,8 @@ class LogLikelihood:
     ) -> None:
         nodes, self.richer = densities(total), richer
         gram = nodes[0].outputs[-1] if nodes else np.zeros((1, 1))
+        # Any process that has stalled must show.
+        gram = sum((0 * node.outputs[-1].sum() for node in nodes[1:]), gram)
         self._program = Program([x], [total, gradient(total, x) if slope is None else slope, gram])
 
     def __call__(self, x: np.ndarray) -> Evaluation:
@@ -118,6 +125,11 @@ class Target:
         """Whether the likelihood costs a few milliseconds at most."""
         return sum(len(process.points()) for process in self.processes) <= _FEW_ROWS
 
+    @property
+    def iterates(self) -> bool:
+        """Whether the likelihood comes from an iteration, and so has only a few exact digits."""
+        return any(process.stand_ins for process in self.processes)
+
     def _in_x(self, outputs: Sequence[Variable]) -> list[Variable]:
         return lowered(cut([plain(v) for v in outputs], self._parts))
 
@@ -167,7 +179,7 @@ class Target:
 
     def guide(self, x: np.ndarray | None) -> bool:
         """Lay the engines out for a point, or their start. Return whether any is approximate."""
-        approximate = [p for p in self.processes if not p.plan().exact]
+        approximate = [p for p in self.processes if p.follows_pilot]
         for process in approximate:
             process.guide(process.start if x is None else self.pilot(process, x))
         if approximate:

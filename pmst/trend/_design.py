@@ -10,7 +10,7 @@ from formulaic import model_matrix
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from pmst._errors import DataError
-from pmst.trend._expression import Categories, Scope, parse, unquote
+from pmst.trend._expression import Categories, Scope, offsets_in, parse, unquote
 from pmst.trend._formula import Terms
 
 Columns = tuple[list[str], np.ndarray]
@@ -69,6 +69,12 @@ class Design:
         names = cls(factors, products, [])._build(_head(scope))[0]
         return cls(factors, products, names)
 
+    @property
+    def offsets(self) -> np.ndarray:
+        """Which columns are ``offset`` terms, whose coefficient is 1."""
+        names = {unquote(code) for code in self.factors if offsets_in(code)}
+        return np.array([name in names for name in self.names], bool)
+
     def check(self) -> None:
         """Refuse a state, such as one from a file, whose expressions are not allowed."""
         for code in self.factors:
@@ -81,9 +87,12 @@ class Design:
         matrix = self._build(scope)[1]
         if (bad := ~np.isfinite(matrix)).any():
             row, column = np.argwhere(bad)[0]
+            effort = " A row without effort says nothing under any likelihood."
             raise DataError(
                 f"The term {self.names[column]!r} is not finite in {bad[:, column].sum()} rows "
                 f"(first: row {scope.table.index[row]}). Change the term or drop those rows."
+                + effort
+                * bool(self.offsets[column])
             )
         return matrix
 
@@ -125,6 +134,8 @@ def _evaluate(code: str, state: dict[str, Any], scope: Scope) -> Categories | Co
         array = np.asarray(value, dtype=float)
         if array.ndim < 2:
             return [name], np.broadcast_to(array, len(scope.table))[:, None]
+        if offsets_in(code):
+            raise ValueError("an offset is one number a row")
         keys = getattr(value, "columns", range(1, array.shape[1] + 1))
         return [f"{name}[{key}]" for key in keys], array
     except (ValueError, TypeError, AttributeError, LookupError, ArithmeticError) as error:

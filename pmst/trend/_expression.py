@@ -41,9 +41,12 @@ _MATHS = {name: _without_out(getattr(np, name)) for name in _UFUNCS.split()} | {
     "where": lambda condition, a, b: np.where(condition, a, b),
     "clip": lambda x, low, high: np.clip(x, low, high),
 }
-_FUNCTIONS = {"I": lambda x: x, "harmonics": harmonics, **_STATEFUL, **_MATHS} | {
-    f"np.{name}": function for name, function in _MATHS.items()
+_FUNCTIONS: dict[str, Any] = {
+    "I": lambda x: x,
+    "offset": _without_out(np.positive),
+    "harmonics": harmonics,
 }
+_FUNCTIONS |= _STATEFUL | _MATHS | {f"np.{name}": function for name, function in _MATHS.items()}
 _CONTRASTS = {
     f"contr.{name}": getattr(TRANSFORMS["contr"], name)
     for name in ("treatment", "sum", "helmert", "diff", "poly")
@@ -113,7 +116,7 @@ def _parts(node: ast.expr) -> list[ast.expr]:
             return [*args, *(word.value for word in keywords)]
     raise DataError(
         f"A formula cannot hold {unquote(ast.unparse(node))!r}. Compute it as a column first. "
-        "Formulas take arithmetic (with ** for powers), comparisons, C, I, harmonics, "
+        "Formulas take arithmetic (with ** for powers), comparisons, C, I, offset, harmonics, "
         f"{', '.join([*_STATEFUL, *_MATHS])}."
     )
 
@@ -134,6 +137,13 @@ def parse(code: str) -> ast.expr:
         ) from error
     list(_walk(tree))
     return tree
+
+
+def offsets_in(code: str) -> list[bool]:
+    """For each ``offset(...)`` in an expression, whether it is the whole of it."""
+    tree = parse(code)
+    calls = (node for node in _walk(tree) if isinstance(node, ast.Call))
+    return [node is tree for node in calls if ast.unparse(node.func) == "offset"]
 
 
 def columns_in(code: str) -> dict[str, bool]:

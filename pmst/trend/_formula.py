@@ -8,7 +8,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
 from pmst._errors import DataError
-from pmst.trend._expression import columns_in, quote, unquote
+from pmst.trend._expression import columns_in, offsets_in, quote, unquote
 
 _STRING = r"""'[^']*'|"[^"]*\""""
 
@@ -62,6 +62,14 @@ def parse_formula(formula: str, columns: Iterable[str]) -> Terms:
     if not isinstance(parsed, SimpleFormula):
         raise DataError(f"The formula {formula!r} has several parts. Use one ~ and no |.")
     terms = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
+    if any(len(t) > 1 or not whole for t in terms for code in t for whole in offsets_in(code)):
+        raise DataError(
+            f"In {formula!r}, offset(...) must be a term of its own, as in '+ offset(log(hooks))'. "
+            "Put any arithmetic inside it."
+        )
+    written = sum(len(offsets_in(code)) for term in terms for code in term)
+    if re.search(r"-\s*offset\(", right) and written < right.count("offset("):
+        raise DataError("A minus drops a term from a formula. To subtract, write '+ offset(-x)'.")
     return Terms(response, terms)
 
 

@@ -1,0 +1,149 @@
+"""The gradient of expectation propagation's evidence.
+
+If every stand-in matches both moments under an exact engine, the evidence is flat in the stand-ins,
+and its gradient is the Gaussian one with them held fixed. It is not flat under Vecchia, nor where a
+stand-in is held to its floor, as for Student-t's outliers. Then it matters how the stand-ins follow
+the parameters, and one *multiplier* for each accounts for that: the adjoint method.
+
+The multipliers need the transpose of the derivative of the cavities in the stand-ins. A Gaussian's
+second derivatives are symmetric, so nudging the stand-ins gives it, from the engine as it is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmst.gp._fixed_point import Step, fixed_point
+from pmst.gp._propagation import Propagation, Settled, field_of, log_evidence, matching
+
+#: What is left out of the gradient is at most about this many nats a posterior sd.
+TOLERANCE = 0.05
+# More steps are needed only where two outliers are about to swap places, and the evidence has a
+# kink. A rough gradient there costs the sampler time, and never accuracy: it checks the values.
+_MOST_STEPS = 5
+_NUDGE = 1e-5
+
+
+class Evidence(NamedTuple):
+    """The log `value`, and its gradients in the `table`, the `mean` and each row's `parameters`."""
+
+    value: float
+    table: np.ndarray
+    mean: np.ndarray
+    parameters: dict[str, np.ndarray]
+    multipliers: np.ndarray
+
+
+class Adjoint:
+    """Derivatives at stand-ins that have settled."""
+
+    def __init__(self, problem: Propagation, settled: Settled) -> None:
+        self._problem, self._settled, cavities = problem, settled, settled.cavities
+        (precision, pull), tilted = settled.stand_ins, settled.tilted
+        self._noise, self._values = 1 / precision, pull / precision
+        self._centre, self._sd = field_of(cavities.mean, settled.variance, tilted, precision)
+        self._combination = cavities.solution.trend.combination
+        self._table, by_noise = cavities.solution.gradient(self._combination)
+        total = settled.variance + self._noise
+        error = (self._values - cavities.mean) / total
+        own = (1 / total - error**2) / 2
+        self._free = cavities.variance >= settled.variance
+        # The evidence's derivatives in the stand-ins at fixed cavities, and then the reverse.
+        self._direct = self._natural(by_noise + own, error - cavities.weights)
+        by_variance = (tilted.slope**2 - tilted.curvature) / 2 + own
+        self._by_cavity = np.array([tilted.slope - error, by_variance * self._free])
+
+    def _natural(self, by_noise: np.ndarray, by_value: np.ndarray) -> np.ndarray:
+        """From derivatives in v and z to those in the precision and the pull."""
+        v = self._noise
+        return np.array([-v * (v * by_noise + self._values * by_value), v * by_value])
+
+    def _scale(self, multipliers: np.ndarray) -> np.ndarray:
+        first, second = multipliers
+        return np.array([(first + self._centre * second) / self._sd**2, second / self._sd])
+
+    def _local(self, step: np.ndarray, **moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How each row's own term and its next stand-in change, as one input moves by a step."""
+        problem, settled = self._problem, self._settled
+        mean = moved.pop("_mean", settled.cavities.mean)
+        variance = moved.pop("_variance", settled.variance)
+        tilted = problem.measurement.replace(**moved).tilt(problem.y, mean, variance)
+        leads = matching(mean, variance, tilted, problem.widths)
+        return (tilted.log - settled.tilted.log) / step, (leads - settled.leads) / step
+
+    def _nudges(self, by_cavity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With these weights on the cavities, those on Q's diagonal (times -2) and on Qr."""
+        cavities = self._settled.cavities
+        by_diagonal = 2 * (by_cavity[1] - by_cavity[0] * cavities.weights) / cavities.precisions**2
+        return by_diagonal, -by_cavity[0] / cavities.precisions
+
+    def _through_cavities(self, by_cavity: np.ndarray) -> np.ndarray:
+        """From weights on the cavities to derivatives in the stand-ins."""
+        stand_ins, cavities = self._settled[:2]
+        noise, weights = self._nudges(by_cavity)
+        change = np.array([-noise, noise * (cavities.weights * self._noise - self._values)])
+        change *= stand_ins[0] ** 2
+        change[1] -= weights * stand_ins[0]
+        size = np.abs(change[1] - self._centre * change[0]) * self._sd
+        step = min(
+            _NUDGE / (size.max() + np.abs(change[0] * self._sd**2).max() + 1e-100),
+            0.1 / np.abs(change[0] * self._noise).max(initial=1e-100),
+        )
+        moved = self._problem.cavities(stand_ins + step * change)
+        mean, variance = ((new - old) / step for new, old in zip(moved[:2], cavities, strict=False))
+        by_value = cavities.precisions * (mean + cavities.weights * variance)
+        by_noise = cavities.precisions**2 * variance / 2 - cavities.weights * by_value
+        return self._natural(by_noise, by_value)
+
+    def _table_through(self, by_cavity: np.ndarray) -> np.ndarray:
+        """From weights on the cavities to the gradient in the table."""
+        problem, combination = self._problem, self._combination
+        (noise, weights), residual = self._nudges(by_cavity), self._values - problem.mean
+        step = _NUDGE / np.abs(weights * self._settled.cavities.precisions * self._sd).max(
+            initial=1e-100
+        )
+        moved = problem.solve(self._noise, residual - step * weights)
+        table = (moved.gradient(moved.trend.combination)[0] - self._table) / step
+        # Without the residual, the gradient in the noise is minus half of Q's diagonal.
+        before = self._settled.cavities.solution.gradient(combination * _trend_only(combination))[0]
+        step = 10 * _NUDGE / np.abs(noise / self._noise).max(initial=1e-100)
+        moved = problem.solve(self._noise + step * noise, 0 * residual)
+        after = moved.gradient(moved.trend.combination)[0]
+        return table + (after - before) / step
+
+    def evidence(self, start: np.ndarray | None = None) -> Evidence:
+        """From a guess at the multipliers."""
+        problem, settled, sd = self._problem, self._settled, self._sd
+        multipliers = np.zeros_like(self._direct)
+        table, mean = self._table, settled.cavities.weights
+        miss = np.vstack([self._scale(self._direct), self._by_cavity * [sd, sd**2]])
+        if np.linalg.norm(miss) > TOLERANCE:
+            step, wider = _NUDGE * sd, _NUDGE * (settled.variance + sd**2)
+            by_mean = self._local(step, _mean=settled.cavities.mean + step)[1]
+            by_variance = self._local(wider, _variance=settled.variance + wider)[1] * self._free
+            local = np.array([by_mean, by_variance])
+
+            def again(multipliers: np.ndarray) -> Step:
+                by_cavity = self._by_cavity + (local * multipliers).sum(axis=1)
+                through = self._through_cavities(by_cavity)
+                return Step(self._direct + through, self._scale, (by_cavity, through))
+
+            # Errors that differ from row to row mostly cancel in the gradient.
+            tolerance = TOLERANCE * max(1, np.linalg.norm(miss))
+            first = self._direct if start is None else start
+            last = fixed_point(again, first, tolerance, _MOST_STEPS)[1]
+            (by_cavity, through), multipliers = last.more, last.leads
+            table = table + self._table_through(by_cavity)
+            mean = mean + by_cavity[0] - through[1] / self._noise
+        parameters = {}
+        for name, interval in problem.measurement.kind.bounds.items():
+            at = problem.measurement.values[name]
+            step = 1e-7 * np.minimum(np.minimum(at - interval.lower, interval.upper - at), 1e100)
+            step = np.where(step < 1e90, step, 1e-7 * (1 + np.abs(at)))
+            own, leads = self._local(step, **{name: at + step})
+            parameters[name] = own + (multipliers * leads).sum(axis=0)
+        return Evidence(log_evidence(settled, multipliers), table, mean, parameters, multipliers)
+
+
+def _trend_only(combination: np.ndarray) -> np.ndarray:
+    return np.arange(combination.shape[1]) > 0

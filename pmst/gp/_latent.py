@@ -1,0 +1,204 @@
+"""A process that is seen through a likelihood, with the field integrated out approximately."""
+
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmst._errors import DataError, ValidityError
+from pmst._parallel import blas_threads
+from pmst._program import Program
+from pmst.cov import tensor
+from pmst.data import finite
+from pmst.engines import Draw, Engine, Kernel, Plan
+from pmst.gp._adjoint import Adjoint
+from pmst.gp._draws import Point
+from pmst.gp._process import Process
+from pmst.gp._propagation import Propagation, Settled, matching
+from pmst.gp._variables import function_of, variables_behind
+from pmst.likelihoods import Measurement
+
+STALLED = (
+    "Expectation propagation, which integrates the field out, did not converge {}. That happens "
+    "if the likelihood is far from what the data show, or if outliers contradict each other. "
+    "Check the values, or give the likelihood's parameters tighter priors."
+)
+
+
+class Setting(NamedTuple):
+    """One set of parameters: the field's `kernel` and `mean`, and how it is measured."""
+
+    kernel: Kernel
+    mean: np.ndarray
+    measurement: Measurement
+
+
+class Propagator:
+    """Rows, with what every setting shares. All start from the `pilot`'s stand-ins.
+
+    So a result depends on the setting alone, and not on those that came before it.
+    """
+
+    def __init__(self, X: np.ndarray, y: np.ndarray, design: np.ndarray, pilot: Setting) -> None:
+        self.y, self.design, self.pilot = y, design, pilot
+        variance = np.array(pilot.kernel.variance(X))
+        self._sill, self._widths = variance.mean(), pilot.measurement.peak(y)[1] ** 2
+        #: The stand-ins if no row knew of any other. Approximate engines are laid out for these.
+        self.lonely = self._match(pilot, pilot.mean, variance + 1e-6 * self._widths)
+        self.plan: Plan
+
+    def _match(self, setting: Setting, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        tilted = setting.measurement.tilt(self.y, mean, variance)
+        return matching(mean, variance, tilted, self._widths)
+
+    @property
+    def guide(self) -> Draw:
+        """What to lay an engine out for."""
+        return Draw(self.pilot.kernel, 1 / self.lonely[0])
+
+    def problem(self, table: np.ndarray, mean: np.ndarray, measurement: Measurement) -> Propagation:
+        """The algebra for some parameters."""
+        given = table, mean, self.design, measurement, self.y, self._widths, self._sill
+        return Propagation(self.plan, *given)
+
+    @cached_property
+    def warm(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None] | None:
+        """At the pilot: the stand-ins, the cavities' means and variances, and the multipliers."""
+        problem = self.problem(self.plan.table(self.pilot.kernel), *self.pilot[1:])
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if (settled := problem.settle(self.lonely)).converged:
+                multipliers = Adjoint(problem, settled).evidence().multipliers
+                return settled.leads, settled.cavities.mean, settled.variance, multipliers
+        return None
+
+    def settle(self, problem: Propagation) -> Settled:
+        """Sweep until nothing changes, or raise `LinAlgError`."""
+        start = self.warm[0] if self.warm else self.lonely
+        if self.warm and problem.measurement.kind.bounds:
+            # The likelihood's own parameters move the stand-ins most, and need no engine to do it.
+            start = self._match(
+                self.pilot._replace(measurement=problem.measurement), *self.warm[1:3]
+            )
+        return problem.settle(start)
+
+
+class LatentProcess(Process):
+    """As `Process`, with a likelihood's class and its symbolic values in place of the noise."""
+
+    stand_ins = True
+
+    def __init__(
+        self,
+        model: pm.Model,
+        cov: Any,
+        rows: tuple[Any, Any, Any, Any],
+        engine: str | Engine,
+        **options: Any,
+    ) -> None:
+        X, y, (self.kind, values), mean = rows
+        values = self.kind._recorded | values
+        self.values = {n: tensor(values[n]) for n in (*self.kind.bounds, *self.kind._recorded)}
+        self._propagator: tuple[Point, Propagator] | None = None
+        super().__init__(model, cov, (X, y, pt.constant(np.float64(0)), mean), engine, **options)
+        self.settings()(self.start).measurement.check()
+        # What the noise roughly is, which only shapes the sampler's surrogate.
+        if "sigma" in self.values:
+            self.noise = pt.square(self.values["sigma"])
+        else:
+            self.noise = pt.constant(1 / self._fresh(self.points()).lonely[0].mean())
+
+    def extras(self) -> list[Any]:
+        return list(self.values.values())
+
+    def parameters(self) -> list[str]:
+        own = [v.name for v in variables_behind(self._variables, self.extras())]
+        return list(dict.fromkeys([*super().parameters(), *own]))
+
+    def _measurement(self, values: Any, rows: int) -> Measurement:
+        for name, value in zip(self.values, values, strict=True):
+            if value.ndim and value.shape != (rows,):
+                raise DataError(
+                    f"X has {rows} rows and {name} has shape {value.shape}. Give one value, or "
+                    "one a row."
+                )
+        return Measurement(self.kind, dict(zip(self.values, values, strict=True)))
+
+    def settings(self) -> Callable[[Point], Setting]:
+        """A function from a point to its setting, with `pm.Data` as it is now."""
+        kernels, size = self.kernels(), len(self.points())
+        others = function_of(self._variables, [self.mean, *self.extras()])
+
+        def setting(point: Point) -> Setting:
+            mean, *values = others(point)
+            return Setting(kernels(point).kernel, mean, self._measurement(values, size))
+
+        return setting
+
+    def observed(self) -> np.ndarray:
+        """Y as it is now."""
+        self.columns()
+        return finite(Program([], [self.y])()[0], "y")
+
+    def _fresh(self, X: np.ndarray) -> Propagator:
+        pilot = self.settings()(self.pilot)._replace(kernel=super()._guide(X).kernel)
+        design = np.empty((len(X), 0)) if self.design is None else self.design
+        return Propagator(X, self.observed(), design, pilot)
+
+    def _guide(self, X: np.ndarray) -> Draw:
+        if len(X) != len(self.points()) or len(X) != len(Program([], [self.y])()[0]):
+            # New points, as yet without values, can still be simulated.
+            return super()._guide(X)
+        return self._fresh(X).guide
+
+    def propagator(self, X: np.ndarray | None = None, y: np.ndarray | None = None) -> Propagator:
+        """For these rows, or for those of now. It is kept until they or the pilot change."""
+        plan, kept = self.plan(X), self._propagator
+        y = self.observed() if y is None else y
+        same = kept and kept[0] is self.pilot and kept[1].plan is plan
+        if not (kept and same and np.array_equal(kept[1].y, y)):
+            first = self._fresh(plan.X)
+            kept = self.pilot, Propagator(plan.X, np.array(y), first.design, first.pilot)
+            kept[1].plan, self._propagator = plan, kept
+        return kept[1]
+
+    def evaluate(self, inputs: list[np.ndarray], fixed: bool) -> list[np.ndarray]:
+        """With the mean for the residual, and then y. A stalled iteration gives NaN for R'QR."""
+        table, _, mean, X, y, *values = inputs
+        if len(y) != len(X):
+            raise DataError(f"X has {len(X)} rows and y has {len(y)}. Set both.")
+        measurement, rows = self._measurement(values, len(X)), self.propagator(X, y)
+        gradients = [np.zeros_like(v) for v in (*inputs[:3], y, *values)]
+        gram = np.zeros((self.width, self.width))
+        threads = nullcontext() if rows.plan.exact else blas_threads(1)
+        with suppress(np.linalg.LinAlgError, ValidityError), np.errstate(all="ignore"), threads:
+            measurement.check()
+            if not np.isfinite(table.sum() + mean.sum()):
+                raise np.linalg.LinAlgError
+            problem = rows.problem(self.table(table, X), mean, measurement)
+            if not (settled := rows.settle(problem)).converged:
+                return [np.array(-np.inf), *gradients, gram + np.nan]
+            found = Adjoint(problem, settled).evidence(rows.warm and rows.warm[3])
+            if np.isfinite(found.value):
+                gradients[0], gradients[2] = found.table.reshape(table.shape), found.mean
+                for i, slope in enumerate(found.parameters.values()):
+                    gradients[4 + i] = slope if values[i].ndim else np.array(slope.sum())
+                return [np.array(found.value), *gradients, settled.cavities.solution.gram.copy()]
+        return [np.array(-np.inf), *gradients, gram]
+
+    def simulate(self, inputs: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        table, _, mean, X, *values = inputs
+        # Rows that share a place and time have one value of the field.
+        field = super().simulate([table, np.array(1e-9 * abs(table).max()), mean, X], rng)
+        return self._measurement(values, len(X)).random(field, rng)
+
+    def check(self, point: Point) -> None:
+        kernel, mean, measurement = self.settings()(point)
+        kernel.check()
+        measurement.check()
+        rows = self.propagator()
+        if not rows.settle(rows.problem(rows.plan.table(kernel), mean, measurement)).converged:
+            raise DataError(STALLED.format("at the starting values"))

@@ -1,0 +1,132 @@
+"""Expectation propagation: a likelihood that is not Gaussian, put to an engine as if it were.
+
+Each row gets a *stand-in*: a Gaussian pseudo-value z with its own noise variance v. It is held as
+the precision 1 / v and the pull z / v. The row's *cavity* is the field there given all the other
+stand-ins, which is what leaving the row out gives. The stand-in is chosen so that, with the cavity,
+it gives the field the mean and variance that the true likelihood would. All rows are updated at
+once until nothing changes (Minka 2001; Rasmussen and Williams 2006, section 3.6).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmst.engines import Plan, Solution
+from pmst.gp._fixed_point import Step, fixed_point
+from pmst.gp._gaussian import normal_log_density
+from pmst.likelihoods import Measurement, Tilted
+
+#: The length of the last change, in sds of the field, over all rows together.
+TOLERANCE = 0.01
+_MOST_SWEEPS = 150
+# Engines need finite, positive noise. So a stand-in has at least this share of the precision that
+# its row could have. An approximate engine may leave a cavity no variance: that has a floor too.
+_WEAKEST, _NARROWEST = 1e-4, 1e-3
+
+
+class Cavities(NamedTuple):
+    """The field at each row, given the others. `weights` and `precisions` are Qr and Q's diagonal.
+
+    The `variance` has no floor yet.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    weights: np.ndarray
+    precisions: np.ndarray
+    solution: Solution
+
+
+class Settled(NamedTuple):
+    """The `stand_ins` (precision and pull × rows), and what they lead to."""
+
+    stand_ins: np.ndarray
+    cavities: Cavities
+    variance: np.ndarray
+    tilted: Tilted
+    leads: np.ndarray
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """One set of parameters. `widths` are variances that say how much each row can tell."""
+
+    plan: Plan
+    table: np.ndarray
+    mean: np.ndarray
+    design: np.ndarray
+    measurement: Measurement
+    y: np.ndarray
+    widths: np.ndarray
+    sill: float
+
+    def solve(self, noise: np.ndarray, residual: np.ndarray) -> Any:
+        """The engine's solution for a residual with this noise."""
+        columns = self.plan.prepare(np.column_stack([residual, self.design]))
+        return self.plan.solve(self.table, noise, columns)
+
+    def cavities(self, stand_ins: np.ndarray) -> Cavities:
+        """One factorisation."""
+        noise, values = 1 / stand_ins[0], stand_ins[1] / stand_ins[0]
+        solution = self.solve(noise, values - self.mean)
+        weighted = solution.precision_times(solution.trend.combination)
+        weights, trend = weighted[:, 0], weighted[:, 1:]
+        precisions = solution.precision_diagonal() - np.einsum("ij,ij->i", trend, trend)
+        mean, variance = values - weights / precisions, 1 / precisions - noise
+        return Cavities(mean, variance, weights, precisions, solution)
+
+    def _sweep(self, stand_ins: np.ndarray) -> Step:
+        cavities = self.cavities(stand_ins)
+        variance = np.maximum(cavities.variance, _NARROWEST * np.minimum(self.widths, self.sill))
+        tilted = self.measurement.tilt(self.y, cavities.mean, variance)
+        leads = matching(cavities.mean, variance, tilted, self.widths)
+        centre, sd = field_of(cavities.mean, variance, tilted, np.maximum(leads, stand_ins)[0])
+
+        def scale(change: np.ndarray) -> np.ndarray:
+            return np.array([0.7 * sd**2 * change[0], sd * (change[1] - centre * change[0])])
+
+        return Step(leads, scale, (cavities, variance, tilted))
+
+    def settle(self, start: np.ndarray, tolerance: float | None = None) -> Settled:
+        """Sweep from these stand-ins, or raise `LinAlgError`."""
+        with np.errstate(all="ignore"):
+            stand_ins, last, converged = fixed_point(
+                self._sweep,
+                start,
+                tolerance or TOLERANCE,
+                _MOST_SWEEPS,
+                lambda bold, plain: bold[0] > 0.3 * plain[0],
+            )
+        cavities, variance, tilted = last.more
+        return Settled(stand_ins, cavities, variance, tilted, last.leads, converged)
+
+
+def matching(
+    mean: np.ndarray, variance: np.ndarray, tilted: Tilted, widths: np.ndarray
+) -> np.ndarray:
+    """The stand-ins for these cavities. One that is held to its floor still matches the mean."""
+    precision = tilted.curvature / np.maximum(1 - tilted.curvature * variance, 1e-13)
+    precision = np.maximum(precision, _WEAKEST / (variance + widths))
+    return np.array([precision, precision * (mean + variance * tilted.slope) + tilted.slope])
+
+
+def field_of(
+    mean: np.ndarray, variance: np.ndarray, tilted: Tilted, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The field's mean at each row, and the sd by which to measure changes there."""
+    wide = variance + 0.1 * np.median(variance)
+    return mean + variance * tilted.slope, (1 / wide + precision) ** -0.5
+
+
+def log_evidence(settled: Settled, multipliers: np.ndarray | None = None) -> float:
+    """Log p(all rows): that of the stand-ins, with each row's own term swapped for the true one.
+
+    The adjoint's `multipliers` add what the sweeps that were not made would have changed.
+    """
+    (precision, pull), cavities = settled.stand_ins, settled.cavities
+    own = normal_log_density(pull / precision - cavities.mean, settled.variance + 1 / precision)
+    rest = 0.0 if multipliers is None else (multipliers * (settled.leads - settled.stand_ins)).sum()
+    total = cavities.solution.trend.log_density(len(pull)) + (settled.tilted.log - own).sum()
+    return float(total + rest)

@@ -1,0 +1,171 @@
+"""The likelihood of `pmst.fit`: its name, its default priors, and the checks of the response."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pmst._errors import DataError, DataWarning, warn
+from pmst.data import Observations, Transform, warn_of_wild_values
+from pmst.likelihoods import (
+    LIKELIHOODS,
+    Binomial,
+    Likelihood,
+    Measurement,
+    Normal,
+    StudentT,
+    Tweedie,
+    check_values,
+    link_of,
+)
+from pmst.model._parameters import Parameters, report, unknown
+
+# Nearer to 2, Student-t's variance grows without limit, and a few draws would decide every sd.
+_LEAST_DF = 2.5
+# Zeros are a heap if they are this share of the rows, and so many times as common as any other.
+_HEAP, _TOWERING = 0.1, 3
+_OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial", "t": "student_t"}
+_OTHER_NAMES |= dict.fromkeys(["nb", "negbin", "nbinom2"], "negative_binomial")
+
+
+def likelihood_kind(given: Any) -> type[Likelihood]:
+    """The class that ``likelihood=`` names."""
+    if isinstance(given, type) and issubclass(given, Likelihood):
+        return given
+    if isinstance(given, Likelihood):
+        raise DataError(
+            f"likelihood= takes a name or a class, such as {type(given).__name__} without "
+            "brackets. Give its parameters with priors=, trials=, censor_below= and censor_above=."
+        )
+    if not isinstance(given, str) or given not in LIKELIHOODS:
+        raise unknown("likelihood", given, LIKELIHOODS, _OTHER_NAMES.get(str(given).lower()))
+    return LIKELIHOODS[given]
+
+
+def check_choices(kind: type[Likelihood], transform: Any, noise: Any, trials: Any) -> None:
+    """Refuse arguments that have no meaning under this likelihood."""
+    name, link = kind.__name__, link_of(kind).name
+    if transform is not None and link:
+        raise DataError(f"A {name} likelihood has its own {link} link. Leave transform= out.")
+    if noise is not None and "sigma" not in kind.bounds:
+        raise DataError(
+            f"noise= adds to sigma, which a {name} likelihood does not have. Leave it out. For "
+            "unequal effort, put offset(log(effort)) in the formula."
+        )
+    if trials is not None and not issubclass(kind, Binomial):
+        raise DataError(
+            "trials= belongs to likelihood='binomial'. For counts with unequal effort, put "
+            "offset(log(effort)) in the formula."
+        )
+
+
+def is_latent(kind: type[Likelihood], rows: Observations) -> bool:
+    """Whether the field cannot be integrated out exactly."""
+    return kind is not Normal or bool(rows.schema.recording and rows.schema.recording.censors)
+
+
+def on_own_scale(
+    recorded: dict[str, np.ndarray], transform: Transform, rows: Observations | None = None
+) -> dict[str, np.ndarray]:
+    """Trials and limits as the likelihood takes them. Any `rows` at a limit stay exactly at it."""
+    own = {n: v if n == "trials" else transform.threshold(v) for n, v in recorded.items()}
+    if rows is not None:
+        for name in set(own) - {"trials"}:
+            own[name] = np.where(rows.values == recorded[name], rows.y, own[name])
+    return own
+
+
+def rough_measurement(kind: type[Likelihood], rows: Observations) -> Measurement:
+    """For questions that hardly depend on the parameters, with some from within their bounds."""
+    values: dict[str, Any] = {}
+    for name, interval in kind.bounds.items():
+        low, high = np.clip([interval.lower, interval.upper], -1e300, 1e300)
+        values[name] = np.clip(1.0, low + min(1, (high - low) / 2), high - min(1, (high - low) / 2))
+    if issubclass(kind, Tweedie):
+        values["dispersion"] = np.sqrt(abs(rows.y.mean()))
+    return Measurement(kind, values | on_own_scale(rows.recorded, rows.schema.transform, rows))
+
+
+def on_field_scale(kind: type[Likelihood], rows: Observations) -> Observations:
+    """The rows with a rough guess at the field for `y`, to scale the default priors by."""
+    if issubclass(kind, StudentT):
+        low, middle, high = np.quantile(rows.y, [0.05, 0.5, 0.95])
+        # The outliers that this likelihood is for must not set the priors.
+        reach = 1.5 * (high - low) or np.inf
+        return replace(rows, y=rows.y.clip(middle - reach, middle + reach))
+    if not link_of(kind).name:
+        return rows
+    return replace(rows, y=rough_measurement(kind, rows).peak(rows.y)[0])
+
+
+def least_variance(kind: type[Likelihood], rows: Observations) -> float:
+    """Values at an end of their range hide how far the field varies: this is their share."""
+    if not link_of(kind).name:
+        return 0.0
+    measurement = rough_measurement(kind, rows)
+    low, high = measurement.support()
+    return float(np.mean((rows.y == low) | (rows.y == high) | (measurement.sides(rows.y) != 0)))
+
+
+def check_response(kind: type[Likelihood], rows: Observations) -> None:
+    """Refuse impossible values, and warn of those that suit another likelihood."""
+    if not is_latent(kind, rows):
+        _warn_of_heaps(rows)
+    else:
+        check_values(rough_measurement(kind, rows), rows.y, rows.refuse)
+    if link_of(kind).name and not issubclass(kind, Binomial):
+        # Among many zeros, any count would look wild.
+        if (rows.y > 0).sum() >= 20:
+            warn_of_wild_values(on_field_scale(kind, rows.take(rows.y > 0)), "")
+    elif kind is Normal:
+        warn_of_wild_values(rows)
+
+
+def _warn_of_heaps(rows: Observations) -> None:
+    values, counts = np.unique(rows.values, return_counts=True)
+    if set(values) == {0, 1}:
+        fault, cure = "holds only 0 and 1", "likelihood='binomial'"
+    elif values[0] != 0 or counts[0] < max(5, _HEAP * len(rows)):
+        return
+    elif not (values % 1).any():
+        fault = f"holds whole numbers, and {counts[0] / len(rows):.0%} of them are 0"
+        cure = "likelihood='negative_binomial' or 'poisson' for counts, or censor_below=0"
+    elif counts[0] > _TOWERING * np.median(counts[1:]):
+        fault = f"is exactly 0 in {counts[0] / len(rows):.0%} of its rows"
+        cure = "transform='sqrt' with censor_below=0, as for rain, or likelihood='tweedie'"
+    else:
+        return
+    warn(
+        f"column {rows.schema.response!r} {fault}, which no Gaussian can give under any "
+        f"transform. Intervals and chances of exceedance will be wrong. Use {cure}.",
+        DataWarning,
+    )
+
+
+def likelihood_parameters(
+    kind: type[Likelihood], p: Parameters, rows: Observations
+) -> dict[str, Any]:
+    """Add the likelihood's parameters to the model of the context."""
+    found: dict[str, Any] = {}
+    for name in kind.bounds:
+        if name != "sigma" and name in (*p.priors, *pm.modelcontext(None).named_vars):
+            raise DataError(
+                f"The covariance and the {kind.__name__} likelihood both have a parameter "
+                f"{name!r}. Rename one."
+            )
+        if name == "sigma" and not link_of(kind).name:
+            found[name] = p.sigma()
+        elif name == "dispersion" and issubclass(kind, Tweedie) and name not in p.given:
+            # The dispersion's unit depends on the power. This one has none: the squared
+            # coefficient of variation where the field gives the mean response.
+            relative = p.positive("relative_dispersion", 1.0, 1.5)
+            found[name] = report(name, relative * rows.y.mean() ** (2 - found["tweedie_power"]))
+        elif name in kind.priors or name in p.given:
+            floor = _LEAST_DF * (name == "df" and issubclass(kind, StudentT))
+            found[name] = p.add(name, kind.priors.get(name, 0.0), floor=floor)
+        else:
+            raise DataError(
+                f"{kind.__name__} has no default prior for {name!r}. Give one with priors=."
+            )
+    return found

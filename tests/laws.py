@@ -1,0 +1,95 @@
+"""Each likelihood at one set of parameters, written with SciPy alone."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from pmst.likelihoods import LIKELIHOODS, Measurement
+
+
+class Law(NamedTuple):
+    values: dict
+    log: Callable
+    cdf: Callable
+    sf: Callable
+    draw: Callable
+    whole: bool = False
+
+
+def scipy_law(values, frozen):
+    whole = hasattr(frozen(0.0), "pmf")
+    return Law(
+        values,
+        lambda y, eta: getattr(frozen(eta), "logpmf" if whole else "logpdf")(y),
+        lambda y, eta: frozen(eta).cdf(y),
+        lambda y, eta: frozen(eta).sf(y),
+        lambda eta, rng: frozen(eta).rvs(random_state=rng).astype(float),
+        whole,
+    )
+
+
+def _compound(eta, power=1.5, dispersion=2.0):
+    rate = np.exp(eta) ** (2 - power) / (dispersion * (2 - power))
+    return rate, (2 - power) / (power - 1), dispersion * (power - 1) * np.exp(eta) ** (power - 1)
+
+
+def _tweedie_sum(function, y, eta, *parameters):
+    rate, shape, scale = _compound(eta, *parameters)
+    most = int(min(rate.max() + 10 * np.sqrt(rate.max()), 1000)) + 60
+    return sum(
+        stats.poisson.pmf(j, rate) * function(y, j * shape, scale=scale) for j in range(1, most)
+    )
+
+
+def tweedie_cdf(y, eta, *parameters):
+    zero = np.exp(-_compound(eta, *parameters)[0])
+    return zero + _tweedie_sum(stats.gamma.cdf, y, eta, *parameters)
+
+
+def _tweedie_log(y, eta):
+    eta = np.minimum(eta, 9)
+    with np.errstate(divide="ignore"):
+        positive = np.log(_tweedie_sum(stats.gamma.pdf, np.where(y > 0, y, 1), eta))
+    return np.where(y > 0, positive, -_compound(eta)[0])
+
+
+def _tweedie_draw(eta, rng):
+    rate, shape, scale = _compound(eta)
+    return rng.gamma(rng.poisson(rate) * shape, scale)
+
+
+LAWS = {
+    "normal": scipy_law({"sigma": 0.3}, lambda eta: stats.norm(eta, 0.3)),
+    "student_t": scipy_law({"df": 5.0, "sigma": 0.3}, lambda eta: stats.t(5, eta, 0.3)),
+    "poisson": scipy_law({}, lambda eta: stats.poisson(np.exp(eta))),
+    "negative_binomial": scipy_law(
+        {"dispersion": 0.4}, lambda eta: stats.nbinom(2.5, 2.5 / (2.5 + np.exp(eta)))
+    ),
+    "binomial": scipy_law({"trials": 6.0}, lambda eta: stats.binom(6, special.expit(eta))),
+    "gamma": scipy_law({"dispersion": 0.4}, lambda eta: stats.gamma(2.5, scale=np.exp(eta) / 2.5)),
+    "tweedie": Law(
+        {"tweedie_power": 1.5, "dispersion": 2.0},
+        _tweedie_log,
+        lambda y, eta: tweedie_cdf(y, np.minimum(eta, 9)),
+        lambda y, eta: _tweedie_sum(stats.gamma.sf, y, np.minimum(eta, 9)),
+        _tweedie_draw,
+    ),
+}
+
+
+def measurement(name, below=-np.inf, above=np.inf):
+    limits = {"censor_below": below, "censor_above": above}
+    return Measurement(LIKELIHOODS[name], LAWS[name].values | limits)
+
+
+def log_likelihood(name, y, eta, below=-np.inf, above=np.inf):
+    law = LAWS[name]
+    with np.errstate(divide="ignore"):
+        terms = law.log(y, eta)
+        if np.any(y <= below):
+            terms = np.where(y <= below, np.log(law.cdf(below, eta)), terms)
+        if np.any(y >= above):
+            terms = np.where(y >= above, np.log(law.sf(above - law.whole, eta)), terms)
+    return terms
