@@ -1,4 +1,4 @@
-"""Example data: six public data sets, and simulated wind that needs no files."""
+"""Example data: seven public data sets, and simulated wind that needs no files."""
 
 from pmst.datasets._public import (
     croatia,
@@ -7,6 +7,7 @@ from pmst.datasets._public import (
     jason3,
     new_york_ozone,
     noaa_daily,
+    pacific_cod,
 )
 from pmst.datasets._simulated import simulate_wind
 
@@ -17,5 +18,6 @@ __all__ = [
     "jason3",
     "new_york_ozone",
     "noaa_daily",
+    "pacific_cod",
     "simulate_wind",
 ]

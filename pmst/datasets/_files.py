@@ -15,6 +15,7 @@ _GEOSPTDB = "cran/geosptdb/2b81d0d698e54de82011c20bdd7ffb34622a44aa"
 _GPGP = "cran/GpGp/c5832091cdbf9ff43fed2ab9bce0f0a20d824b22"
 _BMSTDR = "cran/bmstdr/1b3328e14e3a85b4880d96b7d2523ac35f095e58"
 _STRBOOK = "andrewzm/STRbook/25d6ac6ffe7612a68b3c13ffa2106a3fccf804f6"
+_SDMTMB = "cran/sdmTMB/6fb90212ef9ef53ab84e8b5b8849087bf5654683"
 
 # File name: (repository and commit, SHA-256).
 FILES = {
@@ -30,6 +31,8 @@ FILES = {
     ),
     "jason3.RData": (_GPGP, "b866e4bbfa0e8ffa9375c56d0b5e9b82a73760d1806ca6504858febf95646903"),
     "nysptime.rda": (_BMSTDR, "04206ce0ea74d1945c02076e821860876af8eceeef52a8c886c88a60602b01c6"),
+    "pcod.rda": (_SDMTMB, "b38b59dafb75b10c5008d01f8dcf9aace4002edf3a5e1f4699f760a63d75ec6c"),
+    "qcs_grid.rda": (_SDMTMB, "a158d1d3241cfca62b8652c90177ba2789316e812460cf9004f437406ff10a54"),
     "NOAA_df_1990.rda": (
         _STRBOOK,
         "0c2860e02eb784692a08103f21b911a07d2240193bc85aa9e5fb5e77820707ef",

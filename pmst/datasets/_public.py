@@ -198,3 +198,31 @@ def new_york_ozone() -> pd.DataFrame:
         crs_columns=["utmx", "utmy"],
         credit="US EPA, by way of the R package bmstdr",
     )
+
+
+def pacific_cod(grid: bool = False) -> pd.DataFrame:
+    """A trawl survey of Pacific cod in Queen Charlotte Sound, Canada, or its grid.
+
+    From Anderson et al., by way of the R package sdmTMB, whose column names it keeps.
+
+    Parameters
+    ----------
+    grid : bool
+        Return the 7,314 cells of 4 km² that the survey stands for, with their places and depths.
+
+    Returns
+    -------
+    DataFrame
+        2,143 tows in 9 years, with ``year``, ``X``, ``Y`` (UTM 9N, km), ``lon``, ``lat``, ``depth``
+        (m), ``density`` (kg/km², with exact zeros) and ``present`` (0 or 1). ``depth_scaled`` is the
+        log of the depth less ``depth_mean``, over ``depth_sd``, and ``depth_scaled2`` its square.
+    """
+    name = "qcs_grid" if grid else "pcod"
+    data = read(f"{name}.rda")[name]
+    whole = ("year", "present")
+    return _table(
+        {str(n): column.to_numpy("int64" if n in whole else float) for n, column in data.items()},
+        units={"X": "km", "Y": "km", "depth": "m", "density": "kg/km²"},
+        credit="Anderson et al., by way of the R package sdmTMB",
+        **_utm(9) | {"crs_columns": ["X", "Y"]},
+    )

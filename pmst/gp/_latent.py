@@ -1,8 +1,8 @@
 """A process that is seen through a likelihood, with the field integrated out approximately."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +13,14 @@ from pmst._errors import DataError, ValidityError
 from pmst._parallel import blas_threads
 from pmst._program import Program
 from pmst.cov import tensor
-from pmst.data import finite
+from pmst.data import finite, numbered
 from pmst.engines import Draw, Engine, Kernel, Plan
 from pmst.gp._adjoint import Adjoint
 from pmst.gp._draws import Point
 from pmst.gp._process import Process
 from pmst.gp._propagation import Propagation, Settled, matching
 from pmst.gp._variables import function_of, variables_behind
-from pmst.likelihoods import Measurement
+from pmst.likelihoods import Measurement, check_each_value
 
 STALLED = (
     "Expectation propagation, which integrates the field out, did not converge {}. That happens "
@@ -104,7 +104,8 @@ class LatentProcess(Process):
         self.values = {n: tensor(values[n]) for n in (*self.kind.bounds, *self.kind._recorded)}
         self._propagator: tuple[Point, Propagator] | None = None
         super().__init__(model, cov, (X, y, pt.constant(np.float64(0)), mean), engine, **options)
-        self.settings()(self.start).measurement.check()
+        (measurement := self.settings()(self.start).measurement).check()
+        check_each_value(measurement, y := self.observed(), partial(_refuse, y))
         # What the noise roughly is, which only shapes the sampler's surrogate.
         if "sigma" in self.values:
             self.noise = pt.square(self.values["sigma"])
@@ -120,11 +121,7 @@ class LatentProcess(Process):
 
     def _measurement(self, values: Any, rows: int) -> Measurement:
         for name, value in zip(self.values, values, strict=True):
-            if value.ndim and value.shape != (rows,):
-                raise DataError(
-                    f"X has {rows} rows and {name} has shape {value.shape}. Give one value, or "
-                    "one a row."
-                )
+            _check_shape(name, value, rows)
         return Measurement(self.kind, dict(zip(self.values, values, strict=True)))
 
     def settings(self) -> Callable[[Point], Setting]:
@@ -137,6 +134,22 @@ class LatentProcess(Process):
             return Setting(kernels(point).kernel, mean, self._measurement(values, size))
 
         return setting
+
+    def measurement_at(self, points: Sequence[Point], rows: int, given: Any) -> Measurement:
+        """For new rows at these draws: the `given` class and values, or else this process's."""
+        kind, values = given or (self.kind, dict(self.values))
+        for name in [] if given else [name for name, value in values.items() if value.ndim]:
+            if not name.startswith("censor_"):
+                raise ValueError(
+                    f"The observations' {name} is one a row. Give the new points' with likelihood=, "
+                    "or pass noise=False."
+                )
+            del values[name]
+        at, found = function_of(self._variables, list(map(tensor, values.values()))), {}
+        for name, each in zip(values, zip(*map(at, points), strict=True), strict=True):
+            _check_shape(name, each[0], rows)
+            found[name] = np.reshape(each, (len(points), -1)) if name in kind.bounds else each[0]
+        return Measurement(kind, found)
 
     def observed(self) -> np.ndarray:
         """Y as it is now."""
@@ -202,3 +215,21 @@ class LatentProcess(Process):
         rows = self.propagator()
         if not rows.settle(rows.problem(rows.plan.table(kernel), mean, measurement)).converged:
             raise DataError(STALLED.format("at the starting values"))
+
+
+def _check_shape(name: str, value: np.ndarray, rows: int) -> None:
+    if value.ndim and value.shape != (rows,):
+        raise DataError(
+            f"There are {rows} rows, and {name} has shape {value.shape}. Give one value, or one a "
+            "row."
+        )
+    if name.startswith("censor_") and np.isnan(value).any():
+        raise DataError(f"{name} has missing values. For no limit, use -inf below and inf above.")
+
+
+def _refuse(y: np.ndarray, bad: np.ndarray, what: str, cure: str) -> None:
+    if bad.any():
+        row = int(bad.argmax())
+        raise DataError(
+            f"y has {bad.sum():,} value(s) {what} (first: {y[row]:g} in {numbered(row)}). {cure}"
+        )

@@ -20,14 +20,18 @@ from pmst.engines import Engine, nearby_rows, parse_engine
 from pmst.gp._distribution import observe
 from pmst.gp._draws import Point, posterior_points
 from pmst.gp._groups import for_power_scaling, store_by_row
+from pmst.gp._latent import LatentProcess
+from pmst.gp._latent_posterior import posterior_of
+from pmst.gp._outcomes import measured
 from pmst.gp._posterior import Posterior, Query
 from pmst.gp._process import Process
 from pmst.gp._request import Request
 from pmst.gp._variables import function_of
+from pmst.likelihoods import Likelihood, values_of
 
 
 class Marginal(pm.gp.Marginal):
-    """A Gaussian process with Gaussian noise, on a fast engine.
+    """A Gaussian process that is integrated out of its likelihood, on a fast engine.
 
     It takes the calls of `pymc.gp.Marginal`. The columns of X are space first and time last.
 
@@ -61,10 +65,11 @@ class Marginal(pm.gp.Marginal):
         name: str,
         X: Any,
         y: Any,
-        sigma: Any,
+        sigma: Any = None,
         jitter: float = 0.0,
         *,
         mean: Any = None,
+        likelihood: Likelihood | None = None,
         **kwargs: Any,
     ) -> pt.TensorVariable:
         """Add the observed variable to the model, with the field integrated out.
@@ -76,20 +81,27 @@ class Marginal(pm.gp.Marginal):
         X, y : array_like or pm.Data
             The points (n × columns) and their n values.
         sigma : scalar, vector or Covariance
-            The noise's standard deviation, once or for each row.
+            The noise's standard deviation, once or for each row. Leave it out with a `likelihood`.
         jitter : float
             Added to the noise variance.
         mean : tensor, optional
-            A regression mean for each row, added to `mean_func`.
+            A regression mean for each row, added to `mean_func`. Any offset belongs here.
+        likelihood : instance from `pmst.likelihoods`, optional
+            In place of Gaussian noise, such as ``Poisson()``. The field and the mean are then on
+            the scale of its link.
         **kwargs
             Passed to the distribution, such as ``dims``.
         """
         X, y = self._points(X, "X"), _vector(y, "y")
-        cov, noise = self.cov_func, _noise_variance(sigma)
+        model, total = pm.modelcontext(None), self._mean(X, mean)
+        cov, noise = self.cov_func, _noise_variance(_given_noise(sigma, jitter, likelihood))
         if noise is None:
             cov, noise = cov + sigma, pt.constant(np.float64(0))
-        model, total = pm.modelcontext(None), self._mean(X, mean)
-        process = Process(model, cov, (X, y, noise + jitter, total), self.engine)
+        if likelihood is None:
+            process = Process(model, cov, (X, y, noise + jitter, total), self.engine)
+        else:
+            own = type(likelihood), _values(likelihood)
+            process = LatentProcess(model, cov, (X, y, own, total), self.engine)
         process.columns()
         warn_of_repeats(process.points(), Program([], [y])()[0])
         try:
@@ -140,8 +152,11 @@ class Marginal(pm.gp.Marginal):
         """Return the mean and covariance (or variance, if `diag`) at one point's parameters.
 
         The arguments are those of `pymc.gp.Marginal.predict`, and the regression `mean` at `Xnew`.
+        With a likelihood, the results are on the scale of its link.
         """
         point = point or {}
+        if pred_noise:
+            _require_gaussian(self._process)
         if given or jitter or (self._process and self._process.cov is not self.cov_func):
             model = model or pm.modelcontext(self._model)
             outputs = self._dense(Xnew, pred_noise, diag, given, jitter, mean)
@@ -167,6 +182,7 @@ class Marginal(pm.gp.Marginal):
         posterior_draws: int = 100,
         random_seed: Any = None,
         progressbar: bool = True,
+        likelihood: Likelihood | None = None,
     ) -> xr.Dataset:
         """Predict at new points, as a mixture over the posterior.
 
@@ -182,6 +198,9 @@ class Marginal(pm.gp.Marginal):
             The regression mean at `Xnew`, if the likelihood has one.
         sigma : scalar or vector, optional
             The noise at `Xnew`. By default it is the observations' root mean square.
+        likelihood : instance from `pmst.likelihoods`, optional
+            The likelihood at `Xnew`, if the observations' has trials or parameters by row. By
+            default it is theirs, without any limits that differ by row.
 
         Returns
         -------
@@ -196,10 +215,11 @@ class Marginal(pm.gp.Marginal):
             )
         names = [rv.name for rv in self._model.free_RVs]
         chosen = posterior_points(groups_of(idata)["posterior"], posterior_draws, names)
-        posterior, query = self._ask(chosen, Xnew, mean, sigma, noise)
+        posterior, query = self._ask(chosen, Xnew, mean, sigma, noise, likelihood)
 
         def summarise(rows: np.ndarray) -> np.ndarray:
-            return request.stack(posterior.predictive(query.take(rows)))
+            some = query.take(rows)
+            return request.stack(measured(posterior.predictive(some), some.measurement))
 
         results = request.name(posterior.in_chunks(summarise, query.X, progressbar))
         if draws:
@@ -227,7 +247,7 @@ class Marginal(pm.gp.Marginal):
         InferenceData or DataTree
             `idata` itself, or with `joint` a copy.
         """
-        posterior = Posterior.of(self._fitted(), posterior_points(groups_of(idata)["posterior"]))
+        posterior = posterior_of(self._fitted(), posterior_points(groups_of(idata)["posterior"]))
         if joint:
             return for_power_scaling(
                 idata, self._model, self._name, posterior.joint_log_likelihood()
@@ -266,25 +286,40 @@ class Marginal(pm.gp.Marginal):
         return self._mean(Xnew, mean)
 
     def _ask(
-        self, chosen: list[Point], Xnew: Any, mean: Any, sigma: Any, noise: bool
+        self,
+        chosen: list[Point],
+        Xnew: Any,
+        mean: Any,
+        sigma: Any,
+        noise: bool,
+        likelihood: Any = None,
     ) -> tuple[Posterior, Query]:
         """The field at these draws, and what is asked of it."""
         process, Xnew = self._fitted(), self._points(Xnew, "Xnew")
         X = points(Program([], [Xnew])()[0], "Xnew")
+        latent = isinstance(process, LatentProcess)
+        if (sigma if latent else likelihood) is not None:
+            wanted = "likelihood=, and not sigma=" if latent else "sigma=, and not likelihood="
+            raise ValueError(f"Describe the new points as the observations were: with {wanted}.")
         variance = process.noise.mean() if sigma is None else _noise_variance(sigma)
         if variance is None:
             raise ValueError("krige takes sigma as a number, or one for each new point.")
         if sigma is not None:
             _matching(variance, pt.constant(X), "sigma")
         extras = function_of(
-            self._model.basic_RVs, [self._new_mean(Xnew, mean), variance * float(noise)]
+            self._model.basic_RVs,
+            [self._new_mean(Xnew, mean), variance * float(noise and not latent)],
         )
         offsets, noises = (
             np.array([np.broadcast_to(values, len(X)) for values in kind])
             for kind in zip(*map(extras, chosen), strict=True)
         )
         process.kernels()(chosen[0]).kernel.check()
-        return Posterior.of(process, chosen), Query(X, np.empty((len(X), 0)), offsets, noises)
+        query = Query(X, np.empty((len(X), 0)), offsets, noises)
+        if noise and isinstance(process, LatentProcess):
+            given = likelihood and (type(likelihood), _values(likelihood))
+            query = query._replace(measurement=process.measurement_at(chosen, len(X), given))
+        return posterior_of(process, chosen), query
 
     def _dense(
         self, Xnew: Any, pred_noise: bool, diag: bool, given: Any, jitter: float, mean: Any
@@ -293,6 +328,7 @@ class Marginal(pm.gp.Marginal):
         Xnew, given = self._points(Xnew, "Xnew"), given or {}
         whole = given.get("gp", self)
         process = getattr(whole, "_process", None)
+        _require_gaussian(process)
         if process is None or {"X", "y", "sigma"} <= set(given):
             parts = self._get_given_vals(given)
             centre, cov = self._build_conditional(Xnew, pred_noise, diag, *parts, jitter)
@@ -316,6 +352,37 @@ class Marginal(pm.gp.Marginal):
             new = pm.gp.cov.WhiteNoise(pt.sqrt(process.noise.mean())) if alike else whole.sigma
             cov += new(Xnew, diag=diag)
         return centre + self._new_mean(Xnew, mean) - self.mean_func(Xnew), cov
+
+
+def _require_gaussian(process: Process | None) -> None:
+    if isinstance(process, LatentProcess):
+        raise ValueError(
+            f"This needs Gaussian noise, and the likelihood is {process.kind.__name__}. Use krige, "
+            "whose draws= gives joint draws."
+        )
+
+
+def _given_noise(sigma: Any, jitter: float, likelihood: Any) -> Any:
+    """Check that the observations are described in one way."""
+    if likelihood is None:
+        if sigma is None:
+            raise TypeError("Give the noise as sigma=, or give a likelihood=.")
+        return sigma
+    if jitter or not (sigma is None or (isinstance(sigma, int | float) and sigma == 0)):
+        raise ValueError(
+            "A likelihood has its own noise, as in StudentT(df, sigma), so leave sigma and jitter "
+            "out. For white noise in the field, add pmst.cov.Nugget to the covariance."
+        )
+    return 0.0
+
+
+def _values(likelihood: Any) -> dict[str, Any]:
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(
+            "likelihood= takes an instance from pmst.likelihoods with its parameters, such as "
+            f"Poisson() or NegativeBinomial(dispersion); got {likelihood!r}."
+        )
+    return values_of(likelihood)
 
 
 def _vector(values: Any, name: str) -> pt.TensorVariable:

@@ -86,7 +86,9 @@ class Prior:
 
     def __init__(self, rows: Observations, spec: Spec, inherited: Inherited = _NOTHING) -> None:
         _check_geometry(rows, spec)
-        rough, linked = on_field_scale(spec.kind, rows), bool(link_of(spec.kind).name)
+        #: "log", "logit" or None.
+        self.link = link_of(spec.kind).name
+        rough, linked = on_field_scale(spec.kind, rows), bool(self.link)
         self.coefficients = inherited.coefficients or Coefficients.of(rough, spec.priors, linked)
         self.columns = self.coefficients.columns(rough)
         scales = Scales.of(rough, self.columns[:, 1:], self.columns[:, 0])

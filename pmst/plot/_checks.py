@@ -56,7 +56,7 @@ def _unit(fit: Fit, name: str) -> str | None:
         "time": time,
         "speed": space and time and f"{space} / {time}",
         "sd": gaussian_unit(schema, squared=False),
-        "variance": gaussian_unit(schema, squared=True),
+        "variance": gaussian_unit(schema, True, model.link),
     }
     return units.get(model.parameters.units.get(name.partition("[")[0]) or "")
 

@@ -92,6 +92,11 @@ def variogram(
     """
     if isinstance(wls, Fit):
         raise TypeError("The second argument is a least-squares fit. Pass this one as fit=.")
+    if fit is not None and (link := model_of(fit).link):
+        raise DataError(
+            f"This fit's field is on the {link} scale of the mean, which no sample variogram of "
+            "the data shows. Use pmst.plot.covariance."
+        )
     cells, schema = sample.dataset, schema_of(sample)
     for other in filter(
         None, [wls and schema_of(wls.sample), fit and model_of(fit).observations.schema]

@@ -40,9 +40,9 @@ def labelled(name: Any, unit: str | None) -> str:
     return f"{name} ({unit.replace('degrees_', '° ')})" if unit and unit != "1" else str(name)
 
 
-def gaussian_unit(schema: Schema, squared: bool) -> str | None:
+def gaussian_unit(schema: Schema, squared: bool, link: str | None = None) -> str | None:
     """The unit of the transformed response, or of its square."""
-    transform, unit = schema.transform.name, schema.units
+    transform, unit = link or schema.transform.name, schema.units
     if transform is None:
         return unit and (f"({unit})²" if squared else unit)
     return (

@@ -38,6 +38,8 @@ def host(tmp_path, monkeypatch):
         (datasets.jason3, "jason3_wind"),
         (datasets.new_york_ozone, "ny_ozone"),
         (datasets.noaa_daily, "noaa_daily"),
+        (datasets.pacific_cod, "pcod"),
+        (lambda: datasets.pacific_cod(grid=True), "pcod_grid"),
     ],
 )
 def test_tables_equal_the_plain_exports(real_data, shared, load, name):
