@@ -41,8 +41,12 @@ def table(stations=4, steps=9, gaps=0.1, seed=0):
 
 def fit_at(data, engine="exact", transform=None, noise=None, points=POINTS):
     rows = read_observations(data, "v ~ w", **COLUMNS, transform=transform, noise=noise)
-    model = Model(rows, Spec("gneiting", TREND, engine=engine))
-    arrays = {name: (("chain", "draw"), [[float(p[name]) for p in points]]) for name in NAMES}
+    return at_points(Model(rows, Spec("gneiting", TREND, engine=engine)), points)
+
+
+def at_points(model, points):
+    names = [rv.name for rv in model.pymc.free_RVs]
+    arrays = {n: (("chain", "draw"), [[float(p[n]) for p in points]]) for n in names}
     posterior = xr.Dataset(arrays, {"chain": [0], "draw": np.arange(len(points))})
     return Fit(model, inference_data({"posterior": posterior}), {})
 

@@ -93,3 +93,30 @@ def log_likelihood(name, y, eta, below=-np.inf, above=np.inf):
         if np.any(y >= above):
             terms = np.where(y >= above, np.log(law.sf(above - law.whole, eta)), terms)
     return terms
+
+
+#: Each likelihood, and then some with limits: the name, and the limits below and above.
+CASES = {name: (name, -np.inf, np.inf) for name in LAWS if name != "normal"}
+CASES |= {"censored": ("normal", 0.4, 1.8), "censored_counts": ("poisson", -np.inf, 5.0)}
+
+
+def observed(case, eta, rng):
+    name, below, above = CASES[case]
+    return np.clip(LAWS[name].draw(eta, rng), below, above)
+
+
+def posterior_by_sampling(case, y, mean, K, draws=60_000):
+    """Log p(y), and the field's draws with their weights: adaptive importance sampling."""
+    name, below, above = CASES[case]
+    grid = np.linspace(-12, 9, 2101)
+    table = [log_likelihood(name, np.array(v), grid, below, above).clip(-1e3) for v in y]
+    rng, prior, centre, spread = np.random.default_rng(0), stats.multivariate_normal(mean, K), mean, K
+    for count, heat in [(10_000, 0.05), (10_000, 0.2), (10_000, 0.5), (10_000, 1), (draws, 1)]:
+        proposal = stats.multivariate_t(centre, spread, df=10)
+        eta = proposal.rvs(count, random_state=rng)
+        logs = heat * sum(np.interp(e, grid, row) for e, row in zip(eta.T, table, strict=True))
+        logs += prior.logpdf(eta) - proposal.logpdf(eta)
+        weights = special.softmax(logs)
+        centre, spread = weights @ eta, np.cov(eta.T, aweights=weights)
+    assert 1 / (weights @ weights) > draws / 10
+    return special.logsumexp(logs) - np.log(draws), eta, weights

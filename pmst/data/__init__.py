@@ -7,7 +7,7 @@ from pmst.data._grid import grid
 from pmst.data._observations import Observations
 from pmst.data._outliers import warn_of_wild_values, wild_values, with_values
 from pmst.data._read import read_observations
-from pmst.data._recording import Recording
+from pmst.data._recording import NO_LIMITS, Recording
 from pmst.data._repeats import warn_of_repeats
 from pmst.data._schema import Schema
 from pmst.data._source import select

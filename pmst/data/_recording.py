@@ -17,7 +17,7 @@ _log = logging.getLogger("pmst")
 _WORDS = r"n\.? ?/?d\.?|b\.?d\.?l\.?|b?lo[dq]|l?loq|[mi]?dl|m?rl|pql|non[- ]?detect|not detected"
 _LIMIT = re.compile(rf"(?:(?:{_WORDS}) ?)?(\()? ?(<=|>=|[<>≤≥＜＞]) ?([-+.,\d][^)]*)(?(1)\))", re.I)
 _BARE = re.compile(rf"<? ?(?:{_WORDS})", re.I)
-_NO_LIMIT = {"censor_below": -np.inf, "censor_above": np.inf}
+NO_LIMITS = {"censor_below": -np.inf, "censor_above": np.inf}
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,16 @@ class Recording:
                     "values that differ by row in the table, and name them."
                 )
             given[role] = float(value) if number else value
+        below, above = (given.get(role) for role in NO_LIMITS)
+        if isinstance(below, float) and isinstance(above, float) and below >= above:
+            raise DataError(
+                f"censor_below={below:g} is not below censor_above={above:g}. Are they swapped?"
+            )
         return cls(**given, whole=whole)
 
     @property
     def _roles(self) -> dict[str, str | float]:
-        roles = {role: getattr(self, role) for role in ("trials", *_NO_LIMIT)}
+        roles = {role: getattr(self, role) for role in ("trials", *NO_LIMITS)}
         return {role: value for role, value in roles.items() if value is not None}
 
     @property
@@ -60,7 +65,7 @@ class Recording:
     @property
     def censors(self) -> bool:
         """Whether any row may have a limit."""
-        return self.written or bool(set(self._roles) & set(_NO_LIMIT))
+        return self.written or bool(set(self._roles) & set(NO_LIMITS))
 
     def read(self, column: pd.Series) -> pd.Series:
         """One of the `columns` as numbers. A row without a limit gets an infinite one."""
@@ -73,10 +78,10 @@ class Recording:
         )
         if pd.api.types.infer_dtype(column) == "boolean":
             raise DataError(f"column {column.name!r} holds True and False. {cure}")
-        limits = read_numbers(column.mask(column.isin([_NO_LIMIT[role]])))
+        limits = read_numbers(column.mask(column.isin([NO_LIMITS[role]])))
         if not self.whole and set(limits.unique()) == {0, 1}:
             warn(f"column {column.name!r} holds only 0 and 1. {cure}")
-        return limits.fillna(_NO_LIMIT[role])
+        return limits.fillna(NO_LIMITS[role])
 
     def split(self, table: pd.DataFrame, response: str) -> tuple["Recording", pd.DataFrame]:
         """Turn text such as ``<0.5`` into its number, and mark it in the column `sign_of`."""
@@ -121,13 +126,13 @@ class Recording:
         }
         if sign_of(response) in table:
             sign, values = table[sign_of(response)].to_numpy(), table[response].to_numpy()
-            for side, (role, none) in zip((-1, 1), _NO_LIMIT.items(), strict=True):
+            for side, (role, none) in zip((-1, 1), NO_LIMITS.items(), strict=True):
                 arrays[role] = np.where(sign == side, values, arrays.get(role, none))
         return arrays
 
     def at_limits(self, table: pd.DataFrame, response: str) -> np.ndarray:
         """The response, with each value that is past its limit put at it."""
-        arrays = _NO_LIMIT | self.arrays(table, response)
+        arrays = NO_LIMITS | self.arrays(table, response)
         return np.clip(table[response].to_numpy(), arrays["censor_below"], arrays["censor_above"])
 
 

@@ -47,7 +47,7 @@ class Schema:
     """The roles of a table's columns, and the state that turns its rows into arrays.
 
     `covariates` maps each further column of the formula to its kind. `from_geometry` says that
-    the places came from a GeoDataFrame's points. `recording` is None where values cannot be censored.
+    the places came from a GeoDataFrame's points. `recording` is None where nothing can be censored.
     """
 
     formula: str

@@ -214,8 +214,9 @@ def pacific_cod(grid: bool = False) -> pd.DataFrame:
     -------
     DataFrame
         2,143 tows in 9 years, with ``year``, ``X``, ``Y`` (UTM 9N, km), ``lon``, ``lat``, ``depth``
-        (m), ``density`` (kg/km², with exact zeros) and ``present`` (0 or 1). ``depth_scaled`` is the
-        log of the depth less ``depth_mean``, over ``depth_sd``, and ``depth_scaled2`` its square.
+        (m), ``density`` (kg/km², with exact zeros) and ``present`` (0 or 1). ``depth_scaled`` is
+        the log of the depth less ``depth_mean``, over ``depth_sd``; ``depth_scaled2`` is its
+        square.
     """
     name = "qcs_grid" if grid else "pcod"
     data = read(f"{name}.rda")[name]

@@ -45,15 +45,18 @@ class Propagator:
 
     def __init__(self, X: np.ndarray, y: np.ndarray, design: np.ndarray, pilot: Setting) -> None:
         self.y, self.design, self.pilot = y, design, pilot
-        variance = np.array(pilot.kernel.variance(X))
-        self._sill, self._widths = variance.mean(), pilot.measurement.peak(y)[1] ** 2
-        #: The stand-ins if no row knew of any other. Approximate engines are laid out for these.
-        self.lonely = self._match(pilot, pilot.mean, variance + 1e-6 * self._widths)
+        self._variance = np.array(pilot.kernel.variance(X))
+        self._sill, self._widths = self._variance.mean(), pilot.measurement.peak(y)[1] ** 2
+        #: Approximate engines are laid out for these stand-ins.
+        self.lonely = self.alone(pilot.measurement)
         self.plan: Plan
 
-    def _match(self, setting: Setting, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        tilted = setting.measurement.tilt(self.y, mean, variance)
-        return matching(mean, variance, tilted, self._widths)
+    def alone(self, measurement: Measurement) -> np.ndarray:
+        """The stand-ins if no row knew of any other."""
+        return self._match(measurement, self.pilot.mean, self._variance + 1e-6 * self._widths)
+
+    def _match(self, of: Measurement, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return matching(mean, variance, of.tilt(self.y, mean, variance), self._widths)
 
     @property
     def guide(self) -> Draw:
@@ -80,9 +83,7 @@ class Propagator:
         start = self.warm[0] if self.warm else self.lonely
         if self.warm and problem.measurement.kind.bounds:
             # The likelihood's own parameters move the stand-ins most, and need no engine to do it.
-            start = self._match(
-                self.pilot._replace(measurement=problem.measurement), *self.warm[1:3]
-            )
+            start = self._match(problem.measurement, *self.warm[1:3])
         return problem.settle(start)
 
 
@@ -106,11 +107,24 @@ class LatentProcess(Process):
         super().__init__(model, cov, (X, y, pt.constant(np.float64(0)), mean), engine, **options)
         (measurement := self.settings()(self.start).measurement).check()
         check_each_value(measurement, y := self.observed(), partial(_refuse, y))
-        # What the noise roughly is, which only shapes the sampler's surrogate.
+        self.noise = self._rough_noise(measurement)
+
+    def _rough_noise(self, start: Measurement) -> Any:
+        """The noise of the rows that tell most, as a formula. It only shapes the surrogate."""
         if "sigma" in self.values:
-            self.noise = pt.square(self.values["sigma"])
-        else:
-            self.noise = pt.constant(1 / self._fresh(self.points()).lonely[0].mean())
+            return pt.square(self.values["sigma"])
+        rows = self._fresh(self.points())
+        best = rows.lonely[0] >= np.quantile(rows.lonely[0], 2 / 3)
+        noise = pt.constant(usual := 1 / rows.lonely[0, best].mean())
+        for name, interval in self.kind.bounds.items():
+            if not self.values[name].ndim and np.isfinite(low := interval.lower):
+                at = start.values[name] - low
+                moved = rows.alone(start.replace(**{name: low + 0.9 * at}))[0, best].mean()
+                ratio, rate = (self.values[name] - low) / at, 10 * (1 - 1 / (usual * moved))
+                # A dispersion adds to the noise, and so rivals the field's finest detail.
+                adds = np.isinf(interval.upper) and rate > 0
+                noise *= 1 + min(rate, 1.0) * (ratio - 1) if adds else ratio**rate
+        return noise
 
     def extras(self) -> list[Any]:
         return list(self.values.values())
@@ -141,8 +155,8 @@ class LatentProcess(Process):
         for name in [] if given else [name for name, value in values.items() if value.ndim]:
             if not name.startswith("censor_"):
                 raise ValueError(
-                    f"The observations' {name} is one a row. Give the new points' with likelihood=, "
-                    "or pass noise=False."
+                    f"The observations' {name} is one a row. Give the new points' with "
+                    "likelihood=, or pass noise=False."
                 )
             del values[name]
         at, found = function_of(self._variables, list(map(tensor, values.values()))), {}

@@ -68,6 +68,8 @@ class LatentPosterior(Posterior):
     ) -> None:
         super().__init__(rows.plan, parameters, self._as_gaussian, transform, fitted)
         self._rows, self.setting, self._found = rows, setting, dict[int, _Found]()
+        # Now, so that workers inherit it.
+        _ = rows.warm
 
     def given(
         self,
@@ -169,7 +171,7 @@ class LatentPosterior(Posterior):
         return values - errors, np.maximum(variances - noise, least)
 
     def field_left_out(self, folds: Sequence[np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
-        """The field's mean and variance (draws × rows) without each row's stand-in, or its fold's."""
+        """The field's mean and variance (draws × rows) without a row's stand-in, or its fold's."""
         return self.anchors.spread(*self._at_anchors(folds))
 
     def _left_out_in_turn(self, task: Callable[..., np.ndarray]) -> Iterator[np.ndarray]:

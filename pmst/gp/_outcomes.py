@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import elementwise
 from scipy.special import logsumexp, ndtri
 
-from pmst.data import Transform
+from pmst.data import NO_LIMITS, Transform
 from pmst.gp._gaussian import Predictive
 from pmst.likelihoods import Measurement, Normal, StudentT
 
@@ -157,7 +157,7 @@ class Outcomes:
         _, mean, variance, one = self._groups[len(self._groups) // 2]
         mean, one = mean[rows], one.take(rows)
         typical = one.moments(mean, 0 * mean)[0]
-        sd = np.sqrt(variance[rows] + one.replace(**_NO_LIMITS).peak(typical)[1] ** 2)
+        sd = np.sqrt(variance[rows] + one.replace(**NO_LIMITS).peak(typical)[1] ** 2)
         return mean + ndtri(level) * sd, sd
 
     def _amount(self, level: float, rows: np.ndarray, guess: np.ndarray, sd: np.ndarray) -> Any:
@@ -192,6 +192,3 @@ class Outcomes:
             trial[at] += np.where(short, 1, -1) * np.minimum(step[at], (high[at] - low[at]) / 2)
             step[at] *= 2
         return high
-
-
-_NO_LIMITS = {"censor_below": -np.inf, "censor_above": np.inf}

@@ -7,12 +7,10 @@ import numpy as np
 from scipy import special, stats
 
 from pmst.cov import Interval
-from pmst.data import Log, Logit, Transform
+from pmst.data import NO_LIMITS, Log, Logit, Transform
 from pmst.likelihoods._quadrature import Tilted
 
 LINKS = {"identity": Transform(), "log": Log(), "logit": Logit()}
-#: What a row may have beside the parameters, and the value that means "none".
-RECORDED = {"censor_below": -np.inf, "censor_above": np.inf}
 
 
 class Likelihood:
@@ -53,12 +51,13 @@ class Likelihood:
     bounds: ClassVar[dict[str, Interval]] = {}
     priors: ClassVar[dict[str, Callable[[], Any]]] = {}
     _log_concave: ClassVar[bool] = False
-    _recorded: ClassVar[dict[str, float]] = RECORDED
+    # What a row may have beside the parameters, with its default.
+    _recorded: ClassVar[dict[str, float]] = NO_LIMITS
 
     def __init__(
         self, *, censor_below: Any = None, censor_above: Any = None, **parameters: Any
     ) -> None:
-        name, wanted = type(self).__name__, {*self.bounds, *self._recorded} - set(RECORDED)
+        name, wanted = type(self).__name__, {*self.bounds, *self._recorded} - set(NO_LIMITS)
         if self.link not in LINKS:
             raise ValueError(f"{name}.link must be one of {list(LINKS)}, got {self.link!r}.")
         if set(parameters) != wanted:

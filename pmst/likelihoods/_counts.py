@@ -7,7 +7,8 @@ import pymc as pm
 from scipy import special, stats
 
 from pmst.cov import Interval
-from pmst.likelihoods._base import RECORDED, Likelihood, log_choose, softplus
+from pmst.data import NO_LIMITS
+from pmst.likelihoods._base import Likelihood, log_choose, softplus
 
 # Beyond this mean NumPy refuses to draw a count, and a count is its mean to seven digits.
 _HUGE = 1e15
@@ -101,7 +102,7 @@ class Binomial(Likelihood):
     """
 
     law, link, _log_concave = stats.binom, "logit", True
-    _recorded: ClassVar = RECORDED | {"trials": 1.0}
+    _recorded: ClassVar = NO_LIMITS | {"trials": 1.0}
     trials: Any
 
     def __init__(

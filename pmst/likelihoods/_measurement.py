@@ -36,7 +36,7 @@ class Measurement:
 
     def __init__(self, kind: type[Likelihood], values: Mapping[str, Any]) -> None:
         self.kind, self.link, self.discrete = kind, LINKS[kind.link], kind._is_discrete()
-        self.values = {name: np.asarray(v, float) for name, v in (kind._recorded | values).items()}
+        self.values = {n: np.asarray(v, float) for n, v in {**kind._recorded, **values}.items()}
         self._own = kind.__new__(kind)
         vars(self._own).update(self.values)
         self.lower, self.upper = self.values["censor_below"], self.values["censor_above"]

@@ -13,7 +13,7 @@ from pmst.data import Observations
 
 # Each direction of the trend has a prior sd of this many sds of the response.
 _WIDTH = 10.0
-# On a link's scale, that would let a category of zeros run off. There it is so many, and at least so.
+# On a link's scale that would let a category of zeros run off. There it is 2 sds, and at least 2.5.
 _LINKED_WIDTH, _LINKED_LEAST = 2.0, 2.5
 
 

@@ -63,7 +63,7 @@ def covariance(
         axis.plot(lags[1:], middle[1:], color=colour, label=f"{value:.3g}")
         axis.plot(0, middle[0], "o", color=colour, markersize=4)
     axis.set_xlabel(labelled(*names[0]))
-    axis.set_ylabel(labelled("covariance", gaussian_unit(schema, squared=True)))
+    axis.set_ylabel(labelled("covariance", gaussian_unit(schema, True, model_of(fit).link)))
     axis.legend(title=labelled(*names[1]), frameon=False)
     return figure
 

@@ -109,9 +109,9 @@ def require_one_measure(first: Model, other: Model, order: Any, names: tuple[Any
         ]
         raise DataError(
             f"LOO cannot rank these fits: at {differ.sum():,} rows they score different things. "
-            f"For {first.observations.describe(row)}, {names[0]!r} gives {words[kinds[0][row]]} and "
-            f"{names[1]!r} {words[kinds[1][row]]}. A density is no probability mass. Compare the "
-            "crps of cross_validate, which is in the data's unit."
+            f"For {first.observations.describe(row)}, {names[0]!r} gives {words[kinds[0][row]]} "
+            f"and {names[1]!r} {words[kinds[1][row]]}. A density is no probability mass. Compare "
+            "the crps of cross_validate, which is in the data's unit."
         )
 
 

@@ -27,8 +27,8 @@ class Validation:
         For each scored row, under the table's own index: its place and time, ``observed``,
         ``mean``, ``sd``, the 90% interval ``lower`` to ``upper``, ``pit``, ``crps`` and
         ``log_score``. Where the observed value has a probability of its own, as a count or a
-        censored value has, the PIT is drawn evenly from within that jump, ``log_score`` is minus its
-        logarithm, and intervals cover more than their level.
+        censored value has, the PIT is drawn evenly from within that jump, ``log_score`` is minus
+        its logarithm, and intervals cover more than their level.
         Where a mean under a logarithm misleads, there is a warning, and the ``median`` too.
     scheme : str
         What was withheld.

@@ -34,6 +34,7 @@ class Learning(Method):
         self._batch = max(_CHEAP_BATCH if job.target.is_small else _BATCH, 2 * len(job.mode.x))
         self._lessons: list[Lesson] = []
         self._surrogate: Surrogate
+        self._closely = False
         self._last: Draws = {}
 
     def run(self) -> Result | None:
@@ -76,7 +77,11 @@ class Learning(Method):
         job, chains = self.job, self.chains
         if self.score.error > _LOST:
             chains.places, chains.root = np.tile(job.mode.x, (len(chains), 1)), job.mode.root
-        self._surrogate = Surrogate(job.features, self._lessons, job.correction, chains.root)
+        # Where the formula alone has been tried, and was not enough.
+        self._closely |= _GOOD < self.score.error < np.inf
+        self._surrogate = Surrogate(
+            job.features, self._lessons, job.correction, chains.root, self._closely
+        )
 
     def _test(self, lot: Draws, count: int) -> list[Evaluation]:
         """Score the surrogate at some of its draws, and then learn from them."""

@@ -9,6 +9,7 @@ from pmst.sampling._correction import Correction
 from pmst.sampling._features import Features
 from pmst.sampling._nuts import Density
 from pmst.sampling._regression import Basis, Lesson
+from pmst.sampling._remainder import Remainder
 from pmst.sampling._target import Evaluation
 
 
@@ -36,11 +37,17 @@ class Score(NamedTuple):
 class Surrogate:
     """The log posterior, with a fit to the `lessons` for its likelihood, and the `correction`.
 
-    `root` gives the posterior's size in each direction.
+    `root` gives the posterior's size in each direction. To follow the lessons `closely` takes a
+    little longer.
     """
 
     def __init__(
-        self, features: Features, lessons: list[Lesson], correction: Correction, root: np.ndarray
+        self,
+        features: Features,
+        lessons: list[Lesson],
+        correction: Correction,
+        root: np.ndarray,
+        closely: bool = False,
     ) -> None:
         self._features, self._correction = features, correction
         logp = np.array([one.prior + one.truth.value for one in lessons])
@@ -48,7 +55,9 @@ class Surrogate:
         weights = 1 / (1 + (np.maximum(logp.max() - logp - len(root), 0) / 4) ** 1.5)
         rows = np.array([one.features for one in lessons])
         self._basis = basis = Basis(rows, weights**2, features.bands, len(root))
-        self._fitted = basis.fit(lessons, weights, root).plus(correction.fit(basis, root))
+        formula = basis.fit(lessons, weights, root)
+        self._remainder = Remainder.of(formula, lessons, weights, root) if closely else None
+        self._fitted = formula.plus(correction.fit(basis, root))
         self._near = [one for one, weight in zip(lessons, weights, strict=True) if weight > 0.3]
         # The lessons surround the mode, so nothing can be much higher than they are.
         self._top = (
@@ -58,18 +67,25 @@ class Surrogate:
     def _truth(self, found: Evaluation, values: np.ndarray) -> float:
         return values[0] + found.value + self._correction.at(values)
 
+    def _at(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = self._fitted.at(values, self._top)
+        if not self._remainder:
+            return value, slope
+        more, steeper = self._remainder.at(values)
+        return value + more, slope + steeper
+
     def errors(self, found: list[Evaluation]) -> np.ndarray:
         """The truth less the surrogate."""
         pairs = zip(found, self._features.rows(np.array([one.x for one in found])), strict=True)
-        return np.array([self._truth(*p) - self._fitted.at(p[1], self._top)[0] for p in pairs])
+        return np.array([self._truth(*p) - self._at(p[1])[0] for p in pairs])
 
     def density(self, temperature: float = 1.0) -> Density:
         """The function for NUTS."""
-        fitted, features, top = self._fitted, self._features.function, self._top
+        at, features = self._at, self._features.function
 
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:
             values, pull = features(x)
-            value, weights = fitted.at(values, top)
+            value, weights = at(values)
             return value / temperature, pull(weights) / temperature
 
         return density
