@@ -16,8 +16,11 @@ BENCHMARKS = [
     "exactness",
     "sampler",
     "networks",
+    "latent",
+    "likelihoods",
 ]
 STUDIES = ["calibration", "selection", "irish_forecast", "german_pm10", "croatia", "jason3"]
+STUDIES += ["calibration_latent", "pacific_cod", "noaa_rain"]
 
 
 @nox.session

@@ -15,7 +15,7 @@ import pandas as pd
 from measure import apart, timed
 
 import pmst
-from pmst.data import Log, Logit, read_observations
+from pmst.data import Log, Logit, Recording, read_observations
 from pmst.gp import Predictive
 from pmst.likelihoods import LIKELIHOODS, Measurement
 from pmst.results._scores import score_rows
@@ -40,7 +40,8 @@ def theirs(case: cases.Case) -> tuple[float, pd.Series]:
     import gpboost
 
     name, table = case.options["likelihood"], pd.concat([case.data, case.withheld])
-    rows, n = read_observations(table, case.formula, **SURVEY), len(case.data)
+    rows = read_observations(table, case.formula, **SURVEY, recording=Recording())
+    n = len(case.data)
     X, offsets = np.roll(rows.X, 1, axis=1), rows.schema.trend.offsets
     design, offset = rows.design[:, ~offsets], rows.design[:, offsets].sum(axis=1)
     options = {"cov_fct_shape": 0.5, "gp_approx": "vecchia", "num_neighbors": 30}
@@ -92,7 +93,7 @@ def outlier() -> None:
         print(fit, f"\n {'dirty' if data is dirty else 'clean'}: {seconds:.0f} s,", dict(found))
 
 
-def simulated_counts(stations: int, days: int) -> str:
+def simulated_counts(stations: int, days: int) -> cases.Case:
     """A separable field, with a variance of 0.5, a range of 100 and a memory of 3 days."""
     rng = np.random.default_rng(SEED)
     places, times = rng.uniform(0, 500, (stations, 2)), np.arange(days)
@@ -102,13 +103,17 @@ def simulated_counts(stations: int, days: int) -> str:
     field = np.sqrt(0.5) * field @ np.linalg.cholesky(space).T
     table = pd.DataFrame(np.tile(places, (days, 1)), columns=["x", "y"])
     table = table.assign(date=times.repeat(stations), n=rng.poisson(np.exp(1 + field.ravel())))
-    fit, seconds = timed(lambda: cases.Case(table, "n", cases.PLANE).fit(SEED, likelihood="poisson"))
-    return f"{fit}\n{fit.summary().round(3).to_string()}\n simulated: {seconds:.0f} s"
+    return cases.Case(table, "n", cases.PLANE | {"likelihood": "poisson"})
+
+
+def described(case: cases.Case) -> str:
+    fit, seconds = timed(lambda: case.fit(SEED))
+    return f"{fit}\n{fit.summary().round(3).to_string()}\n {seconds:.0f} s"
 
 
 def large() -> None:
-    report, peak, _ = apart(simulated_counts, 100, 1000)
-    print(f"{report}, {peak:.1f} GB")
+    report, peak, _ = apart(described, simulated_counts(100, 1000))
+    print(f"{report}, {peak:.1f} GB, on simulated counts")
 
 
 JOBS = {

@@ -110,7 +110,12 @@ def posterior_by_sampling(case, y, mean, K, draws=60_000):
     name, below, above = CASES[case]
     grid = np.linspace(-12, 9, 2101)
     table = [log_likelihood(name, np.array(v), grid, below, above).clip(-1e3) for v in y]
-    rng, prior, centre, spread = np.random.default_rng(0), stats.multivariate_normal(mean, K), mean, K
+    rng, prior, centre, spread = (
+        np.random.default_rng(0),
+        stats.multivariate_normal(mean, K),
+        mean,
+        K,
+    )
     for count, heat in [(10_000, 0.05), (10_000, 0.2), (10_000, 0.5), (10_000, 1), (draws, 1)]:
         proposal = stats.multivariate_t(centre, spread, df=10)
         eta = proposal.rvs(count, random_state=rng)

@@ -19,7 +19,8 @@ ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, V
 # Laying out and correcting an approximation adds the cost of so many exact rows, and a factor.
 _WORTH_APPROXIMATING, _OVERHEAD = 600, 1.5
 # The most rows at which a few dozen exact evaluations cost no more than the rest of a fit.
-_EXACT_REFERENCE = 4000
+# An evaluation with stand-ins takes a dozen factorisations.
+_EXACT_REFERENCE, _EXACT_STAND_INS = 4000, 2500
 # A richer panel is so close to the exact engine that a few evaluations of that will do. So it takes
 # the dozens from the first of these sizes on, and the few are affordable up to the second.
 _EXACT_PANELS = 2000, 10_000
@@ -67,7 +68,9 @@ def choose(
     return chosen, "it was asked for"
 
 
-def references(request: str | Engine, plan: Plan, few: bool = False) -> list[Engine]:
+def references(
+    request: str | Engine, plan: Plan, few: bool = False, stand_ins: bool = False
+) -> list[Engine]:
     """Engines to correct a posterior towards, best first; none if its settings were given.
 
     If a `few` evaluations will do, the exact engine can take more rows.
@@ -76,6 +79,7 @@ def references(request: str | Engine, plan: Plan, few: bool = False) -> list[Eng
     if chosen or plan.exact:
         return []
     most = _EXACT_PANELS[few] if isinstance(plan.engine, Panel) else _EXACT_REFERENCE
+    most = _EXACT_STAND_INS if stand_ins else most
     return [Exact()] * (len(plan.X) <= most) + [richer(plan.engine)]
 
 

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmst.gp._fixed_point import Step, fixed_point
+from pmst.engines import Trend
+from pmst.gp._fixed_point import Step, linear_fixed_point
 from pmst.gp._propagation import Propagation, Settled, field_of, log_evidence, matching
 
 #: What is left out of the gradient is at most about this many nats a posterior sd.
 TOLERANCE = 0.05
-# More steps are needed only where two outliers are about to swap places, and the evidence has a
-# kink. A rough gradient there costs the sampler time, and never accuracy: it checks the values.
+# More steps are seldom needed. A rough gradient costs the sampler time, and never accuracy: it
+# checks the values.
 _MOST_STEPS = 5
 _NUDGE = 1e-5
 
@@ -67,8 +68,8 @@ class Adjoint:
         problem, settled = self._problem, self._settled
         mean = moved.pop("_mean", settled.cavities.mean)
         variance = moved.pop("_variance", settled.variance)
-        tilted = problem.measurement.replace(**moved).tilt(problem.y, mean, variance)
-        leads = matching(mean, variance, tilted, problem.widths)
+        measurement = problem.measurement.replace(**moved)
+        tilted, leads = matching(measurement, problem.y, mean, variance, problem.widths)
         return (tilted.log - settled.tilted.log) / step, (leads - settled.leads) / step
 
     def _nudges(self, by_cavity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,9 +92,23 @@ class Adjoint:
         )
         moved = self._problem.cavities(stand_ins + step * change)
         mean, variance = ((new - old) / step for new, old in zip(moved[:2], cavities, strict=False))
+        # These two are exact if Q is the inverse of K. Under Vecchia only outliers show the gap.
         by_value = cavities.precisions * (mean + cavities.weights * variance)
-        by_noise = cavities.precisions**2 * variance / 2 - cavities.weights * by_value
-        return self._natural(by_noise, by_value)
+        by_noise = -cavities.weights * by_value
+        if not (self._problem.plan.exact or self._problem.measurement.kind._log_concave):
+            by_value, by_noise = self._through_weights(weights)
+            by_value, by_noise = by_value + by_cavity[0], by_noise - by_cavity[0] * cavities.weights
+        return self._natural(by_noise + cavities.precisions**2 * variance / 2, by_value)
+
+    def _through_weights(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of a'Qr in the pseudo-values and in their noise."""
+        problem = self._problem
+        solution = problem.solve(self._noise, np.column_stack([a, self._values - problem.mean]))
+        others = np.r_[0, 2 : len(solution.gram)]
+        first = np.insert(Trend(solution.gram[np.ix_(others, others)]).combination[:, :1], 1, 0, 0)
+        second = np.insert(self._combination[:, :1], 0, 0, 0)
+        less, more = (solution.gradient(second + sign * first)[1] for sign in (-1, 1))
+        return solution.precision_times(first)[:, 0], (less - more) / 2
 
     def _table_through(self, by_cavity: np.ndarray) -> np.ndarray:
         """From weights on the cavities to the gradient in the table."""
@@ -126,12 +141,12 @@ class Adjoint:
             def again(multipliers: np.ndarray) -> Step:
                 by_cavity = self._by_cavity + (local * multipliers).sum(axis=1)
                 through = self._through_cavities(by_cavity)
-                return Step(self._direct + through, self._scale, (by_cavity, through))
+                return Step(self._direct + through, self._scale, np.array([by_cavity, through]))
 
             # Errors that differ from row to row mostly cancel in the gradient.
             tolerance = TOLERANCE * max(1, np.linalg.norm(miss))
             first = self._direct if start is None else start
-            last = fixed_point(again, first, tolerance, _MOST_STEPS)[1]
+            last = linear_fixed_point(again, first, tolerance, _MOST_STEPS)
             (by_cavity, through), multipliers = last.more, last.leads
             table = table + self._table_through(by_cavity)
             mean = mean + by_cavity[0] - through[1] / self._noise

@@ -56,7 +56,7 @@ class Propagator:
         return self._match(measurement, self.pilot.mean, self._variance + 1e-6 * self._widths)
 
     def _match(self, of: Measurement, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        return matching(mean, variance, of.tilt(self.y, mean, variance), self._widths)
+        return matching(of, self.y, mean, variance, self._widths)[1]
 
     @property
     def guide(self) -> Draw:

@@ -12,7 +12,7 @@ from pmst._errors import DataError, ValidityError
 from pmst._program import Program
 from pmst.cov import PoweredExponential
 from pmst.data import finite, numbered, points, singular
-from pmst.engines import Draw, Engine, Plan, SingularError, lay_out
+from pmst.engines import Draw, Engine, Plan, SingularError, lay_out, references
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import log_density
 from pmst.gp._kernel import NumericKernel, kernel_function, probe
@@ -140,6 +140,10 @@ class Process:
         other = copy.copy(self)
         other.request, other._reason, other._laid_out, other._prepared = engine, "", None, None
         return other
+
+    def references(self, few: bool = False, X: np.ndarray | None = None) -> list[Engine]:
+        """The engines to correct towards, best first, if a `few` evaluations will do or not."""
+        return references(self.request, self.plan(X), few, self.stand_ins)
 
     def table(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
         """A covariance table from the graph, shaped as the plan takes it."""

@@ -15,14 +15,18 @@ import numpy as np
 from pmst.engines import Plan, Solution
 from pmst.gp._fixed_point import Step, fixed_point
 from pmst.gp._gaussian import normal_log_density
-from pmst.likelihoods import Measurement, Tilted
+from pmst.likelihoods import Measurement, StudentT, Tilted
 
 #: The length of the last change, in sds of the field, over all rows together.
 TOLERANCE = 0.01
-_MOST_SWEEPS = 150
+_MOST_SWEEPS = 80
 # Engines need finite, positive noise. So a stand-in has at least this share of the precision that
 # its row could have. An approximate engine may leave a cavity no variance: that has a floor too.
 _WEAKEST, _NARROWEST = 1e-4, 1e-3
+# Student-t's outliers ask for negative precision. With none, two neighbours that disagree take
+# turns at being the outlier, and the evidence jumps. So each row keeps this share of the curvature
+# that would pull the field as hard, if its stand-in lay at its own value.
+_CHORD = 0.75
 
 
 class Cavities(NamedTuple):
@@ -80,8 +84,7 @@ class Propagation:
     def _sweep(self, stand_ins: np.ndarray) -> Step:
         cavities = self.cavities(stand_ins)
         variance = np.maximum(cavities.variance, _NARROWEST * np.minimum(self.widths, self.sill))
-        tilted = self.measurement.tilt(self.y, cavities.mean, variance)
-        leads = matching(cavities.mean, variance, tilted, self.widths)
+        tilted, leads = matching(self.measurement, self.y, cavities.mean, variance, self.widths)
         centre, sd = field_of(cavities.mean, variance, tilted, np.maximum(leads, stand_ins)[0])
 
         def scale(change: np.ndarray) -> np.ndarray:
@@ -104,12 +107,19 @@ class Propagation:
 
 
 def matching(
-    mean: np.ndarray, variance: np.ndarray, tilted: Tilted, widths: np.ndarray
-) -> np.ndarray:
-    """The stand-ins for these cavities. One that is held to its floor still matches the mean."""
-    precision = tilted.curvature / np.maximum(1 - tilted.curvature * variance, 1e-13)
+    of: Measurement, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, widths: np.ndarray
+) -> tuple[Tilted, np.ndarray]:
+    """The integrals over these cavities, and the stand-ins. Even at a floor they match the mean."""
+    tilted = of.tilt(y, mean, variance)
+    curvature = tilted.curvature
+    if issubclass(of.kind, StudentT):
+        apart = (y - mean) * (of.sides(y) == 0)
+        chord = tilted.slope * apart / (apart**2 + 1e-4 * variance)
+        curvature = np.maximum(curvature, _CHORD * chord)
+    precision = curvature / np.maximum(1 - curvature * variance, 1e-13)
     precision = np.maximum(precision, _WEAKEST / (variance + widths))
-    return np.array([precision, precision * (mean + variance * tilted.slope) + tilted.slope])
+    pull = precision * (mean + variance * tilted.slope) + tilted.slope
+    return tilted, np.array([precision, pull])
 
 
 def field_of(

@@ -22,7 +22,7 @@ class Normal(Likelihood):
         As in `Likelihood`.
     """
 
-    law, link = stats.norm, "identity"
+    law, link, _log_concave = stats.norm, "identity", True
     bounds: ClassVar = {"sigma": Interval(0)}
     sigma: Any
 

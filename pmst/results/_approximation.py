@@ -25,7 +25,9 @@ def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Se
     """
     process, plan = model.process, model.process.plan()
     table = pd.DataFrame({label: draws.ravel() for label, draws in scalars(dataset).items()})
-    named = {repr(engine): engine for engine in references(model.spec.engine, plan, few=True)}
+    named = {
+        repr(engine): engine for engine in references(model.spec.engine, plan, True, model.latent)
+    }
     start, reached = (
         named.get(stats.attrs.get(key, ""), plan.engine)
         for key in ("corrected_from", "corrected_to")

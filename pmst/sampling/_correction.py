@@ -7,7 +7,7 @@ import numpy as np
 from pmst import _memory
 from pmst._errors import FitWarning, warn
 from pmst._parallel import cores, limited
-from pmst.engines import BYTES_A_PAIR, Engine, Exact, Panel, references
+from pmst.engines import BYTES_A_PAIR, Engine, Exact, Panel
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode
 from pmst.sampling._difference import Difference, on_richer_engines
@@ -41,8 +41,7 @@ class Correction:
         # Free to bend, a fit to few points is in doubt between them, which narrows the posterior.
         self._first, self._last = Difference(engines), Difference([], bend=0.3)
         self._last_is_due = any(
-            references(one.request, one.plan(), few=True) != references(one.request, one.plan())
-            for one in target.processes
+            one.references(few=True) != one.references() for one in target.processes
         )
         self.fitted: Fitted | None = None
         self._apart = 0.0

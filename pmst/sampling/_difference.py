@@ -8,7 +8,7 @@ import numpy as np
 
 from pmst._errors import DataError, FitWarning
 from pmst._program import Program, cut
-from pmst.engines import Engine, references
+from pmst.engines import Engine
 from pmst.gp import on_engine
 from pmst.sampling import _trend
 from pmst.sampling._gradients import Differentiable
@@ -25,7 +25,7 @@ def on_richer_engines(costly: Any, few: bool = False) -> tuple[list[Engine], Any
     swaps = {}
     for node in densities(costly):
         process, (X,) = node.op.process, Program([], [node.inputs[3]])()
-        for engine in references(process.request, process.plan(X), few):
+        for engine in process.references(few, X):
             # One that does not fit in memory is passed over. The first plan has warned already.
             with suppress(DataError), warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)

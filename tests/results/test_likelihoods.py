@@ -1,6 +1,7 @@
 """`pmst.fit` under other likelihoods, on simulated data."""
 
 import logging
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -47,7 +48,10 @@ def simulate_new(case, data, new):
     both, n, rng = pd.concat([data, new]), len(data), np.random.default_rng(1)
     K, mean = known.field(POINT, both) + 0.25, 1 + 0.2 * both["w"].to_numpy()
     _, eta, weights = laws.posterior_by_sampling(case, data["v"].to_numpy(), mean[:n], K[:n, :n])
-    eta, slopes = eta[rng.choice(len(eta), 200_000, p=weights)], np.linalg.solve(K[:n, :n], K[:n, n:])
+    eta, slopes = (
+        eta[rng.choice(len(eta), 200_000, p=weights)],
+        np.linalg.solve(K[:n, :n], K[:n, n:]),
+    )
     field = rng.multivariate_normal(mean[n:], K[n:, n:] - K[n:, :n] @ slopes, len(eta))
     return laws.observed(case, field + (eta - mean[:n]) @ slopes, rng)
 
@@ -110,8 +114,13 @@ def test_an_offset_multiplies_the_rate_and_has_no_coefficient():
     fit = fixed(data, formula="v ~ w + offset(log(effort))")
     once, twice = (fit.predict(data.assign(effort=e), noise=False)["mean"] for e in (1, 2))
     np.testing.assert_allclose(twice, 2 * once)
-    assert list(fit.summary().filter(like="trend", axis=0).index) == ["trend[Intercept]", "trend[w]"]
-    same = fixed(data.assign(e=np.log(data["effort"])), formula="v ~ w + e", priors=TREND | {"e": 1})
+    assert list(fit.summary().filter(like="trend", axis=0).index) == [
+        "trend[Intercept]",
+        "trend[w]",
+    ]
+    same = fixed(
+        data.assign(e=np.log(data["effort"])), formula="v ~ w + e", priors=TREND | {"e": 1}
+    )
     np.testing.assert_allclose(same.predict(data.assign(e=0), noise=False)["mean"], once, 1e-6)
 
 
@@ -189,7 +198,7 @@ def test_impossible_values_and_choices_are_refused(value, options, message, unsa
 
 def test_no_variation_and_an_infinite_offset_are_refused(unsampled):
     data = table("poisson").assign(effort=[1, 2, 0, 3, 4, 5, 6, 1, 2])
-    with pytest.raises(pmst.DataError, match="zero|is 0"):
+    with pytest.raises(pmst.DataError, match="all zero"):
         unsampled(data.assign(v=0), likelihood="poisson")
     with pytest.raises(pmst.DataError, match=r"offset\(log\(effort\)\).*row 104"):
         unsampled(data, "v ~ offset(log(effort))", likelihood="poisson")
@@ -244,6 +253,14 @@ def test_a_fit_is_the_same_when_loaded_and_when_lazy(case, tmp_path):
         np.testing.assert_allclose(lazy[name], expected, 1e-6, 1e-9)
 
 
+def test_saved_counts_of_format_4_still_predict_as_brute_force_does():
+    # Made by `fixed(table("censored_counts"), "censored_counts").save`. Never write it again.
+    fit = pmst.load(Path(__file__).with_name("simulated_version_4_counts.nc"))
+    data = fit._rows.table
+    values = simulate_new("censored_counts", data, new := data[:3].assign(t=3))
+    np.testing.assert_allclose(fit.predict(new)["mean"], values.mean(axis=0), rtol=0.01)
+
+
 class InverseGaussian(pmst.likelihoods.Likelihood):
     law = stats.invgauss
     bounds: ClassVar = {"spread": pmst.cov.Interval(0)}
@@ -263,7 +280,7 @@ def test_a_likelihood_of_ones_own_works_everywhere(tmp_path):
     fit.save(path := tmp_path / "fit.nc")
     with pytest.raises(pmst.DataError, match="Pass it again"):
         pmst.load(path)
-    with pytest.raises(pmst.DataError, match="Unknown prior|other densities"):
+    with pytest.raises(pmst.DataError, match="Unknown prior"):
         pmst.load(path, likelihood=pmst.likelihoods.Poisson)
     again = pmst.load(path, likelihood=InverseGaussian)
     np.testing.assert_allclose(again.predict(data)["mean"], new["mean"])

@@ -20,7 +20,7 @@ from tests import known
 DATA = known.table(5, 20)
 TARGETS = DATA[:6].assign(x=50.0)
 # Made by `known.fit_at(known.table(), Panel(30), "sqrt", "error").save`. Never write them again.
-VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in (1, 2, 3)}
+VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in (1, 2, 3, 4)}
 
 
 @pytest.fixture
