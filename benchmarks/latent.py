@@ -33,6 +33,12 @@ def tweedie(y: np.ndarray, mean: object, power: object, dispersion: object) -> o
     return (y > 0) * (pt.logsumexp(terms, 0) - amounts - np.log(np.where(y > 0, y, 1))) - rate
 
 
+def censored(y: np.ndarray, eta: object, sigma: object) -> object:
+    side, z = 1.0 * (y <= 0.2) - (y >= 1.8), (y - eta) / sigma
+    past = pm.logcdf(pm.Normal.dist(), side * z)
+    return pt.where(side != 0, past, -(z**2) / 2 - pt.log(sigma))
+
+
 def tweedie_draws(rng: np.random.Generator, eta: np.ndarray) -> np.ndarray:
     return rng.gamma(rng.poisson(2 * np.exp(eta / 2)), np.exp(eta / 2) / 2)
 
@@ -79,7 +85,7 @@ CASES = {
         {"sigma": 0.4},
         lambda rng, eta: rng.normal(eta, 0.4).clip(0.2, 1.8),
         lambda sigma: likelihoods.Normal(sigma, censor_below=0.2, censor_above=1.8),
-        lambda y, eta, sigma: pm.logp(pm.Censored.dist(pm.Normal.dist(eta, sigma), 0.2, 1.8), y),
+        censored,
     ),
 }
 

@@ -51,7 +51,8 @@ class DecayingPart(Kernel):
 class LastingSolution(Solution):
     """Woodbury's identity, on the rest's solution for the columns of R and then of Z.
 
-    `rest` also has ``slopes(square)``: the gradient, from the square of the columns' combination.
+    `rest` also has ``slopes(square)``: the gradient, from the square of the columns' combination;
+    and ``precision_times_marks()``, which is Q Z.
     ``join(rest's table, B)`` is the transpose of the split.
     """
 
@@ -91,7 +92,7 @@ class LastingSolution(Solution):
     @cached_property
     def _lost(self) -> tuple[np.ndarray, np.ndarray]:
         """The rest's precision exceeds Q by the product of these two."""
-        weighted = self._rest.precision_times(np.eye(len(self._rest.gram))[:, self._own :])
+        weighted = self._rest.precision_times_marks()
         return weighted @ self._spread, weighted
 
     def precision_diagonal(self) -> np.ndarray:

@@ -235,6 +235,10 @@ class _MarkedSolution(SparsePanelSolution):
         marked = self._plan.cells.T @ np.vstack(parts)
         return super()._times(matrix[: self._own]) + marked.reshape(*self._errors.shape[:2], -1)
 
+    def precision_times_marks(self) -> np.ndarray:
+        """Q times the columns that mark the stations."""
+        return self.precision_times(np.eye(len(self.gram))[:, self._own :])
+
     def slopes(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, from the square of the columns' combination."""
         offsets, steps = np.zeros_like(self._marks), self._plan.steps[:, None]

@@ -70,6 +70,22 @@ def marked_gram(sites: np.ndarray, weights: np.ndarray, count: int) -> np.ndarra
     return half + half.T
 
 
+@compiled(nogil=True)
+def marked_precision(
+    members: np.ndarray, rows: np.ndarray, sites: np.ndarray, weights: np.ndarray, count: int
+) -> np.ndarray:
+    """U'M, where U has the same weights at the sets' `members`. Point i goes to ``rows[i]``."""
+    product = np.zeros((len(rows), count))
+    for row in range(len(sites)):
+        site, weight = sites[row], weights[row]
+        for i in range(len(site)):
+            if members[row, i] < len(rows):
+                out = product[rows[members[row, i]]]
+                for j in range(len(site)):
+                    out[np.uint32(site[j])] += weight[i] * weight[j]
+    return product
+
+
 @compiled(nogil=True, fastmath={"reassoc"})
 def marked_sides(
     sites: np.ndarray, weights: np.ndarray, errors: np.ndarray, square: np.ndarray

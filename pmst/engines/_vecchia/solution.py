@@ -8,7 +8,7 @@ from scipy import sparse
 from pmst.engines._contract import Solution
 from pmst.engines._neighbours import loops
 from pmst.engines._neighbours.sets import Sets
-from pmst.engines._vecchia.lasting import LastingPart, marked_gram, marked_sides
+from pmst.engines._vecchia.lasting import LastingPart, marked_gram, marked_precision, marked_sides
 
 # With more columns, the gradient is cheaper if it goes back and solves for their blend.
 _FEW_COLUMNS = 6
@@ -82,6 +82,11 @@ class VecchiaSolution(Solution):
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
         return (self.matrix.T @ self._whitened(combination))[self._rank]
+
+    def precision_times_marks(self) -> np.ndarray:
+        """Q times the columns that mark the stations."""
+        rows, count = np.argsort(self._rank), self._marks.shape[1]
+        return marked_precision(self._sets.members, rows, self._sites, self._weights, count)
 
     def precision_diagonal(self) -> np.ndarray:
         members = self._sets.members.ravel()
