@@ -35,7 +35,7 @@ def tweedie(y: np.ndarray, mean: object, power: object, dispersion: object) -> o
 
 def censored(y: np.ndarray, eta: object, sigma: object) -> object:
     side, z = 1.0 * (y <= 0.2) - (y >= 1.8), (y - eta) / sigma
-    past = pm.logcdf(pm.Normal.dist(), side * z)
+    past = pt.log(pt.erfc(-side * z / np.sqrt(2)) + 1e-300)
     return pt.where(side != 0, past, -(z**2) / 2 - pt.log(sigma))
 
 

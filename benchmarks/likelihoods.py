@@ -82,10 +82,10 @@ def beside_gpboost(case: cases.Case) -> None:
 
 
 def outlier() -> None:
-    """One July temperature is typed with an extra zero."""
-    clean = cases.noaa()
-    dirty = clean.data.copy()
-    dirty.loc[dirty.index[np.random.default_rng(SEED).integers(len(dirty))], "Tmax"] *= 10
+    """One of New York's ozone values is typed with an extra zero."""
+    clean = cases.new_york()
+    dirty = clean.data.dropna(subset="y8hrmax").copy()
+    dirty.loc[dirty.index[np.random.default_rng(SEED).integers(len(dirty))], "y8hrmax"] *= 10
     for data, name in [(dirty, "student_t"), (clean.data, "normal"), (dirty, "normal")]:
         case = clean._replace(data=data)
         fit, seconds = timed(lambda: case.fit(SEED, likelihood=name))  # noqa: B023

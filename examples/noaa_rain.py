@@ -11,9 +11,6 @@ import pandas as pd
 
 import pmst
 
-# The gauges record hundredths of an inch.
-WET = 0.005
-
 
 def main(first: str = "1993-05-01") -> None:
     rain = pmst.datasets.noaa_daily().dropna(subset="Precip")
@@ -25,13 +22,13 @@ def main(first: str = "1993-05-01") -> None:
     fit = pmst.fit(rain[~out], "Precip", lonlat=["lon", "lat"], time="date", **options)
     print(fit, f"{time.perf_counter() - started:.0f} s", fit.summary().round(2), sep="\n")
 
-    chance = fit.predict(rain[out], quantiles=None, exceed=WET)["exceedance"].values
-    both = pd.DataFrame({"predicted": chance, "observed": rain["Precip"][out].values > WET})
+    chance = fit.predict(rain[out], quantiles=None, exceed=0)["exceedance"].values
+    both = pd.DataFrame({"predicted": chance, "observed": rain["Precip"][out].values > 0})
     fifths = both.groupby(pd.cut(chance, np.linspace(0, 1, 6), include_lowest=True), observed=True)
     print(fifths.mean().round(3).assign(rows=fifths.size()))
 
     day = rain.groupby("date")["Precip"].mean().idxmax()
-    grid = fit.predict(fit.grid(resolution=25, times=[day]), exceed=WET)
+    grid = fit.predict(fit.grid(resolution=25, times=[day]), exceed=0)
     figure = pmst.plot.maps(grid, ["mean", "exceedance"])
     figure.suptitle("Expected rain, and the chance of any, on the wettest day")
     figure.savefig("noaa_rain.png", dpi=80)
