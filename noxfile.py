@@ -18,6 +18,7 @@ BENCHMARKS = [
     "networks",
     "latent",
     "likelihoods",
+    "seasons",
 ]
 STUDIES = ["calibration", "selection", "irish_forecast", "german_pm10", "croatia", "jason3"]
 STUDIES += ["calibration_latent", "pacific_cod", "noaa_rain"]

@@ -39,7 +39,7 @@ def kriging(fit: pmst.Fit, case: cases.Case, kind: pd.Series) -> pd.DataFrame:
     )
     out = (kind != "fitted").to_numpy()
     new = Observations.read(model.observations.schema, case.data[out])
-    query = ours.query(new.X, new.design, ours.noise)
+    query = ours.observing(ours.query(new), ours.noise(new), None)
     (mean, sd), (true_mean, true_sd) = (
         one.predictive(query).moments() for one in (ours.posterior, exact)
     )

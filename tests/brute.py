@@ -9,8 +9,8 @@ class Kernel:
 
     stationary = True
 
-    def __init__(self, formula, isotropic=False):
-        self.formula, self.isotropic = formula, isotropic
+    def __init__(self, formula, isotropic=False, periods=()):
+        self.formula, self.isotropic, self.periods = formula, isotropic, periods
 
     def at(self, lags):
         shape = np.broadcast_shapes(*(lag.shape for lag in lags))

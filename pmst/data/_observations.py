@@ -28,6 +28,8 @@ class Observations:
         The response on the data's scale, and transformed.
     design, design_names
         The trend's columns, on the user's scale.
+    scale_design
+        The columns of ``scale=``, if any.
     noise
         Known standard deviations on the transformed scale, by the delta method, or None.
     log_jacobian
@@ -46,6 +48,7 @@ class Observations:
     y: np.ndarray
     design: np.ndarray
     design_names: tuple[str, ...]
+    scale_design: np.ndarray
     noise: np.ndarray | None
     log_jacobian: np.ndarray
     dropped: int
@@ -61,7 +64,7 @@ class Observations:
         values = table[schema.response].to_numpy(copy=True)
         slope = schema.transform.slope(values)
         X = schema.coordinates(table) if X is None else X
-        design = schema.trend.matrix(schema.scope(table))
+        design, scale_design = schema.designs(table)
         limits = [v for role, v in schema.recorded(table).items() if role != "trials"]
         return cls(
             table=table,
@@ -69,6 +72,7 @@ class Observations:
             values=values,
             y=schema.transform.forward(values),
             design=design,
+            scale_design=scale_design,
             design_names=tuple(schema.trend.names),
             noise=None
             if schema.noise_name is None
@@ -119,7 +123,7 @@ class Observations:
     def take(self, rows: Any) -> Observations:
         """Return some rows, by position or boolean mask, with the same schema and station codes."""
         rows = np.arange(len(self))[rows]
-        names = ("X", "values", "y", "design", "log_jacobian", "station")
+        names = ("X", "values", "y", "design", "scale_design", "log_jacobian", "station")
         return replace(
             self,
             table=self.table.iloc[rows],

@@ -16,6 +16,7 @@ from pmst.data._numbers import read_numbers
 from pmst.data._observations import Observations
 from pmst.data._outliers import warn_of_far_rows, warn_of_wild_values
 from pmst.data._recording import Recording, sign_of
+from pmst.data._scale import ScaleDesign, parse_scale
 from pmst.data._schema import Schema, observed_rows
 from pmst.data._screening import screen
 from pmst.data._source import (
@@ -33,7 +34,7 @@ from pmst.data._source import (
 )
 from pmst.data._space import Space
 from pmst.data._transforms import get_transform
-from pmst.trend import Design, check_rank, parse_formula
+from pmst.trend import Design, Terms, check_rank, parse_formula
 
 
 def read_observations(
@@ -47,6 +48,7 @@ def read_observations(
     noise: str | None = None,
     station: str | None = None,
     recording: Recording | None = None,
+    scale: str | None = None,
 ) -> Observations:
     """Check a table and turn it into arrays, leaving the table itself unchanged.
 
@@ -69,9 +71,13 @@ def read_observations(
     recording : Recording, optional
         The trials and limits. Without it, text such as ``<0.5`` is refused. With it, the values
         need not be Gaussian, and so the caller must look for wild ones.
+    scale : str, optional
+        The right side of a formula for the log of the sd.
     """
     terms = parse_formula(formula, map(str, keys(as_source(data))))
     response, source = terms.response, as_source(data, terms.response)
+    spread = None if scale is None else parse_scale(scale, response, map(str, keys(source)))
+    covariates = Terms(response, terms.terms + (spread.terms if spread else [])).columns
     given = {"time": time, "noise": noise, "station": station}
     time, noise, station = (None if v is None else _name(v, role) for role, v in given.items())
     if space is not None and lonlat is not None:
@@ -85,12 +91,12 @@ def read_observations(
         crs = None if degrees else _planar_crs(source, names)
     roles = [response, *names, *filter(None, [time, noise])]
     roles += recording.columns if recording else []
-    if len(set(roles)) < len(roles) or response in terms.columns:
+    if len(set(roles)) < len(roles) or response in covariates:
         twice = next((name for name in roles if roles.count(name) > 1), response)
         raise DataError(f"column {twice!r} is given two roles. Use a different column for each.")
 
     refuse_wide(table_source, response, names, time)
-    whole = select(table_source, [*roles, *terms.columns, *filter(None, [station])])
+    whole = select(table_source, [*roles, *covariates, *filter(None, [station])])
     if recording:
         recording, whole = recording.split(whole, response)
     table = observed_rows(whole, response)
@@ -113,7 +119,7 @@ def read_observations(
         else Clock(None, False, None, (0.0, 0.0)),
         covariates={
             name: kind_of(table[name], named)
-            for name, named in terms.columns.items()
+            for name, named in covariates.items()
             if name not in (*names, time)
         },
         noise_name=noise,
@@ -129,6 +135,8 @@ def read_observations(
     schema, table, X, codes = screen(schema, table, schema.coordinates(table), unused)
     schema = replace(schema, trend=Design.fit(terms, schema.scope(table)))
     _check_size(len(table), len(schema.trend.names), dropped)
+    if spread:
+        schema = replace(schema, scale=ScaleDesign.fit(str(scale), spread, schema.scope(table)))
     observations = replace(Observations.of(schema, table, dropped, X), station=codes)
     if np.ptp(observations.values) <= 4 * np.spacing(abs(observations.values).max()):
         _refuse_constant(observations)

@@ -12,6 +12,7 @@ from pmst.data._clock import Clock
 from pmst.data._covariates import read_covariate, require
 from pmst.data._numbers import read_numbers, refuse, warn_of_codes
 from pmst.data._recording import Recording, sign_of
+from pmst.data._scale import ScaleDesign
 from pmst.data._source import (
     Source,
     crs_of,
@@ -63,6 +64,7 @@ class Schema:
     station_name: str | None = None
     stations: Stations | None = None
     recording: Recording | None = None
+    scale: ScaleDesign | None = None
 
     @property
     def space_names(self) -> tuple[str, ...]:
@@ -219,11 +221,16 @@ class Schema:
             places = self.stations.locate(places, table.get(self.station_name))
         return np.ascontiguousarray(np.c_[places, self._on_ticks(table)[1]])
 
-    def encode(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Return X and the design matrix of a clean table."""
-        if table.empty:
-            return np.empty((0, self.n_space + 1)), np.empty((0, len(self.trend.names)))
-        return self.coordinates(table), self.trend.matrix(self.scope(table))
+    def designs(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Return the design matrices of the trend and of the scale, which may have no columns."""
+        scope = Scope(table, {}) if table.empty else self.scope(table)
+        scale = self.scale.matrix(scope) if self.scale else np.empty((len(table), 0))
+        return self.trend.matrix(scope), scale
+
+    def encode(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return X and the `designs` of a clean table."""
+        X = np.empty((0, self.n_space + 1)) if table.empty else self.coordinates(table)
+        return X, *self.designs(table)
 
     def describe(self, table: pd.DataFrame, row: int) -> str:
         """Name the row at a position by its label, place and time."""

@@ -12,6 +12,7 @@ from pmst._errors import DataError
 from pmst.data._clock import Calendar, Clock, zone_name
 from pmst.data._observations import Observations
 from pmst.data._recording import Recording
+from pmst.data._scale import ScaleDesign
 from pmst.data._schema import Schema
 from pmst.data._space import Space
 from pmst.data._stations import Stations
@@ -32,6 +33,8 @@ def store(observations: Observations) -> xr.Dataset:
     }
     if observations.design_names:
         arrays["design"] = (("row", "term"), observations.design)
+    if schema.scale:
+        arrays["scale_design"] = (("row", "scale_term"), observations.scale_design)
     state = asdict(schema)
     state["transform"]["name"] = schema.transform.name
     header: dict[str, Any] = {"version": VERSION, "dropped": observations.dropped, "schema": state}
@@ -71,7 +74,8 @@ def _restore(dataset: xr.Dataset) -> Observations:
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
     table = pd.DataFrame({column.name: column.array for column in columns}, index=index)
     observations = Observations.of(_schema(header["schema"]), table, header["dropped"])
-    for name in ("X", "y", "design") if observations.design_names else ("X", "y"):
+    names = ("X", "y", "design", "scale_design")
+    for name in (name for name in names if getattr(observations, name).size):
         built, saved = getattr(observations, name), dataset[name].to_numpy()
         slack = 1e-8 * abs(saved).max(axis=0, initial=0)
         if name == "X" and observations.schema.lonlat:
@@ -92,7 +96,11 @@ def _schema(state: dict[str, Any]) -> Schema:
     ticks = clock.get("ticks") and Ticks(**clock["ticks"])
     trend = Design(**state["trend"])
     trend.check()
+    if scale := state.get("scale"):
+        scale = ScaleDesign(**scale | {"design": Design(**scale["design"])})
+        scale.design.check()
     parts: dict[str, Any] = {
+        "scale": scale,
         "transform": get_transform(**state["transform"]),
         "space": Space(**space | {key: tuple(space[key]) for key in ("names", "origin")}),
         "clock": Clock(

@@ -37,9 +37,17 @@ class Block:
 
     X: np.ndarray
     design: np.ndarray
+    scale_design: np.ndarray
     noise: np.ndarray | None
     valid: np.ndarray
     recorded: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def take(self, rows: Any) -> "Block":
+        """Some of the valid cells."""
+        X, noise = self.X[rows], None if self.noise is None else self.noise[rows]
+        recorded = {name: values[rows] for name, values in self.recorded.items()}
+        designs = self.design[rows], self.scale_design[rows]
+        return Block(X, *designs, noise, np.ones(len(X), bool), recorded)
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,11 @@ class Kernel(ABC):
         """Whether it is a function of distance and |time lag|, at any values of its parameters."""
         return False
 
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The time lags at which it is known to rise again, at any values of its parameters."""
+        return ()
+
     @abstractmethod
     def at(self, lags: Lags) -> np.ndarray:
         """The covariance at lags, given as one broadcastable array a column, if stationary."""
@@ -140,7 +145,7 @@ class Plan(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's error and variance (draws × rows) when predicted without its fold.
 
-        Except on a panel, the `columns` may have a first axis of draws.
+        The `columns` may have a first axis of draws.
         """
 
     def solve_at(self, draw: Draw, data: Any) -> Solution:

@@ -91,10 +91,11 @@ def by_downdating(
     The trend must forget the fold too. With E the fold's kriging errors, the fold adds E'(QR) to
     R'QR, so one factorisation serves all folds.
     """
-    data = plan.prepare(columns)
+    every, shared = columns, plan.prepare(columns) if columns.ndim == 2 else None
 
     def one(index: int) -> Errors:
-        draw, solution = draws[index], plan.solve_at(draws[index], data)
+        draw, columns = draws[index], _at_draw(every, index)
+        solution = plan.solve_at(draw, plan.prepare(columns) if shared is None else shared)
         kriged, spread = krige(draw, columns)
         weighted, root = solution.precision_times(np.eye(columns.shape[1])), solution.trend.root
         error, variance = np.full((2, len(columns)), np.nan)

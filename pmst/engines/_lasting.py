@@ -20,6 +20,15 @@ from pmst.engines._exact import cholesky
 _ENDLESS = 1e12
 
 
+def what_lasts(X: np.ndarray, kernel: Kernel) -> tuple[float, np.ndarray]:
+    """An endless lag in time, and the correlation there and at a few still longer lags."""
+    endless = _ENDLESS * (np.ptp(X[:, -1]) or 1.0)
+    # Lags with no common period show up a kernel that oscillates for ever.
+    lags = endless * np.sqrt([0, 1, 2, 3, 5, 7])
+    values = kernel.at([*np.zeros((X.shape[1] - 1, len(lags))), lags])
+    return endless, values[1:] / (values[0] or 1)
+
+
 @dataclass(frozen=True)
 class DecayingPart(Kernel):
     """A kernel less its value at the `endless` lag in time. `share` of the variance is left out."""
@@ -32,16 +41,17 @@ class DecayingPart(Kernel):
     @classmethod
     def of(cls, X: np.ndarray, kernel: Kernel) -> "DecayingPart | None":
         """None unless the kernel settles above zero."""
-        endless = _ENDLESS * (np.ptp(X[:, -1]) or 1.0)
-        # Lags with no common period show up a kernel that oscillates for ever.
-        lags = endless * np.sqrt([0, 1, 2, 3, 5, 7])
-        sill, *limits = kernel.at([*np.zeros((X.shape[1] - 1, len(lags))), lags])
-        settles = limits[0] > 1e-6 * sill and np.ptp(limits) < 1e-2 * limits[0]
-        return cls(kernel, endless, limits[0] / sill) if settles else None
+        endless, shares = what_lasts(X, kernel)
+        settles = shares[0] > 1e-6 and np.ptp(shares) < 1e-2 * shares[0]
+        return cls(kernel, endless, shares[0]) if settles else None
 
     @property
     def isotropic(self) -> bool:
         return self.kernel.isotropic
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return self.kernel.periods
 
     def at(self, lags: Lags) -> np.ndarray:
         far = np.full((1,) * np.ndim(lags[-1]), self.endless)

@@ -12,6 +12,7 @@ from pmst.gp._outcomes import Outcomes, measured
 from pmst.gp._posterior import Posterior, Query
 from pmst.gp._process import Process
 from pmst.gp._request import Request
+from pmst.gp._scale import RowScale
 from pmst.gp._variables import function_of, initial_values, prior_width
 
 # The public names. The others above are for pmst's own layers.

@@ -153,14 +153,15 @@ def observe(name: str, process: Process, **kwargs: Any) -> pt.TensorVariable:
         if residual.ndim > 1:
             raise NotImplementedError("pmst.gp.Marginal takes one series. Use pm.gp.Marginal.")
         fixed = all(isinstance(v, Constant | SharedVariable) for v in graph_inputs([residual]))
-        rest = (mean, X, pt.cast(value, "float64"), *extras) if process.stand_ins else (residual, X)
-        return LogDensity(process, fixed)(table, noise, *rest)[0]
+        rest = (mean, X, pt.cast(value, "float64")) if process.stand_ins else (residual, X)
+        return LogDensity(process, fixed)(table, noise, *rest, *extras)[0]
 
     def dist(*parameters_and_size: Any) -> Any:
         seed = pt.cast(pm.Uniform.dist(0, np.float64(2**52)), "int64")
         return Simulate(process)(*parameters_and_size[:-1], seed)
 
-    extras = "".join(f",({'n' * extra.ndim})" for extra in process.extras())
+    axes = ["n" * extra.ndim for extra in process.extras()]
+    extras = "".join(f",({axis})" for axis in ([*axes[:-1], "k"] if process.scale else axes))
     return pm.CustomDist(
         name,
         *(_covariance_table(process), process.noise, process.mean, process.X, *process.extras()),

@@ -11,6 +11,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 from pmst._parallel import blas_threads
 from pmst.data import Transform
 from pmst.engines import Plan
+from pmst.gp._scale import RowScale, ScaledSolution
 
 # With so little skew and kurtosis, a mixture's CRPS is its matching normal's to four digits.
 _NORMAL = 2e-3
@@ -18,17 +19,27 @@ _RULE = np.column_stack(np.polynomial.legendre.leggauss(40))
 
 
 def log_density(
-    plan: Plan, table: np.ndarray, noise: np.ndarray, data: Any, fixed: bool
+    plan: Plan,
+    table: np.ndarray,
+    noise: np.ndarray,
+    data: Any,
+    fixed: bool,
+    scale: RowScale | None = None,
 ) -> list[np.ndarray] | None:
     """The value, its gradients in the table, noise and residual, and R'QR. None if K is singular.
 
-    The gradient in a `fixed` residual is left at zero.
+    The gradient in a `fixed` residual is left at zero. With a `scale`, the `data` are plain
+    columns, and the first gradient is a `ScaledSolution`'s.
     """
     # The approximations make many small BLAS calls, which a second thread slows twofold.
     threads, size = nullcontext() if plan.exact else blas_threads(1), len(plan.X)
     try:
         with np.errstate(all="ignore"), threads:
-            solution = plan.solve(table, noise, data)
+            solution = (
+                ScaledSolution(plan, table, noise, data, scale)
+                if scale
+                else plan.solve(table, noise, data)
+            )
             value, combination = solution.trend.log_density(size), solution.trend.combination
             gradients = solution.gradient(combination)
             slope = np.zeros(size) if fixed else -solution.precision_times(combination[:, :1])[:, 0]

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pmst._errors import ValidityError
 from pmst._program import Program
-from pmst.cov import at_lags, conditions, is_isotropic, is_stationary
+from pmst.cov import at_lags, conditions, is_isotropic, is_stationary, periods
 from pmst.engines import Draw, Kernel, Lags
 from pmst.gp._draws import Point
 from pmst.gp._variables import function_of, pick, variables_behind
@@ -38,6 +38,10 @@ class NumericKernel(Kernel):
     @property
     def isotropic(self) -> bool:
         return is_isotropic(self.cov)
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        return periods(self.cov)
 
     def _run(self, name: str, build: Callable[..., Any], arrays: Lags) -> np.ndarray:
         """Evaluate ``build(*arrays)``, with one program for each way that they broadcast."""

@@ -19,7 +19,8 @@ from pmst.gp._adjoint import Adjoint
 from pmst.gp._draws import Point
 from pmst.gp._process import Process
 from pmst.gp._propagation import Propagation, Settled, matching
-from pmst.gp._variables import function_of, variables_behind
+from pmst.gp._scale import RowScale, split_gradient
+from pmst.gp._variables import function_of
 from pmst.likelihoods import Measurement, check_each_value
 
 STALLED = (
@@ -35,6 +36,7 @@ class Setting(NamedTuple):
     kernel: Kernel
     mean: np.ndarray
     measurement: Measurement
+    scale: RowScale | None = None
 
 
 class Propagator:
@@ -45,7 +47,8 @@ class Propagator:
 
     def __init__(self, X: np.ndarray, y: np.ndarray, design: np.ndarray, pilot: Setting) -> None:
         self.y, self.design, self.pilot = y, design, pilot
-        self._variance = np.array(pilot.kernel.variance(X))
+        self._squares = pilot.scale.factors**2 if pilot.scale else 1.0
+        self._variance = self._squares * pilot.kernel.variance(X)
         self._sill, self._widths = self._variance.mean(), pilot.measurement.peak(y)[1] ** 2
         #: Approximate engines are laid out for these stand-ins.
         self.lonely = self.alone(pilot.measurement)
@@ -61,12 +64,14 @@ class Propagator:
     @property
     def guide(self) -> Draw:
         """What to lay an engine out for."""
-        return Draw(self.pilot.kernel, 1 / self.lonely[0])
+        return Draw(self.pilot.kernel, 1 / (self.lonely[0] * self._squares))
 
-    def problem(self, table: np.ndarray, mean: np.ndarray, measurement: Measurement) -> Propagation:
+    def problem(
+        self, table: np.ndarray, mean: np.ndarray, measurement: Measurement, scale: RowScale | None
+    ) -> Propagation:
         """The algebra for some parameters."""
         given = table, mean, self.design, measurement, self.y, self._widths, self._sill
-        return Propagation(self.plan, *given)
+        return Propagation(self.plan, *given, scale)
 
     @cached_property
     def warm(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None] | None:
@@ -105,14 +110,17 @@ class LatentProcess(Process):
         self.values = {n: tensor(values[n]) for n in (*self.kind.bounds, *self.kind._recorded)}
         self._propagator: tuple[Point, Propagator] | None = None
         super().__init__(model, cov, (X, y, pt.constant(np.float64(0)), mean), engine, **options)
+        plain = self.values.get("sigma")
+        if self.scale and plain is not None:
+            (design, coefficients, known), self.scale = self.scale, self.scale._replace(known=0.0)
+            own = pt.maximum(plain**2 - known, 0) * pt.exp(2 * pt.dot(design, coefficients))
+            self.values["sigma"] = pt.sqrt(own + known)
         (measurement := self.settings()(self.start).measurement).check()
         check_each_value(measurement, y := self.observed(), partial(_refuse, y))
-        self.noise = self._rough_noise(measurement)
+        self.noise = self._rough_noise(measurement) if plain is None else pt.square(plain)
 
     def _rough_noise(self, start: Measurement) -> Any:
         """The noise of the rows that tell most, as a formula. It only shapes the surrogate."""
-        if "sigma" in self.values:
-            return pt.square(self.values["sigma"])
         rows = self._fresh(self.points())
         best = rows.lonely[0] >= np.quantile(rows.lonely[0], 2 / 3)
         noise = pt.constant(usual := 1 / rows.lonely[0, best].mean())
@@ -127,16 +135,13 @@ class LatentProcess(Process):
         return noise
 
     def extras(self) -> list[Any]:
-        return list(self.values.values())
-
-    def parameters(self) -> list[str]:
-        own = [v.name for v in variables_behind(self._variables, self.extras())]
-        return list(dict.fromkeys([*super().parameters(), *own]))
+        return [*self.values.values(), *super().extras()]
 
     def _measurement(self, values: Any, rows: int) -> Measurement:
-        for name, value in zip(self.values, values, strict=True):
+        named = dict(zip(self.values, values, strict=False))
+        for name, value in named.items():
             _check_shape(name, value, rows)
-        return Measurement(self.kind, dict(zip(self.values, values, strict=True)))
+        return Measurement(self.kind, named)
 
     def settings(self) -> Callable[[Point], Setting]:
         """A function from a point to its setting, with `pm.Data` as it is now."""
@@ -145,7 +150,8 @@ class LatentProcess(Process):
 
         def setting(point: Point) -> Setting:
             mean, *values = others(point)
-            return Setting(kernels(point).kernel, mean, self._measurement(values, size))
+            measurement = self._measurement(values, size)
+            return Setting(kernels(point).kernel, mean, measurement, self._scale_of(values))
 
         return setting
 
@@ -205,12 +211,13 @@ class LatentProcess(Process):
             measurement.check()
             if not np.isfinite(table.sum() + mean.sum()):
                 raise np.linalg.LinAlgError
-            problem = rows.problem(self.table(table, X), mean, measurement)
+            problem = rows.problem(self.table(table, X), mean, measurement, self._scale_of(values))
             if not (settled := rows.settle(problem)).converged:
                 return [np.array(-np.inf), *gradients, gram + np.nan]
             found = Adjoint(problem, settled).evidence(rows.warm and rows.warm[3])
             if np.isfinite(found.value):
-                gradients[0], gradients[2] = found.table.reshape(table.shape), found.mean
+                gradients[0], by_scale = split_gradient(found.table, table)
+                gradients[2], gradients[4 + len(self.values) :] = found.mean, by_scale
                 for i, slope in enumerate(found.parameters.values()):
                     gradients[4 + i] = slope if values[i].ndim else np.array(slope.sum())
                 return [np.array(found.value), *gradients, settled.cavities.solution.gram.copy()]
@@ -219,15 +226,15 @@ class LatentProcess(Process):
     def simulate(self, inputs: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         table, _, mean, X, *values = inputs
         # Rows that share a place and time have one value of the field.
-        field = super().simulate([table, np.array(1e-9 * abs(table).max()), mean, X], rng)
+        field = super().simulate([table, np.array(1e-9 * abs(table).max()), mean, X, *values], rng)
         return self._measurement(values, len(X)).random(field, rng)
 
     def check(self, point: Point) -> None:
-        kernel, mean, measurement = self.settings()(point)
-        kernel.check()
-        measurement.check()
+        setting = self.settings()(point)
+        setting.kernel.check()
+        setting.measurement.check()
         rows = self.propagator()
-        if not rows.settle(rows.problem(rows.plan.table(kernel), mean, measurement)).converged:
+        if not rows.settle(rows.problem(rows.plan.table(setting.kernel), *setting[1:])).converged:
             raise DataError(STALLED.format("at the starting values"))
 
 

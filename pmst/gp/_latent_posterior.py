@@ -22,6 +22,7 @@ from pmst.gp._outcomes import own_transform
 from pmst.gp._posterior import Posterior, Query, parameters_at
 from pmst.gp._process import Process
 from pmst.gp._propagation import log_evidence
+from pmst.gp._scale import RowScale
 from pmst.likelihoods import Measurement, link_of
 
 # A draw costs several factorisations here, so anchors pay from fewer rows on.
@@ -66,7 +67,9 @@ class LatentPosterior(Posterior):
         transform: Transform | None,
         fitted: Posterior | None = None,
     ) -> None:
-        super().__init__(rows.plan, parameters, self._as_gaussian, transform, fitted)
+        super().__init__(
+            rows.plan, parameters, self._as_gaussian, transform, fitted, self._scale_at
+        )
         self._rows, self.setting, self._found = rows, setting, dict[int, _Found]()
         # Now, so that workers inherit it.
         _ = rows.warm
@@ -83,8 +86,8 @@ class LatentPosterior(Posterior):
         return LatentPosterior(other, self.parameters, setting, self.transform, self)
 
     def _settle(self, i: int) -> _Found:
-        rows, (kernel, mean, measurement) = self._rows, self.setting(i)
-        settled = rows.settle(rows.problem(self.plan.table(kernel), mean, measurement))
+        rows, (kernel, mean, measurement, scale) = self._rows, self.setting(i)
+        settled = rows.settle(rows.problem(self.plan.table(kernel), mean, measurement, scale))
         (precision, pull), cavities = settled.stand_ins, settled.cavities
         return _Found(
             *(1 / precision, pull / precision - mean, cavities.mean, settled.variance),
@@ -105,6 +108,10 @@ class LatentPosterior(Posterior):
                 where = f"at {stalled} of {len(new)} draws, so these results may be off"
                 warn(STALLED.format(where), FitWarning)
         return [self._found[i] for i in numbers]
+
+    def _scale_at(self, i: int) -> RowScale | None:
+        scale = self._rows.pilot.scale and self.setting(i).scale
+        return scale and scale._replace(known=self._find([i])[0].noise)
 
     def _as_gaussian(self, i: int) -> tuple[Draw, np.ndarray]:
         (found,) = self._find([i])
@@ -132,8 +139,9 @@ class LatentPosterior(Posterior):
         level = whole.design[rows] @ self._find([0])[0].trend.mean
 
         def one(i: int) -> tuple[np.ndarray, np.ndarray]:
-            kernel, mean, measurement = self.setting(i)
-            problem = whole.problem(small.table(kernel), mean[rows] + level, measurement.take(rows))
+            kernel, mean, measurement, scale = self.setting(i)
+            given = mean[rows] + level, measurement.take(rows), scale and scale.take(rows)
+            problem = whole.problem(small.table(kernel), *given)
             some = {"y": problem.y[rows], "widths": problem.widths[rows]}
             settled = replace(problem, plan=small, design=whole.design[rows, :0], **some).settle(
                 start
@@ -161,8 +169,7 @@ class LatentPosterior(Posterior):
         found = self._find(numbers := self.anchors.numbers)
         if folds is None or len(folds) == len(self.plan.X):
             return stacked((one.mean, one.variance) for one in found)
-        draws, columns = zip(*map(self.at, numbers), strict=True)
-        errors, variances = self.plan.leave_out(folds, draws, np.array(columns))
+        errors, variances = self._without(folds)
         values = [
             one.residual + self.setting(i).mean for i, one in zip(numbers, found, strict=True)
         ]

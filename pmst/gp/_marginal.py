@@ -15,8 +15,9 @@ from pytensor.graph.traversal import graph_inputs
 from pmst._compat import groups_of
 from pmst._errors import DataError, FitWarning, ValidityError
 from pmst._program import Program
-from pmst.data import finite, points, warn_of_repeats
+from pmst.data import points, warn_of_repeats
 from pmst.engines import Engine, nearby_rows, parse_engine
+from pmst.gp._arguments import given_noise, likelihood_values, noise_variance, one_a_point, vector
 from pmst.gp._distribution import observe
 from pmst.gp._draws import Point, posterior_points
 from pmst.gp._groups import for_power_scaling, store_by_row
@@ -27,7 +28,7 @@ from pmst.gp._posterior import Posterior, Query
 from pmst.gp._process import Process
 from pmst.gp._request import Request
 from pmst.gp._variables import function_of
-from pmst.likelihoods import Likelihood, values_of
+from pmst.likelihoods import Likelihood
 
 
 class Marginal(pm.gp.Marginal):
@@ -92,15 +93,15 @@ class Marginal(pm.gp.Marginal):
         **kwargs
             Passed to the distribution, such as ``dims``.
         """
-        X, y = self._points(X, "X"), _vector(y, "y")
+        X, y = self._points(X, "X"), vector(y, "y")
         model, total = pm.modelcontext(None), self._mean(X, mean)
-        cov, noise = self.cov_func, _noise_variance(_given_noise(sigma, jitter, likelihood))
+        cov, noise = self.cov_func, noise_variance(given_noise(sigma, jitter, likelihood))
         if noise is None:
             cov, noise = cov + sigma, pt.constant(np.float64(0))
         if likelihood is None:
             process = Process(model, cov, (X, y, noise + jitter, total), self.engine)
         else:
-            own = type(likelihood), _values(likelihood)
+            own = type(likelihood), likelihood_values(likelihood)
             process = LatentProcess(model, cov, (X, y, own, total), self.engine)
         process.columns()
         warn_of_repeats(process.points(), Program([], [y])()[0])
@@ -276,7 +277,7 @@ class Marginal(pm.gp.Marginal):
 
     def _mean(self, X: Any, mean: Any) -> pt.TensorVariable:
         total = pt.zeros(X.shape[:1], "float64") + self.mean_func(X)
-        return total if mean is None else total + _matching(_vector(mean, "mean"), X, "mean")
+        return total if mean is None else total + one_a_point(vector(mean, "mean"), X, "mean")
 
     def _new_mean(self, Xnew: Any, mean: Any) -> pt.TensorVariable:
         if self._has_mean and mean is None:
@@ -301,11 +302,11 @@ class Marginal(pm.gp.Marginal):
         if (sigma if latent else likelihood) is not None:
             wanted = "likelihood=, and not sigma=" if latent else "sigma=, and not likelihood="
             raise ValueError(f"Describe the new points as the observations were: with {wanted}.")
-        variance = process.noise.mean() if sigma is None else _noise_variance(sigma)
+        variance = process.noise.mean() if sigma is None else noise_variance(sigma)
         if variance is None:
             raise ValueError("krige takes sigma as a number, or one for each new point.")
         if sigma is not None:
-            _matching(variance, pt.constant(X), "sigma")
+            one_a_point(variance, pt.constant(X), "sigma")
         extras = function_of(
             self._model.basic_RVs,
             [self._new_mean(Xnew, mean), variance * float(noise and not latent)],
@@ -317,7 +318,7 @@ class Marginal(pm.gp.Marginal):
         process.kernels()(chosen[0]).kernel.check()
         query = Query(X, np.empty((len(X), 0)), offsets, noises)
         if noise and isinstance(process, LatentProcess):
-            given = likelihood and (type(likelihood), _values(likelihood))
+            given = likelihood and (type(likelihood), likelihood_values(likelihood))
             query = query._replace(measurement=process.measurement_at(chosen, len(X), given))
         return posterior_of(process, chosen), query
 
@@ -332,7 +333,7 @@ class Marginal(pm.gp.Marginal):
         if process is None or {"X", "y", "sigma"} <= set(given):
             parts = self._get_given_vals(given)
             centre, cov = self._build_conditional(Xnew, pred_noise, diag, *parts, jitter)
-            return centre + (0 if mean is None else _vector(mean, "mean")), cov
+            return centre + (0 if mean is None else vector(mean, "mean")), cov
         rows: Any = slice(None)
         if not (plan := process.plan()).exact:
             if any(isinstance(v, SharedVariable) for v in graph_inputs([Xnew, process.X])):
@@ -360,54 +361,3 @@ def _require_gaussian(process: Process | None) -> None:
             f"This needs Gaussian noise, and the likelihood is {process.kind.__name__}. Use krige, "
             "whose draws= gives joint draws."
         )
-
-
-def _given_noise(sigma: Any, jitter: float, likelihood: Any) -> Any:
-    """Check that the observations are described in one way."""
-    if likelihood is None:
-        if sigma is None:
-            raise TypeError("Give the noise as sigma=, or give a likelihood=.")
-        return sigma
-    if jitter or not (sigma is None or (isinstance(sigma, int | float) and sigma == 0)):
-        raise ValueError(
-            "A likelihood has its own noise, as in StudentT(df, sigma), so leave sigma and jitter "
-            "out. For white noise in the field, add pmst.cov.Nugget to the covariance."
-        )
-    return 0.0
-
-
-def _values(likelihood: Any) -> dict[str, Any]:
-    if not isinstance(likelihood, Likelihood):
-        raise TypeError(
-            "likelihood= takes an instance from pmst.likelihoods with its parameters, such as "
-            f"Poisson() or NegativeBinomial(dispersion); got {likelihood!r}."
-        )
-    return values_of(likelihood)
-
-
-def _vector(values: Any, name: str) -> pt.TensorVariable:
-    """A scalar or vector, from any array or a single column."""
-    values = values if isinstance(values, Variable) else pt.constant(finite(values, name))
-    if values.ndim > 2 or (values.ndim == 2 and values.type.shape[1] not in (1, None)):
-        raise DataError(f"{name} must have one value a row, got shape {values.type.shape}.")
-    return pt.cast(values.ravel() if values.ndim == 2 else values, "float64")
-
-
-def _matching(values: pt.TensorVariable, X: Any, name: str) -> pt.TensorVariable:
-    """Refuse a vector that is known not to have one value a point."""
-    rows, size = X.type.shape[0], values.type.shape[0] if values.ndim else 1
-    if rows and size not in (None, 1, rows):
-        raise DataError(f"{name} has {size} values for {rows} points. Give one for each of these.")
-    return values
-
-
-def _noise_variance(sigma: Any) -> pt.TensorVariable | None:
-    """The variance of noise that is independent between rows, or None for any other."""
-    if type(sigma) is pm.gp.cov.WhiteNoise:
-        sigma = sigma.sigma
-    if isinstance(sigma, pm.gp.cov.BaseCovariance):
-        return None
-    if not isinstance(sigma, Variable) and (finite(sigma, "sigma") < 0).any():
-        raise DataError("sigma is a standard deviation, and cannot be negative.")
-    sigma = _vector(sigma, "sigma")
-    return pt.square(sigma[0] if sigma.type.shape == (1,) else sigma)

@@ -17,6 +17,7 @@ from pmst.gp._draws import Point
 from pmst.gp._gaussian import Predictive, normal_log_density
 from pmst.gp._outcomes import own_transform
 from pmst.gp._process import Process
+from pmst.gp._scale import RowScale
 from pmst.likelihoods import Measurement
 
 _log = logging.getLogger("pmst")
@@ -29,7 +30,8 @@ class Query(NamedTuple):
     """Targets, with their trend columns, and the `mean` and `noise` variance to add to the field.
 
     Those two have a row for each draw, and a column for each target. In place of the noise there
-    may be a `measurement`, whose values broadcast in the same way.
+    may be a `measurement`, whose values broadcast in the same way. The field's `factors` are
+    there if it has a scale.
     """
 
     X: np.ndarray
@@ -37,11 +39,17 @@ class Query(NamedTuple):
     mean: np.ndarray
     noise: np.ndarray
     measurement: Measurement | None = None
+    factors: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "Query":
         """Some of the targets."""
         arrays = self.X[rows], self.design[rows], self.mean[:, rows], self.noise[:, rows]
-        return Query(*arrays, self.measurement and self.measurement.take(rows))
+        factors = None if self.factors is None else self.factors[:, rows]
+        return Query(*arrays, self.measurement and self.measurement.take(rows), factors)
+
+    def factor(self, i: int) -> np.ndarray:
+        """The field's factors at draw i, as a column."""
+        return np.ones((1, 1)) if self.factors is None else self.factors[i, :, None]
 
 
 def parameters_at(process: Process, points: Sequence[Point]) -> np.ndarray:
@@ -71,7 +79,8 @@ class Joint(NamedTuple):
 class Posterior:
     """The field given the rows of a `plan`, at draws whose `parameters` are an array's rows.
 
-    ``at(i)`` gives draw i and its R. The trend is that of the posterior `fitted`, if one is given.
+    ``at(i)`` gives draw i and its R, and ``scale(i)`` any scale. The trend is that of the posterior
+    `fitted`, if one is given.
     """
 
     def __init__(
@@ -81,8 +90,9 @@ class Posterior:
         at: Callable[[int], tuple[Draw, np.ndarray]],
         transform: Transform | None = None,
         fitted: "Posterior | None" = None,
+        scale: Callable[[int], RowScale | None] = lambda _: None,
     ) -> None:
-        self.plan, self.parameters, self.at = plan, parameters, at
+        self.plan, self.parameters, self._unscaled, self._scale = plan, parameters, at, scale
         self.transform, self._fitted = transform or Transform(), fitted
         self._all, self._trends = range(len(parameters)), dict[int, Trend]()
         self.chunk = int(np.clip(_NUMBERS // len(parameters), 100, _CHUNK))
@@ -92,21 +102,32 @@ class Posterior:
         cls, process: Process, points: Sequence[Point], transform: Transform | None = None
     ) -> "Posterior":
         """A process at some points, with `pm.Data` as it is now."""
-        kernels, columns = process.kernels(), process.columns()
+        kernels, columns, scales = process.kernels(), process.columns(), process.scales()
         return cls(
             process.plan(),
             parameters_at(process, points),
             lambda i: (kernels(points[i]), columns(points[i])),
             transform,
+            scale=lambda i: scales(points[i]),
         )
 
     def __len__(self) -> int:
         return len(self._all)
 
+    def at(self, i: int) -> tuple[Draw, np.ndarray]:
+        """Draw i and its R, as the engine takes them."""
+        scale = self._scale(i)
+        return scale.inner(*self._unscaled(i)) if scale else self._unscaled(i)
+
+    def _scaled_back(self, i: int, errors: Any, rows: Any = slice(None)) -> tuple[Any, Any]:
+        """From the engine's errors and variances at some rows, to the data's."""
+        factors = scale.take(rows).factors if (scale := self._scale(i)) else 1.0
+        return errors[0] * factors, errors[1] * factors**2
+
     @property
     def draws(self) -> list[Draw]:
         """The kernel and the noise at each draw."""
-        return [self.at(i)[0] for i in self._all]
+        return [self._unscaled(i)[0] for i in self._all]
 
     @cached_property
     def anchors(self) -> Anchors:
@@ -118,7 +139,7 @@ class Posterior:
     def _miniature(self, rows: np.ndarray, small: Plan) -> Miniature:
         def one(i: int) -> tuple[np.ndarray, np.ndarray]:
             draw, columns = self.at(i)
-            return each_left_out(small, draw.take(rows), columns[rows])
+            return self._scaled_back(i, each_left_out(small, draw.take(rows), columns[rows]), rows)
 
         return one
 
@@ -166,13 +187,14 @@ class Posterior:
         has_trend, krige = query.design.shape[1] > 0, self.plan.kriging(query.X, until)
         trends = dict(zip(numbers, self.trends(numbers), strict=True)) if has_trend else {}
         exact = self._exact_means if until is None else None
-        missed = exact.missed(query.X, query.design, krige) if exact else 0.0
+        central = query.design / query.factor(self.anchors.central if exact else 0)
+        missed = exact.missed(query.X, central, krige) if exact else 0.0
 
         def one(i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             kriged, variance = krige(*self.at(i))
-            simple = kriged[:, 0], query.design
-            mean, loadings = trends[i].correct(kriged, query.design) if trends else simple
-            return mean + missed, variance, loadings
+            design = query.design / (factor := query.factor(i))
+            mean, loadings = trends[i].correct(kriged, design) if trends else (kriged[:, 0], design)
+            return (mean + missed) * factor[:, 0], variance * factor[:, 0] ** 2, loadings * factor
 
         return one
 
@@ -198,7 +220,11 @@ class Posterior:
 
         def one(i: int) -> Joint:
             mean, _, loadings = krige(i)
-            return Joint(mean + query.mean[i], errors(self.at(i)[0]), loadings)
+            inner, factor = errors(self.at(i)[0]), query.factor(i)
+            root = Root(
+                lambda z: factor * inner.times(z), lambda w: inner.transposed_times(factor * w)
+            )
+            return Joint(mean + query.mean[i], root, loadings)
 
         return one
 
@@ -236,12 +262,22 @@ class Posterior:
 
     def left_out(self, folds: Sequence[np.ndarray] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each row's error and variance (draws × rows) when it is left out, or its fold is."""
-        numbers = self.anchors.numbers
-        if folds is None or len(folds) == len(self.plan.X):
-            found = stacked(self._each(partial(each_left_out, self.plan), numbers))
-        else:
-            found = self.plan.leave_out(folds, [self.at(i)[0] for i in numbers], self.at(0)[1])
+        each_row = folds is None or len(folds) == len(self.plan.X)
+        found = stacked(self._each_left_out()) if each_row else self._without(folds)
         return self.anchors.spread(*found)
+
+    def _each_left_out(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The rows' errors and variances, at each anchor."""
+        numbers = self.anchors.numbers
+        found = self._each(partial(each_left_out, self.plan), numbers)
+        return map(self._scaled_back, numbers, found)
+
+    def _without(self, folds: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The same without each row's fold, as arrays (anchors × rows)."""
+        draws, columns = zip(*map(self.at, numbers := self.anchors.numbers), strict=True)
+        shared = all(one is columns[0] for one in columns)
+        found = self.plan.leave_out(folds, draws, columns[0] if shared else np.array(columns))
+        return stacked(map(self._scaled_back, numbers, zip(*found, strict=True)))
 
     def log_likelihood(self, progressbar: bool) -> np.ndarray:
         """Log p(y_i | the other rows) on the Gaussian scale, draws × rows."""
@@ -280,14 +316,15 @@ class Posterior:
 
     def _left_out_in_turn(self, task: Callable[..., np.ndarray]) -> Iterator[np.ndarray]:
         """``task(error, variance)`` of the rows when each is left out, at each draw."""
-        found = self._each(partial(each_left_out, self.plan), self.anchors.numbers)
+        found = self._each_left_out()
         if self.anchors.weights is not None:
             found = self.anchors.one_by_one(*stacked(found))
         return (task(*pair) for pair in found)
 
     def joint_log_likelihood(self) -> np.ndarray:
         """Log p(all rows) on the Gaussian scale, at each draw."""
-        return np.array([trend.log_density(len(self.plan.X)) for trend in self.trends()])
+        inner = np.array([trend.log_density(len(self.plan.X)) for trend in self.trends()])
+        return inner - [np.log(s.factors).sum() if s else 0 for s in map(self._scale, self._all)]
 
     def in_chunks(
         self, work: Callable[[np.ndarray], np.ndarray], X: np.ndarray, progressbar: bool

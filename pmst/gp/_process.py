@@ -16,6 +16,7 @@ from pmst.engines import Draw, Engine, Plan, SingularError, lay_out, references
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import log_density
 from pmst.gp._kernel import NumericKernel, kernel_function, probe
+from pmst.gp._scale import RowScale, split_gradient
 from pmst.gp._variables import function_of, initial_values, variables_behind
 
 _log = logging.getLogger("pmst")
@@ -26,7 +27,7 @@ class Process:
 
     `design` holds trend columns whose standard normal coefficients are integrated out. The `pilot`
     is the point that an approximate engine is laid out for; `reason` says why that engine, if it
-    was chosen before. `describe` names a row in messages.
+    was chosen before. `describe` names a row in messages. A `scale` multiplies field and noise.
     """
 
     #: Whether the engine gets Gaussian stand-ins, and not the observations themselves.
@@ -43,10 +44,11 @@ class Process:
         pilot: Point | None = None,
         reason: str = "",
         describe: Callable[[int], str] = numbered,
+        scale: RowScale | None = None,
     ) -> None:
         # Not the model itself, which would travel with every Op that is pickled.
         self._variables, self.cov = model.basic_RVs, cov
-        self.X, self.y, self.noise, self.mean = rows
+        (self.X, self.y, self.noise, self.mean), self.scale = rows, scale
         self.request, self.design, self._reason, self._describe = engine, design, reason, describe
         if variables_behind(self._variables, [self.X]):
             raise DataError("X depends on random variables. For that, use pm.gp.Marginal.")
@@ -68,12 +70,21 @@ class Process:
 
     def parameters(self) -> list[str]:
         """The names of the random variables that the process depends on."""
-        graphs = [probe(self.cov, self.points().shape[1]), self.noise, self.mean]
+        graphs = [probe(self.cov, self.points().shape[1]), self.noise, self.mean, *self.extras()]
         return [v.name for v in variables_behind(self._variables, graphs)]
 
     def extras(self) -> list[Any]:
         """What the distribution depends on, beside the table, the noise, the mean and X."""
-        return []
+        return [self.scale.coefficients] if self.scale else []
+
+    def scales(self) -> Callable[[Point], RowScale | None]:
+        """A function from a point to the scale, if there is one."""
+        at = function_of(self._variables, Process.extras(self))
+        return lambda point: self.scale and self._scale_of(at(point))
+
+    def _scale_of(self, inputs: list[np.ndarray]) -> RowScale | None:
+        """From numbers that end with the `extras`."""
+        return self.scale and self.scale._replace(coefficients=inputs[-1])
 
     def kernels(self) -> Callable[[Point], Draw]:
         """A function from a point to the kernel and the noise."""
@@ -152,25 +163,29 @@ class Process:
 
     def evaluate(self, inputs: list[np.ndarray], fixed: bool) -> list[np.ndarray]:
         """The outputs of `LogDensity`. What the engine prepares from a `fixed` residual is kept."""
-        table, noise, residual, X = inputs
+        (table, noise, residual, X), scale = inputs[:4], self._scale_of(inputs)
         plan, kept, found = self.plan(X), self._prepared, None
         for name, values in (("y", residual), ("sigma", noise)):
             if values.ndim and len(values) != len(X):
                 raise DataError(f"X has {len(X)} rows and {name} has {len(values)}. Set both.")
         if np.isfinite(table.sum() + noise.sum() + residual.sum()):
-            if not (fixed and kept and kept[0] is plan and np.array_equal(kept[1], residual)):
+            if scale:
+                kept = plan, residual, self._with_design(residual)
+            elif not (fixed and kept and kept[0] is plan and np.array_equal(kept[1], residual)):
                 kept = plan, residual.copy(), plan.prepare(self._with_design(residual), fixed)
                 self._prepared = kept if fixed else self._prepared
-            found = log_density(plan, self.table(table, X), noise, kept[2], fixed)
+            found = log_density(plan, self.table(table, X), noise, kept[2], fixed, scale)
         if found is None:
-            gradients = map(np.zeros_like, (table, noise, residual))
+            gradients = map(np.zeros_like, (*inputs[:3], *inputs[4:]))
             return [np.array(-np.inf), *gradients, np.zeros((self.width, self.width))]
-        return [found[0], found[1].reshape(table.shape), *found[2:]]
+        by_table, by_scale = split_gradient(found[1], table)
+        return [found[0], by_table, *found[2:4], *by_scale, found[4]]
 
     def simulate(self, inputs: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """One draw of the observations, from the inputs of `Simulate`."""
-        table, noise, mean, X = inputs
-        values = mean + self.plan(X).simulate(self.table(table, X), noise, rng)
+        (table, noise, mean, X), scale = inputs[:4], self._scale_of(inputs)
+        noise, factors = (scale.inner_noise(noise), scale.factors) if scale else (noise, 1.0)
+        values = mean + factors * self.plan(X).simulate(self.table(table, X), noise, rng)
         if self.design is not None:
             values += self.design @ rng.standard_normal(self.design.shape[1])
         return values

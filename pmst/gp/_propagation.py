@@ -15,6 +15,7 @@ import numpy as np
 from pmst.engines import Plan, Solution
 from pmst.gp._fixed_point import Step, fixed_point
 from pmst.gp._gaussian import normal_log_density
+from pmst.gp._scale import RowScale, ScaledSolution
 from pmst.likelihoods import Measurement, StudentT, Tilted
 
 #: The length of the last change, in sds of the field, over all rows together.
@@ -65,11 +66,15 @@ class Propagation:
     y: np.ndarray
     widths: np.ndarray
     sill: float
+    scale: RowScale | None = None
 
     def solve(self, noise: np.ndarray, residual: np.ndarray) -> Any:
         """The engine's solution for a residual with this noise."""
-        columns = self.plan.prepare(np.column_stack([residual, self.design]))
-        return self.plan.solve(self.table, noise, columns)
+        columns = np.column_stack([residual, self.design])
+        if self.scale:
+            outside = self.scale._replace(known=noise)
+            return ScaledSolution(self.plan, self.table, noise, columns, outside)
+        return self.plan.solve(self.table, noise, self.plan.prepare(columns))
 
     def cavities(self, stand_ins: np.ndarray) -> Cavities:
         """One factorisation."""

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pmst._errors import DataError, ValidityError
 from pmst.data import Observations
 from pmst.engines import Engine, parse_engine
-from pmst.gp import LatentProcess, Point, Process, observe
+from pmst.gp import LatentProcess, Point, Process, RowScale, observe
 from pmst.likelihoods import Likelihood, link_of
 from pmst.model._coefficients import Coefficients
 from pmst.model._families import FAMILIES
@@ -27,6 +27,7 @@ from pmst.model._likelihood import (
 )
 from pmst.model._parameters import Parameters, check_prior, unknown
 from pmst.model._scales import Scales
+from pmst.model._season import seasonal
 from pmst.model._terms import covariance
 
 OBSERVED = "y"
@@ -41,6 +42,8 @@ class Spec:
     anisotropic: bool = False
     engine: str | Engine = "auto"
     likelihood: str | type[Likelihood] = "normal"
+    #: From a label to a period, in the unit of the time lags.
+    season: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def kind(self) -> type[Likelihood]:
@@ -96,11 +99,18 @@ class Prior:
         self.parameters = p = Parameters(
             scales, spec.priors, {**_timeless(rows, spec), **inherited.priors}
         )
+        # A field that is rougher than exponential imitates the likelihood's dispersion. That makes
+        # a second mode, and a log-normal tail that inflates every predicted mean.
+        p.roughest = 1.0 * bool(self.link and spec.kind.bounds)
         with pm.Model(model=None) as self.pymc:
             if callable(spec.family):
                 self.cov = call_family(spec.family, scales.dimensions + 1)
             else:
                 self.cov = covariance(spec.family, p, spec.anisotropic)
+            if spec.season:
+                self.cov += seasonal(dict(spec.season), p, np.ptp(rows.X[:, -1]))
+            #: The coefficients of the log of the sd, if that has a formula.
+            self.scale = _scale_coefficients(p, rows)
             #: The likelihood's parameters, by name.
             self.own = likelihood_parameters(spec.kind, p, rows)
             self.sigma = self.own.get("sigma", 0.0)
@@ -132,8 +142,9 @@ class Model(Prior):
                 f"{sorted(names)}. Pass the function that the fit was made with."
             )
         noise = pt.square(pt.as_tensor(self.sigma, dtype="float64"))
-        if rows.noise is not None:
-            noise = noise + rows.noise**2
+        known = 0.0 if rows.noise is None else rows.noise**2
+        noise = noise + known if np.ndim(known) else noise
+        scale = None if self.scale is None else RowScale(rows.scale_design, self.scale, known)
         mean = rows.design @ self.coefficients.centre
         self.latent = is_latent(spec.kind, rows)
         if self.latent:
@@ -149,6 +160,7 @@ class Model(Prior):
                 pilot=pilot,
                 reason=inherited.reason,
                 describe=rows.describe,
+                scale=scale,
             )
             self.process.kernels()(self.process.start).kernel.check()
             observe(OBSERVED, self.process)
@@ -168,6 +180,18 @@ class Model(Prior):
                     f"The data have a single {one}, so they say nothing of any other. To predict "
                     f"there, fit again with a prior for {name!r}."
                 )
+
+
+def _scale_coefficients(p: Parameters, rows: Observations) -> Any:
+    """By default, one sd of a column changes the response's sd by a factor of about 1.5."""
+    if not rows.schema.scale:
+        return None
+    spreads, names = rows.scale_design.std(axis=0), rows.schema.scale.names
+    # A fold that is refitted may lack a category.
+    sds = 0.4 / np.where(spreads > 1e-9 * abs(rows.scale_design).max(axis=0), spreads, 1)
+    labels = "scale_term", names
+    found = p.add("scale", lambda: pm.Normal.dist(0.0, sds), len(names), labels=labels)
+    return pt.as_tensor(found, dtype="float64")
 
 
 def _timeless(rows: Observations, spec: Spec) -> dict[str, np.ndarray]:

@@ -55,6 +55,8 @@ class Parameters:
 
     def __init__(self, scales: Scales, given: Mapping[str, Any], kept: Mapping[str, Any]) -> None:
         self.scales, self.given, self._kept = scales, given, kept
+        #: Where the default prior of the field's smoothness in space is cut.
+        self.roughest = 0.0
         self.priors: dict[str, Any] = {}
         self.blind: dict[str, str] = {}
         self.units: dict[str, str | None] = {}
@@ -66,8 +68,14 @@ class Parameters:
         size: int | None = None,
         floor: float = 0,
         unit: str | None = None,
+        labels: tuple[str, list[str]] | None = None,
     ) -> Any:
-        """The variable, or the number that it is fixed at. A default prior is cut at `floor`."""
+        """The variable, or the number that it is fixed at. A default prior is cut at `floor`.
+
+        `labels` gives a vector's dimension and the names along it.
+        """
+        if labels and name in pm.modelcontext(None).named_vars:
+            raise DataError(f"pmst.fit adds {name!r} itself. Rename it in the family function.")
         prior = self.given.get(name, self._kept.get(name))
         if prior is None:
             prior = default() if callable(default) else np.array(default, float)
@@ -85,10 +93,13 @@ class Parameters:
             extra = {"default_transform": pm.distributions.transforms.logodds} if bounded else {}
             if floor and name not in self.given:
                 extra = {"default_transform": pm.distributions.transforms.Interval(floor, None)}
+            if labels:
+                pm.modelcontext(None).add_coord(*labels)
+                extra["dims"] = labels[:1]
             return pm.modelcontext(None).register_rv(copy, name, **extra)
         return np.broadcast_to(prior, shape).copy() if shape else float(prior)
 
-    def positive(self, name: str, median: float, spread: float, **options: Any) -> Any:
+    def positive(self, name: str, median: Any, spread: float, **options: Any) -> Any:
         """A log-normal parameter."""
         mu = np.log(np.float64(median))
         return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)), **options)
@@ -107,7 +118,7 @@ class Parameters:
     def power(self, name: str) -> Any:
         """A smoothness, kept from 0, where the field could not be told from noise."""
         # Near 0 a time kernel is a spike on a constant, and rivals the lasting field: two modes.
-        least = 0.25 if name == "power_time" else 0.0
+        least = 0.25 if name == "power_time" else self.roughest
         return self.add(name, lambda: pm.TruncatedNormal.dist(1.25, 0.5, lower=least, upper=2.0))
 
     def variance(self, name: str = "variance", share: float = 1.0, spread: float = 1.0) -> Any:

@@ -30,6 +30,7 @@ def model_groups(model: Model) -> Groups:
         "family": None if callable(spec.family) else spec.family,
         "likelihood": next((n for n, kind in LIKELIHOODS.items() if kind is spec.kind), None),
         "likelihood_fingerprint": _likelihood_fingerprint(model),
+        "season": dict(spec.season),
         "anisotropic": bool(spec.anisotropic),
         "priors": {name: _distributions.encode(prior) for name, prior in priors.items()},
         "given": list(spec.priors),
@@ -65,7 +66,7 @@ def _likelihood_fingerprint(model: Model) -> float:
     """The log likelihood of some rows at the pilot, if the field were at its mean."""
     if not isinstance(process := model.process, LatentProcess):
         return 0.0
-    (_, mean, measurement), some = process.settings()(process.pilot), slice(20)
+    (_, mean, measurement, _), some = process.settings()(process.pilot), slice(20)
     y = model.observations.y[some]
     return float(measurement.take(some).tilt(y, mean[some], np.ones(len(y))).log.sum())
 
@@ -121,6 +122,7 @@ def restore_model(
         settings["anisotropic"],
         _decode_engine(settings["requested_engine"]),
         named or likelihood,
+        settings.get("season", {}),
     )
     coefficients = Coefficients(
         groups[MODEL]["centre"].to_numpy(), groups[MODEL]["root"].to_numpy()

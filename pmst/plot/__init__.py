@@ -3,6 +3,15 @@
 from pmst.plot._checks import calibration, prior_posterior
 from pmst.plot._covariance import covariance, variogram
 from pmst.plot._maps import maps
+from pmst.plot._residuals import residuals
 from pmst.plot._series import series
 
-__all__ = ["calibration", "covariance", "maps", "prior_posterior", "series", "variogram"]
+__all__ = [
+    "calibration",
+    "covariance",
+    "maps",
+    "prior_posterior",
+    "residuals",
+    "series",
+    "variogram",
+]

@@ -2,5 +2,5 @@
 
 from pmst.results._fit import Fit, model_of, predictor_of
 from pmst.results._fitting import compare, fit, load, plug_in
-from pmst.results._scores import Validation
+from pmst.results._scores import Validation, rows_of
 from pmst.results._summary import scalars

@@ -84,7 +84,8 @@ class Fit:
         family, schema = self._model.spec.family, self._rows.schema
         return (
             f"<pmst.Fit of {schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
-            f"transform {schema.transform.name!r}{_observed_as(self._model)}\n"
+            f"transform {schema.transform.name!r}{_observed_as(self._model)}"
+            f"{_extras(self._model)}\n"
             f" {len(self._rows):,} rows at {len(np.unique(self._rows.station)):,} places; "
             f"{self.dropped:,} without a response were dropped\n"
             f" {self.engine!r}, because {self._model.process.reason}"
@@ -371,6 +372,11 @@ def _observed_as(model: Model) -> str:
     censored = np.count_nonzero(rough_measurement(model.spec.kind, rows).sides(rows.y))
     text = f", likelihood {getattr(given, '__name__', given)!r}"
     return text + f", {censored:,} values censored" * bool(censored)
+
+
+def _extras(model: Model) -> str:
+    season, scale = list(model.spec.season), model.observations.schema.scale
+    return f", season {season}" * bool(season) + (f", scale {scale.formula!r}" if scale else "")
 
 
 def model_of(fit: Fit) -> Model:

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pmst._parallel import limited
 from pmst.data import Observations, Recording, read_observations
 from pmst.engines import Engine
 from pmst.likelihoods import Likelihood
-from pmst.model import Inherited, Model, Spec, check_choices, check_response
+from pmst.model import Inherited, Model, Spec, check_choices, check_response, read_periods
 from pmst.results import _storage
 from pmst.results._fit import Fit
 from pmst.results._inference import constant, infer
@@ -50,6 +51,8 @@ def fit(
     trials: str | float | None = None,
     censor_below: str | float | None = None,
     censor_above: str | float | None = None,
+    season: Any = None,
+    scale: str | None = None,
 ) -> Fit:
     """Infer a space-time covariance and a trend from a table.
 
@@ -97,6 +100,12 @@ def fit(
     censor_below, censor_above : float or str, optional
         A limit, or a column of limits with NaN for none. A value at or past its limit is known only
         to be past it. Text such as ``"<0.5"`` in the response is read as a limit in any case.
+    season : period or list of periods, optional
+        Such as ``"1Y"`` or ``["24h", "7D"]``, or numbers in the unit of the times. Each adds a
+        cycle that differs smoothly from place to place, and may drift.
+    scale : str, optional
+        The right side of a formula for the log of the sd, of field and noise together:
+        ``"harmonics(date, 2) + C(kind)"``.
 
     Returns
     -------
@@ -137,7 +146,9 @@ def fit(
         noise=noise,
         station=station,
         recording=recording,
+        scale=scale,
     )
+    spec = replace(spec, season=read_periods(season, rows))
     check_response(spec.kind, rows)
     if rows.dropped:
         _log.info("Dropped %d rows that have no %r.", rows.dropped, rows.schema.response)

@@ -81,12 +81,14 @@ def _probe(predictor: Predictor, targets: Targets, noise: bool) -> np.ndarray:
     """Whether the mean misleads, at a few targets from all over. The rest must wait."""
     starts = np.unique(np.arange(_PROBES) * 0.618034 % 1 * targets.size // 1).astype(int)
     blocks = [targets.block(start, start + 4) for start in starts]
-    X, design = (np.vstack([getattr(b, name) for b in blocks]) for name in ("X", "design"))
+    X, *designs = (
+        np.vstack([getattr(b, n) for b in blocks]) for n in ("X", "design", "scale_design")
+    )
     if not len(X):
         return np.zeros(0)
     recorded = {n: np.concatenate([b.recorded[n] for b in blocks]) for n in blocks[0].recorded}
-    block = Block(X, design, None, np.ones(len(X), bool), recorded)
-    return predictor.predictive(block, slice(None), noise).mean_misleads()
+    block = Block(X, designs[0], designs[1], None, np.ones(len(X), bool), recorded)
+    return predictor.predictive(block, noise).mean_misleads()
 
 
 def _step(targets: Targets, chunks: Any) -> int:

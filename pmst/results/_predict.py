@@ -38,7 +38,9 @@ def summarise(
             advance(len(block.valid) - len(order))
             for first in range(0, len(order), chunk):
                 rows = order[first : first + chunk]
-                results[:, where[rows]] = request.stack(predictor.predictive(block, rows, noise))
+                results[:, where[rows]] = request.stack(
+                    predictor.predictive(block.take(rows), noise)
+                )
                 advance(len(rows))
     return results
 

@@ -1,7 +1,6 @@
 """A fit's posterior, and how targets from a table are put to it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,15 +22,28 @@ class Predictor:
         own = function_of(model.pymc.basic_RVs, [np.float64(1) * v for v in model.own.values()])
         columns = np.array([own(point) for point in points]).T[..., None]
         self._own = dict(zip(model.own, columns, strict=True))
-        #: The inferred noise's variance at each draw, as a column.
-        self.noise = self._own.get("sigma", np.zeros((len(points), 1))) ** 2
+        #: The inferred noise's variance at each draw, as a column, before any scale.
+        self.white = self._own.get("sigma", np.zeros((len(points), 1))) ** 2
+        #: The scale's coefficients at each draw, as rows.
+        self.scale = np.array(
+            [s.coefficients if s else () for s in map(model.process.scales(), points)]
+        )
 
-    def query(self, X: np.ndarray, design: np.ndarray) -> Query:
-        """The field at targets with the formula's `design`."""
-        self.model.check_reach(X)
+    def factors(self, rows: Block | Observations) -> np.ndarray | None:
+        """What any scale multiplies field and noise by, draws × rows."""
+        return np.exp(self.scale @ rows.scale_design.T) if self.scale.size else None
+
+    def noise(self, rows: Block | Observations) -> np.ndarray:
+        """The inferred noise's variance, draws × rows. Without a scale, it is one column."""
+        return self.white if (factors := self.factors(rows)) is None else self.white * factors**2
+
+    def query(self, rows: Block | Observations) -> Query:
+        """The field at some targets or rows."""
+        self.model.check_reach(X := rows.X)
+        design = rows.design
         (centre, root), shape = self.model.coefficients, (len(self.posterior), len(X))
         mean, noise = (np.broadcast_to(values, shape) for values in (design @ centre, 0.0))
-        return Query(X, design @ root, mean, noise)
+        return Query(X, design @ root, mean, noise, factors=self.factors(rows))
 
     def measurement(
         self, noise: np.ndarray, recorded: dict[str, np.ndarray], rows: Observations | None = None
@@ -55,32 +67,31 @@ class Predictor:
             return query._replace(measurement=measurement)
         return query._replace(noise=np.broadcast_to(noise, query.mean.shape))
 
-    def predictive(self, block: Block, rows: Any, noise: bool) -> Predictive | Outcomes:
-        """The prediction at some of a block's valid rows, each by itself."""
-        field = self.posterior.predictive(self.query(block.X[rows], block.design[rows]))
+    def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes:
+        """The prediction at a block's valid rows, each by itself."""
+        field = self.posterior.predictive(self.query(block))
         if not noise:
             return field
-        variance = self._noise(None if block.noise is None else block.noise[rows], field)
-        recorded = {name: values[rows] for name, values in block.recorded.items()}
-        if measurement := self.measurement(variance, recorded):
+        variance = self._whole_noise(block, field)
+        if measurement := self.measurement(variance, block.recorded):
             return Outcomes(field, measurement)
         return replace(field, variances=field.variances + variance)
 
     def whole(self, block: Block, noise: bool) -> Query:
         """All of a block's valid rows, for joint results."""
-        query = self.query(block.X, block.design)
+        query = self.query(block)
         if not noise:
             return query
         field = None if block.noise is None else self.posterior.predictive(query)
-        variance = self._noise(block.noise, field)
+        variance = self._whole_noise(block, field)
         return self.observing(query, variance, self.measurement(variance, block.recorded))
 
-    def _noise(self, sd: np.ndarray | None, field: Predictive | None) -> np.ndarray:
-        """With the known errors. Targets that give no `sd` get the fitted rows' mean variance."""
-        if sd is None or field is None:
-            return self.noise + predicted_errors(self.model.observations).mean()
+    def _whole_noise(self, block: Block, field: Predictive | None) -> np.ndarray:
+        """With the known errors. Targets that give none get the fitted rows' mean variance."""
+        if block.noise is None or field is None:
+            return self.noise(block) + predicted_errors(self.model.observations).mean()
         level = field.transform.inverse(field.means.mean(axis=0))
-        return self.noise + _error_variance(field.transform, sd, level)
+        return self.noise(block) + _error_variance(field.transform, block.noise, level)
 
 
 def predicted_errors(rows: Observations) -> np.ndarray:

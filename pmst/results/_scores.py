@@ -1,17 +1,20 @@
 """Score predictions against the observations that they did not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmst._errors import DataError
 from pmst._parallel import each
-from pmst.data import Observations
+from pmst.data import Observations, by_index
 from pmst.gp import Predictive, measured
 from pmst.likelihoods import Measurement
 from pmst.results._means import caution
 
 _ROWS = 4000
+_CALENDAR = ("year", "quarter", "month", "dayofweek", "hour")
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,12 +44,66 @@ class Validation:
     predictions: pd.DataFrame
     scheme: str
     refit: bool
+    _rows: Observations | None = field(default=None, compare=False)
+
+    def by(self, groups: Any) -> pd.DataFrame:
+        """Return the scores of each group of rows, and their number as ``rows``.
+
+        Parameters
+        ----------
+        groups : str or array_like
+            ``"station"``; a part of the date, which is ``"year"``, ``"quarter"``, ``"month"``,
+            ``"dayofweek"`` or ``"hour"``; a column that the fit uses; or a label for each row, such
+            as ``data["region"]``. A Series is matched by index.
+
+        Examples
+        --------
+        >>> fit.cross_validate("future", horizon=1).by("month")["coverage90"]
+        """
+        rows = rows_of(self)
+        if isinstance(groups, str):
+            keys = _named_groups(rows, groups)
+        else:
+            labels = by_index(groups, rows.table.index, "labels", "scored rows")
+            if np.ndim(labels) != 1 or len(labels) != len(rows):
+                raise DataError(
+                    f"Give one label for each of the {len(rows):,} scored rows, got shape "
+                    f"{np.shape(labels)}. A Series is matched by index, and may have more."
+                )
+            keys = [pd.Series(labels, name=getattr(groups, "name", None))]
+        parts = self.predictions.groupby(list(map(pd.Index, keys)), observed=True, dropna=False)
+        return parts.apply(_mean_scores).assign(rows=parts.size())
 
     def __repr__(self) -> str:
         how = "fitted without them" if self.refit else "reused from the fit to all rows"
         head = f"{len(self.predictions):,} rows, {self.scheme}; parameters {how}"
         table = self.scores.to_string(float_format="{:.4g}".format)
         return "\n".join([head, table, *filter(None, [self.scores.attrs.get("warning")])])
+
+
+def rows_of(validation: Validation) -> Observations:
+    """What was scored: for pmst's other layers, and no promise to users."""
+    if not isinstance(validation, Validation) or validation._rows is None:
+        raise TypeError("This takes scored predictions, such as fit.cross_validate(...).")
+    return validation._rows
+
+
+def _named_groups(rows: Observations, name: str) -> list[pd.Series]:
+    schema, table = rows.schema, rows.table
+    if name in table:
+        return [table[name]]
+    if name == "station" and schema.station_name in table:
+        return [table[schema.station_name]]
+    if name == "station":
+        places = table[list(schema.space_names)].groupby(rows.station).transform("first")
+        return [places[axis] for axis in places]
+    if name in _CALENDAR and schema.clock.dates:
+        return [getattr(table[schema.time_name].dt, name).rename(name)]
+    known = dict.fromkeys(["station", *_CALENDAR * schema.clock.dates, *table])
+    raise DataError(
+        f"Cannot group by {name!r}. Choose from {', '.join(known)}, or pass the column itself, "
+        f"as in by(data[{name!r}])."
+    )
 
 
 def score_rows(
@@ -85,8 +142,7 @@ def score_rows(
     return pd.concat(each(part, range(0, len(rows), size)), ignore_index=True)
 
 
-def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:
-    """Label the rows' results, and average them."""
+def _mean_scores(scored: pd.DataFrame) -> pd.Series:
     error = scored["mean"] - scored["observed"]
     scores = {
         "rmse": np.sqrt(np.mean(error**2)),
@@ -96,11 +152,16 @@ def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) 
         "log_score": scored["log_score"].mean(),
         "coverage90": scored["observed"].between(scored["lower"], scored["upper"]).mean(),
     }
+    return pd.Series(scores)
+
+
+def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:
+    """Label the rows' results, and average them."""
     cure = "So do rmse, mae and bias: judge by crps and log_score, or by the column 'median'."
     attrs = caution(scored.pop("misleads").to_numpy(), "rows", cure) if "misleads" in scored else {}
     scored = scored if attrs else scored.drop(columns="median", errors="ignore")
     places = rows.frame().rename(columns=lambda name: f"{name}_" if name in scored else name)
     predictions = places.assign(**{name: scored[name].to_numpy() for name in scored})
-    series = pd.Series(scores)
+    series = _mean_scores(scored)
     series.attrs = attrs
-    return Validation(series, predictions, scheme, refit)
+    return Validation(series, predictions, scheme, refit, rows)

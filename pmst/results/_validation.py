@@ -10,7 +10,7 @@ from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
 from pmst.data import Observations, by_index
 from pmst.engines import Draw, lay_out
-from pmst.gp import LatentPosterior, Posterior, Predictive, Setting
+from pmst.gp import LatentPosterior, Posterior, Predictive, RowScale, Setting
 from pmst.likelihoods import Measurement, check_each_value
 from pmst.model import rough_measurement
 from pmst.results._predictor import Predictor, predicted_errors
@@ -59,7 +59,8 @@ def cross_validate(
 
 
 def _measurement(predictor: Predictor, rows: Observations) -> Measurement | None:
-    noise = predictor.noise if rows.noise is None else predictor.noise + predicted_errors(rows)
+    noise = predictor.noise(rows)
+    noise = noise if rows.noise is None else noise + predicted_errors(rows)
     return predictor.measurement(noise, rows.recorded, rows)
 
 
@@ -164,8 +165,15 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
     columns = np.vstack([model.coefficients.columns(rows) for rows in tables])
     known, by_row = np.concatenate([_known(rows) for rows in tables]), tables[0].noise is not None
 
+    spread = np.vstack([rows.scale_design for rows in tables])
+
+    def scale(i: int) -> RowScale | None:
+        return (
+            RowScale(spread, predictor.scale[i], known if by_row else 0.0) if spread.size else None
+        )
+
     def moved(draw: Draw, i: int) -> Draw:
-        return draw._replace(noise=predictor.noise[i] + known) if by_row else draw
+        return draw._replace(noise=predictor.white[i] + known) if by_row else draw
 
     X = np.vstack([rows.X for rows in tables])
     if isinstance(fitted, LatentPosterior):
@@ -174,22 +182,26 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
             np.vstack([r.design for r in tables]),
         )
         parts = [
-            (predictor.measurement(predictor.noise + _known(rows), rows.recorded, rows), len(rows))
+            (
+                predictor.measurement(predictor.noise(rows) + _known(rows), rows.recorded, rows),
+                len(rows),
+            )
             for rows in tables
         ]
         whole, mean = Measurement.joined(parts), design @ model.coefficients.centre
         return fitted.given(
             model.spec.engine,
             (X, y, columns[:, 1:]),
-            lambda i: Setting(fitted.setting(i).kernel, mean, whole.over(i)),
+            lambda i: Setting(fitted.setting(i).kernel, mean, whole.over(i), scale(i)),
         )
-    plan = lay_out(model.spec.engine, X, moved(fitted.plan.pilot, 0))[0]
+    plan, draws = lay_out(model.spec.engine, X, moved(fitted.plan.pilot, 0))[0], fitted.draws
     return Posterior(
         plan,
         fitted.parameters,
-        lambda i: (moved(fitted.at(i)[0], i), columns),
+        lambda i: (moved(draws[i], i), columns),
         fitted.transform,
         fitted,
+        scale,
     )
 
 
@@ -201,8 +213,11 @@ def _score(
     predictor: Predictor, given: Posterior, rows: Observations, lag: float | None, progressbar: bool
 ) -> pd.DataFrame:
     """Predict each row, from those at least `lag` earlier if it is given."""
-    measurement, noise = _measurement(predictor, rows), predictor.noise + predicted_errors(rows)
-    query = predictor.observing(predictor.query(rows.X, rows.design), noise, measurement)
+    measurement, noise = (
+        _measurement(predictor, rows),
+        predictor.noise(rows) + predicted_errors(rows),
+    )
+    query = predictor.observing(predictor.query(rows), noise, measurement)
 
     def krige(some: np.ndarray) -> np.ndarray:
         found = given.predictive(query.take(some), None if lag is None else rows.X[some, -1] - lag)

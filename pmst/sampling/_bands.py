@@ -97,7 +97,18 @@ def bands(target: Target, at: np.ndarray, fine: bool = False) -> list[Bands]:
     """Those of each process. The `fine` ones are also there if the field is smooth `at` a point."""
     nodes = densities(target.costly)
     found = [one for node in nodes for one in _bands(node, target.x, at, fine)]
-    return found + [one for node in nodes if fine and found for one in _of_likelihood(node)]
+    more = (one for node in nodes for one in (*_of_likelihood(node), *_of_scale(node)))
+    return [*found, *more] if fine and found else found
+
+
+def _of_scale(density: Apply) -> list[Bands]:
+    """A scale's variances at a few made-up rows, which are spread as the real ones are."""
+    if not (scale := density.op.process.scale):
+        return []
+    rows, count = scale.design.shape
+    axes = np.linalg.qr(scale.design, mode="r") * np.sqrt(count / rows)
+    logs = pt.dot(np.vstack([axes, -axes]), density.inputs[-1][:, None])
+    return [Bands(pt.exp(2 * logs).ravel(), np.full(2 * count, rows / (2 * count)))]
 
 
 def _of_likelihood(density: Apply) -> list[Bands]:

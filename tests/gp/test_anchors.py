@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 from pmst._compat import groups_of
+from pmst.data import read_targets
 from pmst.engines import Draw, Exact
-from pmst.gp._anchors import choose_anchors
+from pmst.gp import Posterior
 from pmst.results._fit import predictor_of
 from tests import brute, known
 
@@ -35,9 +36,7 @@ def others(fit):
 
 def test_predictions_at_the_other_draws_are_those_of_exact_kriging(fit, points):
     predictor = predictor_of(fit, 60)
-    design = np.column_stack([np.ones(len(TARGETS)), TARGETS["w"]])
-    origin = DATA[["x", "y", "t"]].to_numpy()[0] - predictor.posterior.plan.X[0]
-    query = predictor.query(TARGETS[["x", "y", "t"]].to_numpy() - origin, design, predictor.noise)
+    query = predictor.whole(read_targets(fit._rows.schema, TARGETS).block(0, len(TARGETS)), True)
     found, chosen = predictor.posterior.predictive(query), others(fit)
     means, sds = known.mixture(DATA, TARGETS, [points[i] for i in chosen])
     np.testing.assert_allclose((found.means[chosen] - means) / sds, 0, atol=0.03)
@@ -65,7 +64,7 @@ def anchors_for(noises, parameters):
     X = brute.network(10, 65)
     draws = [Draw(brute.KERNELS["gneiting"], noise) for noise in noises]
     y = np.random.default_rng(0).normal(size=(len(X), 1))
-    return choose_anchors(Exact()._plan(X, draws[0]), lambda i: (draws[i], y), parameters)
+    return Posterior(Exact()._plan(X, draws[0]), parameters, lambda i: (draws[i], y)).anchors
 
 
 def test_a_parameter_that_the_miniature_cannot_see_is_still_followed():

@@ -17,6 +17,7 @@ from pmst.sampling import _correction, _learning
 from pmst.sampling._batches import Batches
 from pmst.sampling._features import Features
 from pmst.sampling._regression import Basis, Fitted, Lesson
+from pmst.sampling._remainder import Remainder
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
 from tests import brute, known
 
@@ -62,7 +63,7 @@ def attrs(result):
     return groups_of(result.idata)["sample_stats"].attrs
 
 
-def spoil(monkeypatch, tilt):
+def spoil(monkeypatch, tilt, mended=False):
     """Make every surrogate wrong, by `tilt` nats for each sd of its first component."""
     original = Basis.fit
 
@@ -72,6 +73,8 @@ def spoil(monkeypatch, tilt):
         return fitted
 
     monkeypatch.setattr(Basis, "fit", fit)
+    if not mended:
+        monkeypatch.setattr(Remainder, "of", lambda *_: None)
 
 
 @pytest.mark.parametrize("method", ["auto", "direct"])
@@ -103,6 +106,21 @@ def test_a_bad_surrogate_is_caught_and_each_draw_corrected(monkeypatch):
     # Unchecked, the same surrogate does harm.
     monkeypatch.setattr(_learning, "_GOOD", np.inf)
     assert np.abs(errors(fit())).max() > 0.25
+
+
+def test_what_a_bad_formula_misses_is_kriged(monkeypatch):
+    spoil(monkeypatch, 0.6, mended=True)
+    result = fit()
+    assert attrs(result)["method"] == "surrogate"
+    np.testing.assert_allclose(errors(result), 0, atol=0.12)
+
+
+def test_the_remainder_has_the_gradient_of_its_values():
+    rng = np.random.default_rng(0)
+    remainder = Remainder(*(rng.normal(size=shape) for shape in [4, (4, 3), (9, 3), 9, (9, 3)]))
+    at = np.r_[0, remainder.origin + 0.2]
+    slopes = [(remainder.at(at + h)[0] - remainder.at(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(5)]
+    np.testing.assert_allclose(remainder.at(at)[1], slopes, atol=1e-7)
 
 
 def test_a_useless_surrogate_gives_way_to_direct_nuts(monkeypatch):

@@ -1,8 +1,8 @@
 """Choose the points that each point is conditioned on.
 
 Trees propose candidates: the nearest in a metric that matches the pilot's ranges, the nearest at
-the same time and at the same place, and a few far ones, for terms that never decay. `Greedy`
-chooses among them.
+the same time and at the same place, and a few far ones, for terms that never decay or that come
+round again. `Greedy` chooses among them.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,8 @@ from pmst.engines._neighbours.greedy import Greedy
 from pmst.engines._points import shuffle
 
 _CELLS = 2_000_000
+# A cycle's candidates lie so many whole periods away.
+_TURNS = np.array([1, 2, 3, 4, 5, 6, 8, 11])
 
 
 class _Tree(NamedTuple):
@@ -69,7 +71,7 @@ def choose_neighbours(
     size = max(16, _CELLS // (4 * count**2))
     parts = []
     for bits in np.unique(level[level >= 0]):
-        search = _Candidates(points[: 2**bits], scale, shares)
+        search = _Candidates(points[: 2**bits], scale, shares, pilot.kernel.periods)
         rows = np.flatnonzero(level == bits)
         parts += [(search, rows[start : start + size]) for start in range(0, len(rows), size)]
 
@@ -84,7 +86,14 @@ def choose_neighbours(
 
 
 class _Candidates:
-    def __init__(self, points: np.ndarray, scale: np.ndarray, shares: dict[_Tree, float]) -> None:
+    def __init__(
+        self,
+        points: np.ndarray,
+        scale: np.ndarray,
+        shares: dict[_Tree, float],
+        periods: tuple[float, ...],
+    ) -> None:
+        self.periods = periods
         self.size, self.extent, self.shares = len(points), np.ptp(points, axis=0), shares
         is_time = np.arange(points.shape[1]) == points.shape[1] - 1
         self.metrics = {tree: np.where(is_time, tree.time, tree.space) / scale for tree in shares}
@@ -119,6 +128,12 @@ class _Candidates:
                 found.append(self.nearest(_SAME_PLACE, at + sign * share * axes[-1], limits, 1))
             for axis in axes[:-1]:
                 found.append(self.nearest(_SAME_TIME, at + sign * 0.5 * axis, limits, 1))
+        for period in self.periods:
+            # A target beyond the record first goes back into it by whole periods.
+            back = np.floor((targets[:, -1] - at[:, -1]) / period)
+            for turn in (*-_TURNS, *_TURNS):
+                same = np.column_stack([at[:, :-1], targets[:, -1] + (turn - back) * period])
+                found.append(self.nearest(_SAME_PLACE, same, limits, 1))
         pool = np.sort(np.hstack(found), axis=1)
         pool[:, 1:][pool[:, 1:] == pool[:, :-1]] = -1
         pool = -np.sort(-pool, axis=1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmst.engines._panel.history import echoes
 from pmst.engines._panel.layout import Layout
 
 # By default the matrix that is factorised has at most about this many rows.
@@ -64,11 +65,13 @@ def stencil_bytes(layout: Layout, lags: int, windows: int, terms: int) -> float:
     return 100.0 * stations * (min(steps, 1 + lags + windows) * steps + width**2)
 
 
-def expected(layout: Layout, by_row: bool) -> tuple[Cost, Cost]:
-    """The costs of conditioning on all stations and on stencils, with default settings."""
+def expected(layout: Layout, by_row: bool, periods: tuple[float, ...] = ()) -> tuple[Cost, Cost]:
+    """The costs of all stations and of stencils, with default settings."""
     (steps, stations), rows = layout.shape, len(layout.cell)
     gaps = 1 - rows / (steps * stations)
-    time, memory = dense_cost(layout, *dense_settings(layout, None, None), by_row)
+    lags, windows = dense_settings(layout, None, None)
+    windows += len(echoes(layout, periods, windows))
+    time, memory = dense_cost(layout, lags, windows, by_row)
     dense = Cost(time if memory < _MOST_BYTES else np.inf, 2 * np.exp(4 * gaps))
     if by_row or stencil_bytes(layout, *stencil_settings(layout, None, None), 60) > 4 * _MOST_BYTES:
         return dense, Cost(np.inf, 1)

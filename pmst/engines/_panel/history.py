@@ -11,18 +11,32 @@ from pmst.engines._panel.windows import Means, Windows, later, spread_back
 _CACHED = 60_000
 
 
+def echoes(layout: Layout, periods: tuple[float, ...], windows: int) -> np.ndarray:
+    """The edges of short windows whole periods back, which see a cycle's phase."""
+    steps = np.array(periods)[:, None] / layout.step
+    middles, halves = (
+        (steps * (1 + np.arange(max(3, 2 * windows // 3)))).round(),
+        (steps / 14).astype(int),
+    )
+    edges = np.unique([middles - halves, middles + halves + 1]).astype(int)
+    return edges[edges < layout.shape[0]]
+
+
 class Past(Windows):
     """The windows of the likelihood: the present, `lags` single steps, then ever longer ones.
 
     A step uses the windows that fit before it. Group k is the steps that use windows 0 to k.
     """
 
-    def __init__(self, layout: Layout, lags: int, windows: int) -> None:
+    def __init__(
+        self, layout: Layout, lags: int, windows: int, periods: tuple[float, ...] = ()
+    ) -> None:
         steps = layout.shape[0]
         recent = min(lags + 1, steps)
         # The oldest window stops short of the whole record, so that some steps can use it.
         older = recent * (steps / recent) ** (np.arange(1, windows + 1) / (windows + 0.3))
         edges = np.union1d(np.arange(recent + 1), older.round().astype(int))
+        edges = np.union1d(edges, echoes(layout, periods, windows))
         super().__init__(layout, recent - 1, np.column_stack([1 - edges[1:], 1 - edges[:-1]]))
         self.starts = np.append(edges[1:] - 1, steps)
         self.counts = np.diff(self.starts)

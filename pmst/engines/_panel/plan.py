@@ -10,8 +10,9 @@ from pmst import _memory
 from pmst._errors import DataError
 from pmst.engines._contract import Draw, Engine, Kriging, Plan
 from pmst.engines._holdout import Errors, by_downdating, by_kriging
+from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel import costs
-from pmst.engines._panel.history import History, Past
+from pmst.engines._panel.history import History, Past, echoes
 from pmst.engines._panel.kriging import PanelKriging
 from pmst.engines._panel.latent import UnknownCells
 from pmst.engines._panel.layout import Layout
@@ -58,16 +59,19 @@ class Panel(Engine):
     def _plan(self, X: np.ndarray, pilot: Draw, step: float | None = None) -> Plan:
         layout = Layout(X, step)
         by_row, (steps, stations) = pilot.noise.ndim > 0, layout.shape
-        dense, stencils = costs.expected(layout, by_row)
+        periods = pilot.kernel.periods
+        dense, stencils = costs.expected(layout, by_row, periods)
         if self.neighbors or (self == Panel() and stencils.burden < dense.burden):
             return self._sparse(X, pilot, layout)
         lags, windows = costs.dense_settings(layout, self.lags, self.windows)
         _memory.require(
-            costs.dense_cost(layout, lags, windows, by_row)[1],
+            costs.dense_cost(layout, lags, windows + len(echoes(layout, periods, windows)), by_row)[
+                1
+            ],
             f"The panel engine on {stations:,} stations and {steps:,} steps",
             "Use engine='vecchia', or fewer lags and windows.",
         )
-        return PanelPlan(Panel(lags, windows), X, pilot, Past(layout, lags, windows))
+        return PanelPlan(Panel(lags, windows), X, pilot, Past(layout, lags, windows, periods))
 
     def _sparse(self, X: np.ndarray, pilot: Draw, layout: Layout) -> SparsePanelPlan:
         if pilot.noise.ndim:
@@ -76,12 +80,12 @@ class Panel(Engine):
             )
         (steps, stations), wanted = layout.shape, self.neighbors or 60
         lags, windows = costs.stencil_settings(layout, self.lags, self.windows)
+        past = Past(layout, lags, windows, pilot.kernel.periods)
         _memory.require(
-            costs.stencil_bytes(layout, lags, windows, wanted),
+            costs.stencil_bytes(layout, lags, len(past.windows) - lags - 1, wanted),
             f"The panel engine on {stations:,} stations and {steps:,} steps",
             "Use fewer neighbors, or a shorter period.",
         )
-        past = Past(layout, lags, windows)
         return SparsePanelPlan(Panel(lags, windows, wanted), X, pilot, past)
 
     def _richer(self) -> "Panel":
@@ -132,6 +136,9 @@ class PanelPlan(Plan):
         return PanelKriging(self.X, self.past, self.pilot)
 
     def kriging(self, targets: np.ndarray, until: np.ndarray | None = None) -> Kriging:
+        if self.pilot.kernel.periods:
+            # Long windows would average a cycle away.
+            return neighbour_kriging(self.X, self.pilot, targets, until, 2 * KRIGING_NEIGHBOURS)
         return self._kriging.at(targets, until)
 
     def without(self, rows: np.ndarray) -> tuple[Plan, np.ndarray]:

@@ -5,7 +5,7 @@ import numpy as np
 from pmst._errors import FitWarning, warn
 from pmst._jit import compiled
 from pmst.engines._contract import Kernel, Lags
-from pmst.engines._lasting import DecayingPart
+from pmst.engines._lasting import DecayingPart, what_lasts
 from pmst.engines._points import Points
 
 # Beyond these, the dense algebra on stations, and LOO's on rows × stations, would cost too much.
@@ -14,7 +14,17 @@ _MOST_STATIONS, _MOST_CELLS = 1000, 3e7
 
 def decaying_part(points: Points, kernel: Kernel) -> DecayingPart | None:
     """None unless the points are a network that is small enough, and some covariance lasts."""
-    if not points.are_stations or not (rest := DecayingPart.of(points.X, kernel)):
+    if not points.are_stations:
+        return None
+    if not (rest := DecayingPart.of(points.X, kernel)):
+        shares = what_lasts(points.X, kernel)[1]
+        if shares.mean() > 0.1 and (np.diff(shares) > 0).any():
+            warn(
+                "This covariance has a cycle that never fades, so Vecchia cannot treat the "
+                "stations' lasting levels exactly, and the parameters may be biased. Multiply the "
+                "cycle by a slow decay, as season= does, or use another engine.",
+                FitWarning,
+            )
         return None
     count, rows = len(points.places[0]), len(points.X)
     if count <= _MOST_STATIONS and count * rows <= _MOST_CELLS:
