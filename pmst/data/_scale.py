@@ -1,5 +1,6 @@
 """The formula of ``scale=``: the columns on which the log of the sd depends."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -11,11 +12,11 @@ from pmst.trend import Design, Scope, Terms, check_rank, parse_formula
 
 def parse_scale(text: str, response: str, columns: Iterable[str]) -> Terms:
     """The right side of a formula. It always has an intercept, which the variances stand for."""
-    if not isinstance(text, str) or "~" in (right := text.strip().removeprefix("~")).split():
+    if not isinstance(text, str) or re.match(r"\s*[^~(\s][^~(]*~", text):
         raise DataError(
             f"scale= takes the right side of a formula, such as 'harmonics(date, 2)'; got {text!r}."
         )
-    terms = parse_formula(f"`{response}` ~ {right}", columns)
+    terms = parse_formula(f"`{response}` ~ {text.strip().removeprefix('~')}", columns)
     if not (own := [term for term in terms.terms if term]):
         raise DataError(f"scale={text!r} has no term but a constant. Name one, or leave it out.")
     return Terms(response, [[], *own])

@@ -31,7 +31,7 @@ def check_each_value(measurement: Measurement, y: np.ndarray, refuse: Refuse) ->
     )
     if measurement.discrete:
         amounts = "'tweedie'" if (y == 0).any() else "'gamma'"
-        rates = "the successes, with trials=" if trials is not None else "offset(log(effort))"
+        rates = "trials=" if trials is not None else "offset(log(effort))"
         refuse(
             y % 1 != 0,
             f"with a fraction, which a {name} likelihood cannot give",

@@ -146,7 +146,7 @@ def test_simulated_slopes_are_recovered_in_any_unit(unit, tmp_path):
     ("scale", "message"),
     [
         ("1", "no term but a constant"),
-        ("v ~ w", "right side of a formula"),
+        ("v~w", "right side of a formula"),
         (["w"], "right side of a formula"),
         ("v", "two roles"),
         ("depth", "depth"),
