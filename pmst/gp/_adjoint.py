@@ -15,7 +15,7 @@ import numpy as np
 
 from pmst.engines import Trend
 from pmst.gp._fixed_point import Step, linear_fixed_point
-from pmst.gp._propagation import Propagation, Settled, field_of, log_evidence, matching
+from pmst.gp._propagation import Cavities, Propagation, Settled, field_of, log_evidence, matching
 
 #: What is left out of the gradient is at most about this many nats a posterior sd.
 TOLERANCE = 0.05
@@ -48,6 +48,10 @@ class Adjoint:
         total = settled.variance + self._noise
         error = (self._values - cavities.mean) / total
         own = (1 / total - error**2) / 2
+        # One nudge does for noise and values alike if Q is the inverse of K. Under Vecchia it is
+        # not, but only outliers show the difference.
+        self._one_nudge = problem.plan.exact or problem.measurement.kind._log_concave
+        self._last: tuple[np.ndarray, tuple[Cavities, float]] | None = None
         self._free = cavities.variance >= settled.variance
         # The evidence's derivatives in the stand-ins at fixed cavities, and then the reverse.
         self._direct = self._natural(by_noise + own, error - cavities.weights)
@@ -78,8 +82,11 @@ class Adjoint:
         by_diagonal = 2 * (by_cavity[1] - by_cavity[0] * cavities.weights) / cavities.precisions**2
         return by_diagonal, -by_cavity[0] / cavities.precisions
 
-    def _through_cavities(self, by_cavity: np.ndarray) -> np.ndarray:
-        """From weights on the cavities to derivatives in the stand-ins."""
+    def _nudged(self, by_cavity: np.ndarray) -> tuple[Cavities, float]:
+        """The cavities after a small step that these weights set, and its length."""
+        if self._last and np.array_equal(self._last[0], by_cavity):
+            return self._last[1]
+        self._last = None
         stand_ins, cavities = self._settled[:2]
         noise, weights = self._nudges(by_cavity)
         change = np.array([-noise, noise * (cavities.weights * self._noise - self._values)])
@@ -90,13 +97,17 @@ class Adjoint:
             _NUDGE / (size.max() + np.abs(change[0] * self._sd**2).max() + 1e-100),
             0.1 / np.abs(change[0] * self._noise).max(initial=1e-100),
         )
-        moved = self._problem.cavities(stand_ins + step * change)
+        self._last = by_cavity, (self._problem.cavities(stand_ins + step * change), step)
+        return self._last[1]
+
+    def _through_cavities(self, by_cavity: np.ndarray) -> np.ndarray:
+        """From weights on the cavities to derivatives in the stand-ins."""
+        (moved, step), cavities = self._nudged(by_cavity), self._settled.cavities
         mean, variance = ((new - old) / step for new, old in zip(moved[:2], cavities, strict=False))
-        # These two are exact if Q is the inverse of K. Under Vecchia only outliers show the gap.
         by_value = cavities.precisions * (mean + cavities.weights * variance)
         by_noise = -cavities.weights * by_value
-        if not (self._problem.plan.exact or self._problem.measurement.kind._log_concave):
-            by_value, by_noise = self._through_weights(weights)
+        if not self._one_nudge:
+            by_value, by_noise = self._through_weights(self._nudges(by_cavity)[1])
             by_value, by_noise = by_value + by_cavity[0], by_noise - by_cavity[0] * cavities.weights
         return self._natural(by_noise + cavities.precisions**2 * variance / 2, by_value)
 
@@ -112,6 +123,10 @@ class Adjoint:
 
     def _table_through(self, by_cavity: np.ndarray) -> np.ndarray:
         """From weights on the cavities to the gradient in the table."""
+        if self._one_nudge:
+            nudged, step = self._nudged(by_cavity)
+            solution = nudged.solution
+            return (solution.gradient(solution.trend.combination)[0] - self._table) / step
         problem, combination = self._problem, self._combination
         (noise, weights), residual = self._nudges(by_cavity), self._values - problem.mean
         step = _NUDGE / np.abs(weights * self._settled.cavities.precisions * self._sd).max(

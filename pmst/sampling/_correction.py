@@ -23,6 +23,8 @@ _FEW = 8
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
 # Beyond this many posterior sds, a correction would lead out of the region that it was learnt in.
 _FAR_APART = 10.0
+# With more rows of stand-ins, a fit on the richer engine alone would take the best part of an hour.
+_MOST_STAND_INS = 30_000
 # Within this many, the draws before a correction cover the posterior after it.
 _NEAR = 2.0
 
@@ -44,7 +46,7 @@ class Correction:
             one.references(few=True) != one.references() for one in target.processes
         )
         self.fitted: Fitted | None = None
-        self._apart = 0.0
+        self._apart, self._declined = 0.0, list[Engine]()
 
     @property
     def engines(self) -> list[Engine]:
@@ -89,9 +91,15 @@ class Correction:
         (found,) = self._batches.evaluate(self.richer, [mode.x])
         slope = self._target.posterior(found)[1]
         self._apart = float(np.linalg.norm(slope @ mode.root)) if np.isfinite(found.value) else 0.0
-        if self._apart > _FAR_APART:
-            self.give_up()
-        return self._apart > _FAR_APART
+        if self._apart <= _FAR_APART:
+            return False
+        processes = self._target.processes
+        if any(one.stand_ins and len(one.points()) > _MOST_STAND_INS for one in processes):
+            self._declined, self._first.engines = self.engines, []
+            self.richer = self._target.likelihood
+            return False
+        self.give_up()
+        return True
 
     def give_up(self) -> list[Lesson]:
         """Put `richer` in the target, in place of the first difference. Return what it gave."""
@@ -155,7 +163,15 @@ class Correction:
 
     def warn_of_doubt(self) -> None:
         """Warn if the correction could not be learnt, or is too large to be the last word."""
-        if self._apart > _FAR_APART and set(self.engines) != {Exact()}:
+        if self._declined:
+            engine = self._declined[0]
+            warn(
+                f"{engine!r} would move the posterior by about {self._apart:.0f} sds, so the "
+                "parameters' intervals are too narrow. Judge the maps by cross_validate. For a "
+                f"closer fit in three times as long, pass engine=pmst.engines.{engine!r}.",
+                FitWarning,
+            )
+        elif self._apart > _FAR_APART and set(self.engines) != {Exact()}:
             engine = self.engines[0]
             cure = " For fixed stations, put the times on a regular clock and use engine='panel'."
             warn(
