@@ -1,6 +1,6 @@
 """The likelihood as PyTensor Ops, and as a PyMC distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.shape import SpecifyShape
 
 from pmst._compat import python_op
-from pmst.cov import at_lags, is_stationary
+from pmst.cov import CycleMark, at_lags, is_stationary
 from pmst.engines import Engine
 from pmst.gp._kernel import like
 from pmst.gp._process import Process
@@ -115,8 +115,11 @@ def _covariance_table(process: Process) -> Any:
     return table if table.type.broadcastable == full else table + 0 * sum(lags)
 
 
-def table_at(density: Apply, lags: Sequence[Any]) -> Any:
-    """The covariance table that a `LogDensity` takes, at other lags; None if it has no lags."""
+def table_at(density: Apply, lags: Sequence[Any], cycles: Container[float] | None = None) -> Any:
+    """The covariance table that a `LogDensity` takes, at other lags; None if it has no lags.
+
+    Given the periods of some `cycles`, those stand at 1, and all others at 0.
+    """
     table = density.inputs[0]
     nodes = [v.owner for v in ancestors([table]) if v.owner and isinstance(v.owner.op, LagTable)]
     if not nodes:
@@ -126,7 +129,10 @@ def table_at(density: Apply, lags: Sequence[Any]) -> Any:
     # Each node is made afresh, since these lags may broadcast in another way.
     for node in toposort([table], blockers=list(given)):
         inputs = [given.get(v, copies.get(v, v)) for v in node.inputs]
-        if inputs != node.inputs:
+        if cycles is not None and isinstance(node.op, CycleMark):
+            level = np.full((1,) * inputs[0].ndim, float(node.op.period in cycles))
+            copies[node.outputs[0]] = pt.constant(level)
+        elif inputs != node.inputs:
             same = isinstance(node.op, SpecifyShape)
             copies.update(
                 zip(

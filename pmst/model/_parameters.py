@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.util import check_dist_not_registered
@@ -66,7 +67,7 @@ class Parameters:
         name: str,
         default: Callable[[], Any] | float,
         size: int | None = None,
-        floor: float = 0,
+        floor: Any = 0,
         unit: str | None = None,
         labels: tuple[str, list[str]] | None = None,
     ) -> Any:
@@ -91,8 +92,11 @@ class Parameters:
             # PyMC gives this one no transform, and NUTS would run into its bounds.
             bounded = type(prior.owner.op).__name__ == "LogitNormal"
             extra = {"default_transform": pm.distributions.transforms.logodds} if bounded else {}
-            if floor and name not in self.given:
-                extra = {"default_transform": pm.distributions.transforms.Interval(floor, None)}
+            if np.any(floor) and name not in self.given:
+                above = pm.distributions.transforms.Interval(
+                    bounds_fn=lambda *_: (pt.constant(np.float64(floor)), None)
+                )
+                extra = {"default_transform": above}
             if labels:
                 pm.modelcontext(None).add_coord(*labels)
                 extra["dims"] = labels[:1]

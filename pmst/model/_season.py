@@ -45,7 +45,9 @@ def seasonal(periods: dict[str, float], p: Parameters, record: float) -> Any:
     each: dict[str, Any] = {"size": len(labels), "labels": ("period", labels)}
     variance = p.positive("season_variance", 0.1 * p.scales.variance, 1.5, unit="variance", **each)
     overtones = p.add("season_overtones", lambda: pm.Beta.dist(1.5, 4.0), **each)
-    memory = p.positive("season_memory", np.maximum(20 * lengths, record), 1.5, unit="time", **each)
+    # What forgets its phase within a few periods is no cycle, and would rival the family's field.
+    usual, least = np.maximum(20 * lengths, record), 5 * lengths
+    memory = p.positive("season_memory", usual, 1.5, unit="time", floor=least, **each)
     if not isinstance(variance, Variable) and (variance < 0).any():
         raise ValidityError(f"season_variance must be at least 0, got {variance}.")
     first, *others = (

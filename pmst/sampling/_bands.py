@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
 from scipy import linalg, special
 from scipy.spatial import KDTree
 
 from pmst._program import Program
+from pmst.cov import CycleMark
 from pmst.engines import Points
 from pmst.gp import table_at
 from pmst.sampling._target import Target, densities
@@ -97,8 +99,40 @@ def bands(target: Target, at: np.ndarray, fine: bool = False) -> list[Bands]:
     """Those of each process. The `fine` ones are also there if the field is smooth `at` a point."""
     nodes = densities(target.costly)
     found = [one for node in nodes for one in _bands(node, target.x, at, fine)]
+    found += [one for node in nodes if found for one in _of_cycles(node)]
     more = (one for node in nodes for one in (*_of_likelihood(node), *_of_scale(node)))
     return [*found, *more] if fine and found else found
+
+
+def _of_cycles(density: Apply) -> list[Bands]:
+    """A cycle is a few sharp lines, which a ladder of lags would mistake for broad bands.
+
+    So the other bands leave it out, and it gets its own: its wave, its overtones and its drift.
+    """
+    owners = (v.owner for v in ancestors([density.inputs[0]]) if v.owner)
+    marks = {node.op.period: node for node in owners if isinstance(node.op, CycleMark)}
+    if not marks:
+        return []
+    X, found = density.op.process.points(), []
+    space, places = Ladder.of(X[:, :-1]), len(Points(X).places[0])
+    record = np.ptp(X[:, -1])
+    lags = [space.lags[:, None] * (j == 0) for j in range(X.shape[1])]
+    for period, node in sorted(marks.items()):
+        _, overtones, memory = node.inputs
+        own = table_at(density, lags, [period]) - table_at(density, lags, ())
+        shares = pt.stack(
+            [1 - overtones, overtones * (1 - overtones), 0.2 * record / (memory + record / 3)]
+        )
+        # The rest of the field has some variance at those frequencies too, and hides a weak cycle.
+        waves = period / np.array([[1, 2, 1]])
+        times = np.c_[0, waves / 5]
+        rest = table_at(density, [*lags[:-1], times], ())
+        hidden = (rest[:, :1] - rest[:, 1:]) * waves / (2 * record)
+        variances = pt.dot(space.to_bands, own * shares[None] + hidden)
+        found.append(
+            Bands(variances.ravel(), 2 * min(places, len(X) / 20) * space.shares.repeat(3))
+        )
+    return found
 
 
 def _of_scale(density: Apply) -> list[Bands]:
@@ -135,9 +169,8 @@ def _bands(density: Apply, x: Variable, at: np.ndarray, fine: bool) -> list[Band
 
     def table(direction: np.ndarray, distances: np.ndarray, times: np.ndarray) -> Variable:
         origin = ((distances == 0) & (times == 0)).astype(float)
-        return (
-            table_at(density, [*(step * distances for step in direction), times]) + noise * origin
-        )
+        lags = [*(step * distances for step in direction), times]
+        return table_at(density, lags, ()) + noise * origin
 
     def product(direction: np.ndarray, space: Ladder, time: Ladder) -> Variable:
         both = table(direction, space.lags[:, None], time.lags[None])
@@ -172,7 +205,7 @@ def _directions(
     distances = np.repeat(np.array([0.03, 0.5]) * np.linalg.norm(spreads[:-1]), 2)
     lags = [*(column[:, None] * distances for column in directions.T), np.tile([[0, step]], 2)]
     # Unequal shifts, or the two parts of a velocity that starts at zero would stay equal.
-    rows = Program([x], [table_at(density, lags)])(at + np.linspace(0.01, 0.02, len(at)))[0]
+    rows = Program([x], [table_at(density, lags, ())])(at + np.linspace(0.01, 0.02, len(at)))[0]
     same = np.isclose(rows[:, None], rows, rtol=1e-9, atol=0).all(axis=2)
     directions = directions[same.argmax(axis=1) == np.arange(len(rows))]
     # Columns may differ in their units.

@@ -104,6 +104,10 @@ class Learning(Method):
             job.correction.learn(found, job.features, self.chains.root)
         if job.correction.is_hard:
             self._lessons = job.correction.give_up()
+            # So few would not hold a surrogate of many parameters in place.
+            known = {one.truth.x.tobytes() for one in self._lessons}
+            fresh = [one.x for one in found if one.x.tobytes() not in known]
+            self._learn(self._truth(np.array(fresh[: max(0, 2 * len(job.mode.x) - len(known))])))
             self._batch, self.score = batch // 2, Score(_LOST, 0.0)
 
     def _attempt(self) -> Result | None:
