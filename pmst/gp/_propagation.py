@@ -18,8 +18,9 @@ from pmst.gp._gaussian import normal_log_density
 from pmst.gp._scale import RowScale, ScaledSolution
 from pmst.likelihoods import Measurement, StudentT, Tilted
 
-#: The length of the last change, in sds of the field, over all rows together.
-TOLERANCE = 0.01
+#: The length of the last change, in sds of the field, over all rows together. The evidence errs by
+#: about its square. With many rows it is enough that each row's change is small (rms).
+TOLERANCE, _EACH = 0.01, 4e-4
 _MOST_SWEEPS = 80
 # Engines need finite, positive noise. So a stand-in has at least this share of the precision that
 # its row could have. An approximate engine may leave a cavity no variance: that has a floor too.
@@ -103,7 +104,7 @@ class Propagation:
             stand_ins, last, converged = fixed_point(
                 self._sweep,
                 start,
-                tolerance or TOLERANCE,
+                tolerance or max(TOLERANCE, _EACH * np.sqrt(len(self.y))),
                 _MOST_SWEEPS,
                 lambda bold, plain: bold[0] > 0.3 * plain[0],
             )

@@ -80,19 +80,29 @@ def marked_gram(sites: np.ndarray, weights: np.ndarray, count: int) -> np.ndarra
     return half + half.T
 
 
-@compiled(nogil=True)
+@compiled(nogil=True, fastmath={"contract"})
 def marked_precision(
     members: np.ndarray, rows: np.ndarray, sites: np.ndarray, weights: np.ndarray, count: int
 ) -> np.ndarray:
     """U'M, where U has the same weights at the sets' `members`. Point i goes to ``rows[i]``."""
-    product = np.zeros((len(rows), count))
+    product, marks = np.zeros((len(rows), count)), np.zeros(count)
+    # With few stations a whole row of M, added in vector registers, beats its scattered entries.
+    whole = count <= 6 * sites.shape[1]
     for row in range(len(sites)):
         site, weight = sites[row], weights[row]
+        if whole:
+            marks[:] = 0
+            for j in range(len(site)):
+                marks[site[j]] += weight[j]
         for i in range(len(site)):
             if members[row, i] < len(rows):
-                out = product[rows[members[row, i]]]
-                for j in range(len(site)):
-                    out[np.uint32(site[j])] += weight[i] * weight[j]
+                out, share = product[rows[members[row, i]]], weight[i]
+                if whole:
+                    for j in range(count):
+                        out[j] += share * marks[j]
+                else:
+                    for j in range(len(site)):
+                        out[np.uint32(site[j])] += share * weight[j]
     return product
 
 
