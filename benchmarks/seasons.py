@@ -1,4 +1,7 @@
-"""Real networks with and without ``scale=`` and ``season=``. Usage: seasons.py [case ...]."""
+"""Real networks with and without ``scale=``, ``season=``, ``varying=`` and a second variable.
+
+Usage: seasons.py [--year=N] [case ...]. The year is NOAA's, and also sets the seed.
+"""
 
 import sys
 
@@ -9,33 +12,71 @@ from measure import timed
 
 import pmst
 
+YEAR = next((int(word[7:]) for word in sys.argv if word.startswith("--year=")), 1993)
+SEED = 1994 - YEAR
+
+
+def fitted(case: cases.Case, **options: object) -> pmst.Fit:
+    fit, seconds = timed(lambda: case.fit(SEED, **options))
+    print(fit, fit.summary().round(3).to_string(), f"{seconds:.0f} s", sep="\n", flush=True)
+    return fit
+
+
+def noaa_year() -> cases.Case:
+    case = cases.noaa_whole()
+    return case._replace(data=case.data[case.data["date"].dt.year == YEAR])
+
 
 def noaa() -> None:
     """Day-ahead intervals, by month."""
-    case = cases.noaa_whole()
     for options in ({"scale": "harmonics(date, 2)"}, {}):
-        fit, seconds = timed(lambda: case.fit(1, **options))  # noqa: B023
-        print(fit, f"{seconds:.0f} s", flush=True)
-        ahead = fit.cross_validate("future", horizon=1, progressbar=False)
+        ahead = fitted(noaa_year(), **options).cross_validate("future", horizon=1)
         print(ahead, ahead.by("month")["coverage90"].round(3).tolist(), sep="\n", flush=True)
+
+
+def varying() -> None:
+    """The annual cycle's size and phase, as fields."""
+    print(fitted(noaa_year(), varying="harmonics(date, 1)").cross_validate("station"))
+
+
+def both() -> None:
+    """Every other station has lost its minimum thermometer."""
+    rows = pmst.datasets.noaa_daily().query(f"date.dt.year == {YEAR}")
+    out = rows["id"].isin(np.unique(rows["id"])[SEED % 2 :: 2])
+    data = rows.assign(Tmin=rows["Tmin"].mask(out))
+    for left in ("Tmax + Tmin", "Tmin"):
+        fit = fitted(cases.Case(data, f"{left} ~ lat + harmonics(date, 1)", cases.GLOBE))
+        print(fit.validate(rows[out].drop(columns="Tmax"), progressbar=False), flush=True)
+
+
+def pm10() -> None:
+    """LOO chooses among the options, and whole stations are then left out."""
+    season = "harmonics(date, 1)"
+    for options in (
+        {"scale": f"altitude * {season}"},
+        {"scale": "altitude"},
+        {"varying": season},
+        {},
+    ):
+        fit = fitted(cases.pm10(), **options)
+        loo = fit.cross_validate("point", progressbar=False).scores["log_score"]
+        print(f"LOO log score {loo:.4f}", fit.cross_validate("station"), sep="\n", flush=True)
 
 
 def colorado() -> None:
     """Every tenth station that has at least ten years loses two of them."""
-    case, rng = cases.colorado(), np.random.default_rng(1)
+    case, rng = cases.colorado(), np.random.default_rng(SEED)
     records = [rows for _, rows in case.data.groupby("station") if len(rows) >= 120]
     starts = [(rows, rng.integers(len(rows) - 24)) for rows in records[::10]]
     out = pd.concat([rows.sort_values("date")[first : first + 24] for rows, first in starts])
     case = case._replace(data=case.data.drop(out.index))
     for options in ({"season": "1Y"}, {}):
-        fit, seconds = timed(lambda: case.fit(1, **options))  # noqa: B023
-        print(fit, fit.summary().round(3).to_string(), f"{seconds:.0f} s", sep="\n")
-        print(fit.validate(out, progressbar=False), flush=True)
+        print(fitted(case, **options).validate(out, progressbar=False), flush=True)
 
 
 def hourly() -> None:
     """Simulated: 12 stations for six weeks, with cycles of a day and a week, and no other."""
-    rng, hours = np.random.default_rng(1), np.arange(6 * 7 * 24)
+    rng, hours = np.random.default_rng(SEED), np.arange(6 * 7 * 24)
     places = rng.uniform(0, 100, (12, 2))
     space = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 40))
     time = np.linalg.cholesky(1 / (1 + abs(hours[:, None] - hours) / 4))
@@ -50,11 +91,12 @@ def hourly() -> None:
     table = pd.DataFrame(np.tile(places, (len(hours), 1)), columns=["x", "y"])
     table = table.assign(date=pd.to_datetime(hours.repeat(12), unit="h"), v=values.ravel())
     for options in ({"season": ["24h", "50h", "7D"]}, {}):
-        fit, seconds = timed(lambda: cases.Case(table, "v", cases.PLANE).fit(1, **options))  # noqa: B023
-        print(fit, fit.summary().round(3).to_string(), f"{seconds:.0f} s", sep="\n", flush=True)
+        fit = fitted(cases.Case(table, "v", cases.PLANE), **options)
     pmst.plot.residuals(fit.cross_validate("station")).savefig("residuals.png", dpi=80)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["noaa", "colorado", "hourly"]:
-        {"noaa": noaa, "colorado": colorado, "hourly": hourly}[name]()
+    jobs = {job.__name__: job for job in (noaa, varying, both, pm10, colorado, hourly)}
+    for name in [word for word in sys.argv[1:] if not word.startswith("--")] or jobs:
+        print(f"\n{name}", flush=True)
+        jobs[name]()

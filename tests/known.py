@@ -6,10 +6,11 @@ import pymc as pm
 import xarray as xr
 
 from pmst import Fit
-from pmst._compat import inference_data
+from pmst._compat import groups_of, inference_data
 from pmst.data import read_observations
 from pmst.engines import Exact, Panel, Vecchia
 from pmst.model import Model, Spec
+from pmst.sampling._target import Target
 from tests import brute
 
 RICHEST = [Exact(), Panel(lags=30), Vecchia(neighbors=80)]
@@ -78,3 +79,17 @@ def mixture(data, targets, points=POINTS, **options):
     """Means and sds, draws × targets."""
     parts = [predict(p, data, targets, **options) for p in points]
     return np.array([m for m, _ in parts]), np.sqrt([c.diagonal() for _, c in parts])
+
+
+def slopes_and_differences(model):
+    """A model's gradient of the log likelihood near its start, and that by finite differences."""
+    target = Target(model)
+    x = target.start + 0.1 * np.cos(np.arange(len(target.start)))
+    steps = 1e-4 * np.eye(len(x))
+    values = np.array([[target.likelihood(x + s * step).value for s in (1, -1)] for step in steps])
+    return target.likelihood(x).slope, values @ [5e3, -5e3]
+
+
+def log_density(fit):
+    """That of all a fit's rows, at its first draw."""
+    return float(groups_of(fit.compute_log_likelihood(joint=True))["log_likelihood"]["y"][0, 0])

@@ -13,6 +13,7 @@ from pmst.cov._integrated import CressieHuang, GammaMixture, HalfNormalMixture, 
 from pmst.cov._isotropy import is_isotropic
 from pmst.cov._lags import at_lags, is_stationary
 from pmst.cov._lags import variogram as semivariance
+from pmst.cov._marked import Coregionalised, Unweighted, Weighted, marks_of
 from pmst.cov._mixtures import IntegratedProductSum, Mixture
 from pmst.cov._monotone import Cauchy, Logarithmic, Matern, PoweredExponential, Rational, Sech
 from pmst.cov._parameters import shape_of, tensor

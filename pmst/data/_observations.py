@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,9 @@ from pmst._codes import row_codes
 from pmst.data._numbers import refuse
 from pmst.data._schema import Schema, observed_rows
 from pmst.data._source import as_source, select
+
+#: The attributes that hold what `Schema.designs` gives.
+DESIGNS = "design", "scale_design", "effect_design"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,8 +32,8 @@ class Observations:
         The response on the data's scale, and transformed.
     design, design_names
         The trend's columns, on the user's scale.
-    scale_design
-        The columns of ``scale=``, if any.
+    scale_design, effect_design
+        The columns of ``scale=`` and ``varying=``, if any.
     noise
         Known standard deviations on the transformed scale, by the delta method, or None.
     log_jacobian
@@ -49,6 +53,7 @@ class Observations:
     design: np.ndarray
     design_names: tuple[str, ...]
     scale_design: np.ndarray
+    effect_design: np.ndarray
     noise: np.ndarray | None
     log_jacobian: np.ndarray
     dropped: int
@@ -64,7 +69,7 @@ class Observations:
         values = table[schema.response].to_numpy(copy=True)
         slope = schema.transform.slope(values)
         X = schema.coordinates(table) if X is None else X
-        design, scale_design = schema.designs(table)
+        design, scale_design, effect_design = schema.designs(table)
         limits = [v for role, v in schema.recorded(table).items() if role != "trials"]
         return cls(
             table=table,
@@ -73,6 +78,7 @@ class Observations:
             y=schema.transform.forward(values),
             design=design,
             scale_design=scale_design,
+            effect_design=effect_design,
             design_names=tuple(schema.trend.names),
             noise=None
             if schema.noise_name is None
@@ -88,11 +94,34 @@ class Observations:
         """Read a further table that has responses."""
         names = [schema.response, *schema.inputs, *schema.extras]
         source = schema.locate(as_source(data, schema.response))
-        table = select(source, names + schema.labels_in(source))
+        table = select(source, names + schema.labels_in(source) + schema.optional_in(source))
         if schema.recording:
             table = schema.recording.split(table, schema.response)[1]
         kept = schema.clean(observed_rows(table, schema.response))
         return cls.of(schema, kept, len(table) - len(kept))
+
+    def further(self, data: Any) -> Observations:
+        """Read a further table as these rows were read."""
+        return Observations.read(self.schema, data)
+
+    @property
+    def parts(self) -> tuple[Observations, ...]:
+        """The rows of each variable."""
+        return (self,)
+
+    @property
+    def marks(self) -> int:
+        """The number of columns of X that come before space: one for several variables."""
+        return int(len(self.parts) > 1)
+
+    def label(self, name: str, parts: Sequence[Observations]) -> str:
+        """The name of something that this variable has, among all the `parts`."""
+        return f"{self.schema.response}: {name}" if len(parts) > 1 else name
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """Which of the design's columns are ``offset`` terms."""
+        return np.concatenate([part.schema.trend.offsets for part in self.parts])
 
     @property
     def recorded(self) -> dict[str, np.ndarray]:
@@ -102,12 +131,12 @@ class Observations:
     @property
     def offset(self) -> np.ndarray:
         """The sum of the formula's ``offset`` terms."""
-        return self.design[:, self.schema.trend.offsets].sum(axis=1)
+        return self.design[:, self.offsets].sum(axis=1)
 
     @property
     def term_names(self) -> list[str]:
         """The names of the design's columns that have a coefficient to infer."""
-        pairs = zip(self.design_names, self.schema.trend.offsets, strict=True)
+        pairs = zip(self.design_names, self.offsets, strict=True)
         return [name for name, is_offset in pairs if not is_offset]
 
     def refuse(self, bad: np.ndarray, what: str, cure: str) -> None:
@@ -123,7 +152,7 @@ class Observations:
     def take(self, rows: Any) -> Observations:
         """Return some rows, by position or boolean mask, with the same schema and station codes."""
         rows = np.arange(len(self))[rows]
-        names = ("X", "values", "y", "design", "scale_design", "log_jacobian", "station")
+        names = ("X", "values", "y", "log_jacobian", "station", *DESIGNS)
         return replace(
             self,
             table=self.table.iloc[rows],

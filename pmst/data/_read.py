@@ -16,9 +16,9 @@ from pmst.data._numbers import read_numbers
 from pmst.data._observations import Observations
 from pmst.data._outliers import warn_of_far_rows, warn_of_wild_values
 from pmst.data._recording import Recording, sign_of
-from pmst.data._scale import ScaleDesign, parse_scale
-from pmst.data._schema import Schema, observed_rows
-from pmst.data._screening import screen
+from pmst.data._schema import NO_CLOCK, Schema, observed_rows
+from pmst.data._screening import screen, settle
+from pmst.data._sides import ScaleDesign, Varying, parse_side
 from pmst.data._source import (
     Source,
     as_source,
@@ -49,6 +49,8 @@ def read_observations(
     station: str | None = None,
     recording: Recording | None = None,
     scale: str | None = None,
+    varying: str | None = None,
+    peers: Sequence[str] = (),
 ) -> Observations:
     """Check a table and turn it into arrays, leaving the table itself unchanged.
 
@@ -71,13 +73,20 @@ def read_observations(
     recording : Recording, optional
         The trials and limits. Without it, text such as ``<0.5`` is refused. With it, the values
         need not be Gaussian, and so the caller must look for wild ones.
-    scale : str, optional
-        The right side of a formula for the log of the sd.
+    scale, varying : str, optional
+        The right sides of formulas for the log of the sd, and for coefficients that vary.
+    peers : list of str
+        All the responses, if there are several. The rows of all set the origin, the stations and
+        the clock, so that each gets the same.
     """
     terms = parse_formula(formula, map(str, keys(as_source(data))))
     response, source = terms.response, as_source(data, terms.response)
-    spread = None if scale is None else parse_scale(scale, response, map(str, keys(source)))
-    covariates = Terms(response, terms.terms + (spread.terms if spread else [])).columns
+    sides = {
+        role: parse_side(role, text, response, map(str, keys(source)))
+        for role, text in {"scale": scale, "varying": varying}.items()
+        if text is not None
+    }
+    covariates = Terms(response, [t for one in (terms, *sides.values()) for t in one.terms]).columns
     given = {"time": time, "noise": noise, "station": station}
     time, noise, station = (None if v is None else _name(v, role) for role, v in given.items())
     if space is not None and lonlat is not None:
@@ -91,17 +100,21 @@ def read_observations(
         crs = None if degrees else _planar_crs(source, names)
     roles = [response, *names, *filter(None, [time, noise])]
     roles += recording.columns if recording else []
-    if len(set(roles)) < len(roles) or response in covariates:
-        twice = next((name for name in roles if roles.count(name) > 1), response)
+    if len(set(roles)) < len(roles) or (
+        both := [name for name in (response, *peers) if name in covariates]
+    ):
+        twice = next((name for name in roles if roles.count(name) > 1), None) or both[0]
         raise DataError(f"column {twice!r} is given two roles. Use a different column for each.")
 
     refuse_wide(table_source, response, names, time)
     whole = select(table_source, [*roles, *covariates, *filter(None, [station])])
     if recording:
         recording, whole = recording.split(whole, response)
-    table = observed_rows(whole, response)
+    table = every = observed_rows(whole, response)
+    if peers:
+        every = _with_any(table_source, peers, [*names, *filter(None, [time, station])])
     located = pd.DataFrame(
-        {name: require(read_numbers(table[name])).array for name in names}, table.index
+        {name: require(read_numbers(every[name])).array for name in names}, every.index
     )
     if degrees:
         frame = Space.lonlat(located)
@@ -114,9 +127,7 @@ def read_observations(
         units=unit_of(source, response, response=True),
         transform=get_transform(transform, table[response]),
         space=frame,
-        clock=Clock.fit(table[time], unit_of(source, time))
-        if time
-        else Clock(None, False, None, (0.0, 0.0)),
+        clock=Clock.fit(every[time], unit_of(source, time)) if time else NO_CLOCK,
         covariates={
             name: kind_of(table[name], named)
             for name, named in covariates.items()
@@ -132,11 +143,19 @@ def read_observations(
     _check_size(len(table), 0, dropped := len(whole) - len(table))
     schema.transform.check(table[response])
     unused = _unused(table_source, whole, response)
-    schema, table, X, codes = screen(schema, table, schema.coordinates(table), unused)
+    if peers:
+        every = replace(schema, covariates={}).clean(every, warn=False).drop_duplicates()
+        schema = settle(schema, every, np.random.default_rng(0).random(len(every)))[0]
+        X = schema.coordinates(table)
+    else:
+        schema, X = settle(schema, table, table[response].to_numpy())
+    table, X, codes = screen(schema, table, X, unused.drop(columns=list(peers), errors="ignore"))
     schema = replace(schema, trend=Design.fit(terms, schema.scope(table)))
     _check_size(len(table), len(schema.trend.names), dropped)
-    if spread:
+    if spread := sides.get("scale"):
         schema = replace(schema, scale=ScaleDesign.fit(str(scale), spread, schema.scope(table)))
+    if varies := sides.get("varying"):
+        schema = replace(schema, varying=Varying.fit(str(varying), varies, schema.scope(table)))
     observations = replace(Observations.of(schema, table, dropped, X), station=codes)
     if np.ptp(observations.values) <= 4 * np.spacing(abs(observations.values).max()):
         _refuse_constant(observations)
@@ -145,6 +164,14 @@ def read_observations(
         warn_of_wild_values(observations)
     warn_of_far_rows(observations)
     return observations
+
+
+def _with_any(source: Source, responses: Sequence[str], columns: list[str]) -> pd.DataFrame:
+    """These columns, at the rows that have any of the responses."""
+    table = select(source, [*responses, *columns])
+    plain = (Recording().split(table[[name]], name)[1][name] for name in responses)
+    given = np.any([read_numbers(column).notna() for column in plain], axis=0)
+    return table.loc[given, list(dict.fromkeys(columns))]
 
 
 def _refuse_constant(rows: Observations) -> None:

@@ -1,6 +1,6 @@
 """Everything that was learnt from the observed table, and is needed to read another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pmst.data._clock import Clock
 from pmst.data._covariates import read_covariate, require
 from pmst.data._numbers import read_numbers, refuse, warn_of_codes
 from pmst.data._recording import Recording, sign_of
-from pmst.data._scale import ScaleDesign
+from pmst.data._sides import ScaleDesign, Varying
 from pmst.data._source import (
     Source,
     crs_of,
@@ -24,13 +24,14 @@ from pmst.data._source import (
 from pmst.data._space import Space
 from pmst.data._stations import Stations
 from pmst.data._transforms import Transform
-from pmst.trend import Design, Scope
+from pmst.trend import Design, Scope, columns_in
 
 _LENGTHS = {
     prefix + spelling: short
     for prefix, short in {"": "m", "kilo": "km"}.items()
     for spelling in ("metre", "metres", "meter", "meters")
 } | {"m": "m", "km": "km"}
+NO_CLOCK = Clock(None, False, None, (0.0, 0.0))
 
 
 def observed_rows(table: pd.DataFrame, response: str) -> pd.DataFrame:
@@ -65,6 +66,7 @@ class Schema:
     stations: Stations | None = None
     recording: Recording | None = None
     scale: ScaleDesign | None = None
+    varying: Varying | None = None
 
     @property
     def space_names(self) -> tuple[str, ...]:
@@ -113,13 +115,30 @@ class Schema:
     @property
     def inputs(self) -> list[str]:
         """The columns that every target needs."""
-        return [*self.axes, *self.covariates]
+        return [*self.axes, *(name for name in self.covariates if name not in self._groups)]
+
+    @property
+    def _groups(self) -> list[str]:
+        """Columns that only tell random effects apart. A target without them gets a new one."""
+        terms = self.varying.terms if self.varying else []
+        designs = [
+            self.trend,
+            *(t.slopes for t in terms),
+            *([self.scale.design] if self.scale else []),
+        ]
+        needed = {name for one in designs for code in one.factors for name in columns_in(code)}
+        named = (name for term in terms for code in term.groups for name in columns_in(code))
+        return [name for name in dict.fromkeys(named) if name in self.covariates.keys() - needed]
+
+    def optional_in(self, source: Source) -> list[str]:
+        """Those of the random effects' columns that a further table has."""
+        return [name for name in self._groups if matches(source, name)]
 
     @property
     def extras(self) -> list[str]:
         """The further columns that describe a measurement: its error, trials and limits."""
         names = [self.noise_name, *(self.recording.columns if self.recording else ())]
-        return [name for name in names if name and name not in self.inputs]
+        return [name for name in names if name and name not in (*self.axes, *self.covariates)]
 
     def recorded(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
         """The trials and limits that a clean table gives, on the data's scale."""
@@ -167,7 +186,7 @@ class Schema:
 
     def clean(self, table: pd.DataFrame, grid: bool = False, warn: bool = True) -> pd.DataFrame:
         """Read each column by its role. Incomplete rows are refused, or dropped from a `grid`."""
-        columns, roles = {}, {self.response, *self.extras, *self.inputs}
+        columns, roles = {}, {self.response, *self.extras, *self.axes, *self.covariates}
         recorded = set(self.extras) - {self.noise_name}
         for name, column in table.items():
             if name not in (*roles, sign_of(self.response)):
@@ -221,13 +240,13 @@ class Schema:
             places = self.stations.locate(places, table.get(self.station_name))
         return np.ascontiguousarray(np.c_[places, self._on_ticks(table)[1]])
 
-    def designs(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Return the design matrices of the trend and of the scale, which may have no columns."""
+    def designs(self, table: pd.DataFrame) -> list[np.ndarray]:
+        """Return the columns of the trend, the scale and what varies. Each may have none."""
         scope = Scope(table, {}) if table.empty else self.scope(table)
-        scale = self.scale.matrix(scope) if self.scale else np.empty((len(table), 0))
-        return self.trend.matrix(scope), scale
+        parts = self.trend, self.scale, self.varying
+        return [part.matrix(scope) if part else np.empty((len(table), 0)) for part in parts]
 
-    def encode(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def encode(self, table: pd.DataFrame) -> tuple[Any, ...]:
         """Return X and the `designs` of a clean table."""
         X = np.empty((0, self.n_space + 1)) if table.empty else self.coordinates(table)
         return X, *self.designs(table)
@@ -240,3 +259,9 @@ class Schema:
             text = str(value) if isinstance(value, pd.Timestamp) else f"{value:.12g}"
             parts.append(f"{name}={text.removesuffix(' 00:00:00')}")
         return f"row {table.index[[row]].tolist()[0]} ({', '.join(parts)})"
+
+
+def places_only(schema: Schema) -> Schema:
+    """For targets that need no time and no covariate."""
+    nothing: dict[str, Any] = dict.fromkeys(["noise_name", "recording", "scale", "varying"])
+    return replace(schema, clock=NO_CLOCK, covariates={}, trend=Design({}, [], []), **nothing)

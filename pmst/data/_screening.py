@@ -18,25 +18,33 @@ from pmst.data._wobble import apparent_stations
 _log = logging.getLogger("pmst")
 
 
-def screen(
-    schema: Schema, table: pd.DataFrame, X: np.ndarray, unused: pd.DataFrame
-) -> tuple[Schema, pd.DataFrame, np.ndarray, np.ndarray]:
-    """The schema with its stations and clock; the table and X without repeats; each row's station.
-
-    `unused` holds the user's other columns.
-    """
-    values = table[schema.response].to_numpy()
-    describe, labels = partial(schema.describe, table), table.get(schema.station_name)
+def settle(schema: Schema, table: pd.DataFrame, values: np.ndarray) -> tuple[Schema, np.ndarray]:
+    """The schema with its stations and the ticks of its clock, and the table's X."""
+    X, labels = schema.coordinates(table), table.get(schema.station_name)
+    describe = partial(schema.describe, table)
     if labels is not None and (stations := Stations.fit(labels, X, describe)):
         schema, X[:, :-1] = replace(schema, stations=stations), stations.locate(X[:, :-1], labels)
-    site = row_codes(*X[:, :-1].T)
     if schema.time_name is None:
-        unused = unused.drop(columns=unnamed_times(unused, site))
-    elif ticks := Ticks.find(times := table[schema.time_name], site, values):
+        return schema, X
+    if ticks := Ticks.find(times := table[schema.time_name], row_codes(*X[:, :-1].T), values):
         schema = replace(schema, clock=schema.clock.started(times, ticks))
         X[:, -1] = schema.clock.encode(ticks.snap(times))
         step = pd.Timedelta(seconds=ticks.step) if schema.clock.dates else f"{ticks.step:g}"
         _log.info("Some times are a little off a clock with steps of %s: moved onto it.", step)
+    return schema, X
+
+
+def screen(
+    schema: Schema, table: pd.DataFrame, X: np.ndarray, unused: pd.DataFrame
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The table and X without repeats, and each row's station.
+
+    `unused` holds the user's other columns.
+    """
+    values, site = table[schema.response].to_numpy(), row_codes(*X[:, :-1].T)
+    describe = partial(schema.describe, table)
+    if schema.time_name is None:
+        unused = unused.drop(columns=unnamed_times(unused, site))
     cell = cells(X, site, table[list(schema.space_names)].to_numpy())
     others = table[list(schema.covariates)].assign(
         **{f" {role}": pd.factorize(array)[0] for role, array in schema.recorded(table).items()}
@@ -49,4 +57,4 @@ def screen(
     station = apparent_stations(X, site, partial(schema.describe, table))
     if schema.stations:
         station = schema.stations.groups(station, table[schema.station_name])
-    return schema, table, X, station
+    return table, X, station

@@ -10,10 +10,10 @@ import xarray as xr
 
 from pmst._errors import DataError
 from pmst.data._clock import Calendar, Clock, zone_name
-from pmst.data._observations import Observations
+from pmst.data._observations import DESIGNS, Observations
 from pmst.data._recording import Recording
-from pmst.data._scale import ScaleDesign
 from pmst.data._schema import Schema
+from pmst.data._sides import ScaleDesign, Varying, VaryingTerm
 from pmst.data._space import Space
 from pmst.data._stations import Stations
 from pmst.data._ticks import Ticks
@@ -35,6 +35,8 @@ def store(observations: Observations) -> xr.Dataset:
         arrays["design"] = (("row", "term"), observations.design)
     if schema.scale:
         arrays["scale_design"] = (("row", "scale_term"), observations.scale_design)
+    if schema.varying:
+        arrays["effect_design"] = (("row", "effect_term"), observations.effect_design)
     state = asdict(schema)
     state["transform"]["name"] = schema.transform.name
     header: dict[str, Any] = {"version": VERSION, "dropped": observations.dropped, "schema": state}
@@ -74,7 +76,7 @@ def _restore(dataset: xr.Dataset) -> Observations:
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
     table = pd.DataFrame({column.name: column.array for column in columns}, index=index)
     observations = Observations.of(_schema(header["schema"]), table, header["dropped"])
-    names = ("X", "y", "design", "scale_design")
+    names = ("X", "y", *DESIGNS)
     for name in (name for name in names if getattr(observations, name).size):
         built, saved = getattr(observations, name), dataset[name].to_numpy()
         slack = 1e-8 * abs(saved).max(axis=0, initial=0)
@@ -99,7 +101,11 @@ def _schema(state: dict[str, Any]) -> Schema:
     if scale := state.get("scale"):
         scale = ScaleDesign(**scale | {"design": Design(**scale["design"])})
         scale.design.check()
+    if varying := state.get("varying"):
+        terms = [VaryingTerm(**t | {"slopes": Design(**t["slopes"])}) for t in varying["terms"]]
+        varying = Varying(varying["formula"], terms)
     parts: dict[str, Any] = {
+        "varying": varying,
         "scale": scale,
         "transform": get_transform(**state["transform"]),
         "space": Space(**space | {key: tuple(space[key]) for key in ("names", "origin")}),

@@ -21,6 +21,7 @@ from pmst.data._cf import (
 )
 from pmst.data._covariates import read_covariate, require
 from pmst.data._numbers import read_numbers
+from pmst.data._observations import DESIGNS
 from pmst.data._schema import Schema
 from pmst.data._source import as_source, find, gather, mapping_of, matches, select
 
@@ -38,6 +39,7 @@ class Block:
     X: np.ndarray
     design: np.ndarray
     scale_design: np.ndarray
+    effect_design: np.ndarray
     noise: np.ndarray | None
     valid: np.ndarray
     recorded: dict[str, np.ndarray] = field(default_factory=dict)
@@ -46,8 +48,16 @@ class Block:
         """Some of the valid cells."""
         X, noise = self.X[rows], None if self.noise is None else self.noise[rows]
         recorded = {name: values[rows] for name, values in self.recorded.items()}
-        designs = self.design[rows], self.scale_design[rows]
+        designs = self.design[rows], self.scale_design[rows], self.effect_design[rows]
         return Block(X, *designs, noise, np.ones(len(X), bool), recorded)
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        """One block after another."""
+        parts = {n: [getattr(b, n) for b in blocks] for n in ("X", "noise", "valid", *DESIGNS)}
+        arrays: Any = {n: None if p[0] is None else np.concatenate(p) for n, p in parts.items()}
+        recorded = {n: np.concatenate([b.recorded[n] for b in blocks]) for n in blocks[0].recorded}
+        return cls(**arrays, recorded=recorded)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +116,8 @@ class Targets:
             valid[:] = True
         name = self.schema.noise_name
         noise = table[name].to_numpy(float) if name in table else None
-        return Block(*self.schema.encode(table), noise, valid, self.schema.recorded(table))
+        X, trend, scale, varying = self.schema.encode(table)
+        return Block(X, trend, scale, varying, noise, valid, self.schema.recorded(table))
 
     @cached_property
     def _whole(self) -> Block:
@@ -160,6 +171,7 @@ def read_targets(schema: Schema, targets: Any) -> Targets:
     """Read a table or an xarray grid, and check now all of the one or a sample of the other."""
     source, names = schema.locate(as_source(targets)), schema.inputs
     names += [name for name in schema.extras if matches(source, name)]
+    names += schema.optional_in(source)
     if isinstance(source, xr.Dataset):
         return _read_grid(schema, source, names)
     table = select(source, names + schema.labels_in(source))

@@ -10,6 +10,7 @@ from pmst.engines._contract import (
     Plan,
     SingularError,
     Solution,
+    lags_between,
 )
 from pmst.engines._exact import BYTES_A_PAIR, Exact, cholesky, whiten
 from pmst.engines._exact_means import ExactMeans
@@ -18,7 +19,7 @@ from pmst.engines._joint import Root, joint_errors
 from pmst.engines._neighbours.kriging import nearby_rows
 from pmst.engines._neighbours.search import choose_neighbours
 from pmst.engines._panel import Panel
-from pmst.engines._points import Points, in_time_order
+from pmst.engines._points import Points, far_apart_first, in_time_order
 from pmst.engines._trend import Trend
 from pmst.engines._vecchia import Vecchia
 

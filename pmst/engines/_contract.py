@@ -3,6 +3,9 @@
 An `Engine` holds settings. For given points it makes a `Plan`, which lists the lags that it needs.
 Given the covariance at those lags, the plan makes a `Solution`. Below, K is the covariance matrix
 with its noise, Q its inverse, and R the data: a residual column, then the trend's columns.
+
+The points' first columns may be *marks*, such as a variable's number or a covariate. A kernel
+takes a mark's value at both ends of a pair, and of the other columns only the difference.
 """
 
 from abc import ABC, abstractmethod
@@ -17,15 +20,32 @@ import numpy as np
 from pmst.engines._trend import Trend
 
 Lags = Sequence[np.ndarray]
+#: R, or a function that gives it from a draw's position in a list.
+Columns = np.ndarray | Callable[[int], np.ndarray]
 
 # A pivot this small, as a share of its diagonal entry, is rounding error.
 SMALLEST_PIVOT = 1e-14
 
 
+def lags_between(first: Any, second: Any, marks: int) -> list[np.ndarray]:
+    """From the columns of two sets of points: the marks of each, and then the differences."""
+    differences = (a - b for a, b in zip(first[marks:], second[marks:], strict=True))
+    ends = np.broadcast_arrays(*first[:marks], *second[:marks])
+    return [*ends, *differences]
+
+
 class Kernel(ABC):
-    """A covariance with numbers for its parameters. The defaults suit a `stationary` one."""
+    """A covariance with numbers for its parameters.
+
+    The defaults suit one that is `stationary`, in all but its marks.
+    """
 
     stationary: bool
+
+    @property
+    def marks(self) -> int:
+        """The number of columns that are marks."""
+        return 0
 
     @property
     def isotropic(self) -> bool:
@@ -39,16 +59,26 @@ class Kernel(ABC):
 
     @abstractmethod
     def at(self, lags: Lags) -> np.ndarray:
-        """The covariance at lags, given as one broadcastable array a column, if stationary."""
+        """The covariance at broadcastable arrays, as `lags_between` gives them, if stationary."""
+
+    def of_pairs(self, first: Any, second: Any) -> np.ndarray:
+        """The covariance of points that are given by column, as broadcastable arrays."""
+        return self.at(lags_between(first, second, self.marks))
+
+    def around(self, row: np.ndarray, lags: Lags) -> np.ndarray:
+        """At a lag for each column, between points that both have the marks of this row."""
+        own = [np.full((1,) * np.ndim(lags[-1]), mark) for mark in row[: self.marks]]
+        return self.at([*own, *own, *lags[self.marks :]])
 
     def between(self, X: np.ndarray, Xs: np.ndarray | None = None) -> np.ndarray:
         """The covariance matrix."""
         other = X if Xs is None else Xs
-        return self.at([a[:, None] - b for a, b in zip(X.T, other.T, strict=True)])
+        return self.of_pairs(X.T[..., None], other.T[:, None])
 
     def variance(self, X: np.ndarray) -> np.ndarray:
         """The diagonal of the covariance matrix."""
-        return np.full(len(X), self.at([np.zeros(1)] * X.shape[1])[0])
+        marks, zeros = X.T[: self.marks], [np.zeros(1)] * (X.shape[1] - self.marks)
+        return np.full(len(X), self.at([*marks, *marks, *zeros]))
 
     def check(self) -> None:  # noqa: B027
         """Raise a `ValidityError` that names any parameter outside the valid region."""
@@ -141,12 +171,9 @@ class Plan(ABC):
 
     @abstractmethod
     def leave_out(
-        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's error and variance (draws × rows) when predicted without its fold.
-
-        The `columns` may have a first axis of draws.
-        """
+        """Each row's error and variance (draws × rows) when predicted without its fold."""
 
     def solve_at(self, draw: Draw, data: Any) -> Solution:
         """`solve`, from the parameters."""

@@ -11,6 +11,7 @@ from pmst import _memory
 from pmst._jit import compiled
 from pmst.engines._contract import (
     SMALLEST_PIVOT,
+    Columns,
     Draw,
     Engine,
     Kernel,
@@ -18,6 +19,7 @@ from pmst.engines._contract import (
     Plan,
     SingularError,
     Solution,
+    lags_between,
 )
 from pmst.engines._holdout import Errors, by_precision
 from pmst.engines._lags import grid_table, lag_table
@@ -105,7 +107,7 @@ class ExactPlan(Plan):
 
     def __init__(self, engine: Exact, X: np.ndarray, pilot: Draw) -> None:
         self.engine, self.X, self.pilot = engine, X, pilot
-        self._points = Points(X)
+        self._points = Points(X, pilot.kernel.marks)
         _require(BYTES_A_PAIR, len(X))
         if pilot.kernel.stationary and (grid := grid_table(self._points)):
             self.lags, time, step = grid
@@ -141,7 +143,7 @@ class ExactPlan(Plan):
         sites, times, cell = self._cells
         if not kernel.stationary or len(sites) * len(times) > 2 * len(self.X):
             return kernel.between(targets, self.X).T
-        space = [targets[:, j, None, None] - sites[:, j, None] for j in range(sites.shape[1])]
+        space = lags_between(targets.T[:-1, :, None, None], sites.T[:, None, :, None], kernel.marks)
         when = targets[:1, -1] if np.ptp(targets[:, -1]) == 0 else targets[:, -1]
         table = kernel.at([*space, when[:, None, None] - times])
         table = np.broadcast_to(table, (len(targets), len(sites), len(times)))
@@ -176,7 +178,7 @@ class ExactPlan(Plan):
         return krige
 
     def leave_out(
-        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
     ) -> Errors:
         return by_precision(self, folds, draws, columns)
 

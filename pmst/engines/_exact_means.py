@@ -15,7 +15,7 @@ from scipy import linalg
 from scipy.fft import next_fast_len
 
 from pmst._errors import DataError
-from pmst.engines._contract import Draw, Kernel, Kriging, Plan
+from pmst.engines._contract import Draw, Kernel, Kriging, Plan, lags_between
 from pmst.engines._panel.layout import TOLERANCE, Layout
 from pmst.engines._points import Points
 
@@ -38,9 +38,10 @@ class Products(NamedTuple):
     def of(cls, draw: Draw, layout: Layout, reach: int) -> "Products | None":
         """By cross approximation on a sample of lags. None if other lags show it to be poor."""
         rng, sites = np.random.default_rng(0), layout.sites
-        apart = np.subtract(*sites[rng.integers(len(sites), size=(2, 2 * _SAMPLED))])
-        apart *= rng.permutation(np.geomspace(1e-3, 4, len(apart)) ** 0.5)[:, None]
-        apart[0] = 0
+        first, second = sites[rng.integers(len(sites), size=(2, 2 * _SAMPLED))]
+        second[0], marks = first[0], draw.kernel.marks
+        apart = np.reshape(lags_between(first.T, second.T, marks), (-1, len(first))).T
+        apart[:, 2 * marks :] *= rng.permutation(np.geomspace(1e-3, 4, len(apart)) ** 0.5)[:, None]
         ladder = np.union1d(np.arange(min(reach, 100)), np.geomspace(1, reach, 300).round())
         lags = layout.step * np.union1d(-ladder, ladder)
 
@@ -60,7 +61,7 @@ class Products(NamedTuple):
 
     def in_space(self, kernel: Kernel, places: np.ndarray, sites: np.ndarray) -> np.ndarray:
         """An array (places, products × sites)."""
-        space = [(a[:, None] - b)[:, None] for a, b in zip(places.T, sites.T, strict=True)]
+        space = lags_between(places.T[..., None, None], sites.T[:, None, None], kernel.marks)
         table = kernel.at([*space, self.lags[None, :, None]])
         return np.broadcast_to(table, (len(places), len(self.lags), len(sites))).reshape(
             len(places), -1

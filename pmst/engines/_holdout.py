@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pmst._parallel import each
-from pmst.engines._contract import Draw, Kriging, Plan
+from pmst.engines._contract import Columns, Draw, Kriging, Plan
 from pmst.engines._trend import Trend
 
 Errors = tuple[np.ndarray, np.ndarray]
@@ -25,8 +25,8 @@ def stacked(results: Iterable[Errors]) -> Errors:
     return np.array(first), np.array(second)
 
 
-def _at_draw(columns: np.ndarray, index: int) -> np.ndarray:
-    return columns if columns.ndim == 2 else columns[index]
+def _at_draw(columns: Columns, index: int) -> np.ndarray:
+    return columns(index) if callable(columns) else columns
 
 
 def each_left_out(plan: Plan, draw: Draw, data: Any) -> Errors:
@@ -38,7 +38,7 @@ def each_left_out(plan: Plan, draw: Draw, data: Any) -> Errors:
 
 
 def by_precision(
-    plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+    plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
 ) -> Errors:
     """From the folds' blocks of Q, for a plan whose solutions have a ``precision_block(rows)``."""
 
@@ -56,7 +56,7 @@ def by_precision(
 
 
 def by_kriging(
-    plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+    plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
 ) -> Errors:
     """Lay the engine out afresh without each fold."""
 
@@ -65,7 +65,7 @@ def by_kriging(
         kriging = rest.kriging(plan.X[rows])
         results = []
         for index, draw in enumerate(draws):
-            if index == 0 or columns.ndim > 2:
+            if index == 0 or callable(columns):
                 known, own = (_at_draw(columns, index)[some] for some in (kept, rows))
                 data = rest.prepare(known, repeated=True)
             trend = rest.solve_at(draw.take(kept), data).trend
@@ -83,7 +83,7 @@ def by_downdating(
     plan: Plan,
     folds: Sequence[np.ndarray],
     draws: Sequence[Draw],
-    columns: np.ndarray,
+    columns: Columns,
     krige: Kriging,
 ) -> Errors:
     """For an engine whose `krige` gives every row's simple kriging from outside its fold.
@@ -91,7 +91,7 @@ def by_downdating(
     The trend must forget the fold too. With E the fold's kriging errors, the fold adds E'(QR) to
     R'QR, so one factorisation serves all folds.
     """
-    every, shared = columns, plan.prepare(columns) if columns.ndim == 2 else None
+    every, shared = columns, None if callable(columns) else plan.prepare(columns)
 
     def one(index: int) -> Errors:
         draw, columns = draws[index], _at_draw(every, index)

@@ -59,7 +59,7 @@ def _sequential(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
     pilot = Draw(plan.pilot.kernel, noise(plan.pilot))
     limits = np.arange(len(X), len(points))
     sets = Sets(
-        Points(points),
+        Points(points, pilot.kernel.marks),
         choose_neighbours(points, pilot, points[len(X) :], limits, KRIGING_NEIGHBOURS),
     )
 

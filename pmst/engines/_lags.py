@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pmst.engines._contract import Lags
+from pmst.engines._contract import Lags, lags_between
 from pmst.engines._points import Points
 
 
@@ -20,16 +20,18 @@ def lag_table(
     # A covariance is even, so each lag can point forward in time.
     if len(sites) == len(X) and not outer:
         # No lag can repeat, and looking for repeats would take most of the memory.
-        sign = np.where(time < 0, -1.0, 1.0)
-        lags = [(sign * (column[first] - column[second]))[:, None] for column in X.T]
-        return lags, np.arange(len(first), dtype=np.int32)
+        first, second = np.where(time < 0, (second, first), (first, second))
+        marks = [column[end] for end in (first, second) for column in X.T[: points.marks]]
+        lags = [*marks, *(column[first] - column[second] for column in X.T[points.marks :])]
+        return [lag[:, None] for lag in lags], np.arange(len(first), dtype=np.int32)
     later, earlier = np.where(time < 0, (site[second], site[first]), (site[first], site[second]))
-    pair, pairs = pd.factorize(np.where(later == earlier, 0, later * len(sites) + earlier))
+    alike = (later == earlier) & (not points.marks)
+    pair, pairs = pd.factorize(np.where(alike, 0, later * len(sites) + earlier))
     del later, earlier
     step, steps = pd.factorize(np.abs(time))
     cell = pair * len(steps) + step
     del pair, step, time
-    space = [column[pairs // len(sites)] - column[pairs % len(sites)] for column in sites.T]
+    space = lags_between(sites[pairs // len(sites)].T, sites[pairs % len(sites)].T, points.marks)
     index, cells = pd.factorize(cell)
     if outer and len(pairs) * len(steps) <= 2 * len(cells):
         return [*(lag[:, None] for lag in space), steps[None, :]], cell.astype(np.int32)
@@ -49,4 +51,9 @@ def grid_table(points: Points) -> tuple[Lags, np.ndarray, np.ndarray] | None:
     steps, step = np.unique(np.abs(times[:, None] - times), return_inverse=True)
     if len(sites) ** 2 * len(steps) > rows**2 / 4:
         return None
-    return [*((a[:, None] - a).reshape(-1, 1) for a in sites.T), steps[None]], time, step
+    return [*(lag[:, None] for lag in all_pairs(sites, points.marks)), steps[None]], time, step
+
+
+def all_pairs(sites: np.ndarray, marks: int) -> list[np.ndarray]:
+    """The lags in space of every ordered pair of places, flat."""
+    return [lag.ravel() for lag in lags_between(sites.T[..., None], sites.T[:, None], marks)]

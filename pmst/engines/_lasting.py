@@ -25,7 +25,7 @@ def what_lasts(X: np.ndarray, kernel: Kernel) -> tuple[float, np.ndarray]:
     endless = _ENDLESS * (np.ptp(X[:, -1]) or 1.0)
     # Lags with no common period show up a kernel that oscillates for ever.
     lags = endless * np.sqrt([0, 1, 2, 3, 5, 7])
-    values = kernel.at([*np.zeros((X.shape[1] - 1, len(lags))), lags])
+    values = kernel.around(X[0], [*np.zeros((X.shape[1] - 1, len(lags))), lags])
     return endless, values[1:] / (values[0] or 1)
 
 
@@ -44,6 +44,10 @@ class DecayingPart(Kernel):
         endless, shares = what_lasts(X, kernel)
         settles = shares[0] > 1e-6 and np.ptp(shares) < 1e-2 * shares[0]
         return cls(kernel, endless, shares[0]) if settles else None
+
+    @property
+    def marks(self) -> int:
+        return self.kernel.marks
 
     @property
     def isotropic(self) -> bool:

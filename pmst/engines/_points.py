@@ -8,10 +8,13 @@ from pmst._codes import first_rows, row_codes
 
 
 class Points:
-    """The rows of `X`, space first and time last. Each fact about them is worked out once."""
+    """The rows of `X`: any `marks`, space, and time. Each fact about them is worked out once.
 
-    def __init__(self, X: np.ndarray) -> None:
-        self.X = X
+    Rows that differ in a mark count as different places.
+    """
+
+    def __init__(self, X: np.ndarray, marks: int = 0) -> None:
+        self.X, self.marks = X, marks
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -36,3 +39,18 @@ def in_time_order(X: np.ndarray) -> np.ndarray:
 def shuffle(size: int) -> np.ndarray:
     """A fixed, well-mixed order, in which early points serve as far neighbours."""
     return np.random.default_rng(0).permutation(size)
+
+
+def far_apart_first(sites: np.ndarray, count: int | None = None) -> np.ndarray:
+    """From the middle, each time the place that is farthest from all before it."""
+    order, gaps = [], np.full(len(sites), np.inf)
+    scale = np.ptp(sites, axis=0).max(initial=0) or 1
+    following = int(np.linalg.norm(sites - sites.mean(axis=0), axis=1).argmin())
+    for _ in sites[:count]:
+        order.append(following)
+        gaps = np.minimum(
+            gaps, np.round(np.linalg.norm(sites - sites[following], axis=1) / scale, 10)
+        )
+        gaps[following] = -1
+        following = int(gaps.argmax())
+    return np.array(order)

@@ -9,10 +9,11 @@ from pmst.gp._latent import STALLED, LatentProcess, Setting
 from pmst.gp._latent_posterior import LatentPosterior, posterior_of
 from pmst.gp._marginal import Marginal
 from pmst.gp._outcomes import Outcomes, measured
-from pmst.gp._posterior import Posterior, Query
+from pmst.gp._posterior import Posterior
 from pmst.gp._process import Process
+from pmst.gp._query import Query
 from pmst.gp._request import Request
-from pmst.gp._scale import RowScale
+from pmst.gp._row_terms import RowTerms
 from pmst.gp._variables import function_of, initial_values, prior_width
 
 # The public names. The others above are for pmst's own layers.

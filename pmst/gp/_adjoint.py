@@ -22,7 +22,7 @@ TOLERANCE = 0.05
 # More steps are seldom needed. A rough gradient costs the sampler time, and never accuracy: it
 # checks the values.
 _MOST_STEPS = 5
-_NUDGE = 1e-5
+_NUDGE, _FEW_ROWS = 1e-5, 5000
 
 
 class Evidence(NamedTuple):
@@ -49,8 +49,9 @@ class Adjoint:
         error = (self._values - cavities.mean) / total
         own = (1 / total - error**2) / 2
         # One nudge does for noise and values alike if Q is the inverse of K. Under Vecchia it is
-        # not, but only outliers show the difference.
-        self._one_nudge = problem.plan.exact or problem.measurement.kind._log_concave
+        # not, but only outliers or many rows show the difference.
+        slight = problem.measurement.kind._log_concave and len(problem.y) <= _FEW_ROWS
+        self._one_nudge = problem.plan.exact or slight
         self._last: tuple[np.ndarray, tuple[Cavities, float]] | None = None
         self._free = cavities.variance >= settled.variance
         # The evidence's derivatives in the stand-ins at fixed cavities, and then the reverse.

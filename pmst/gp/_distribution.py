@@ -167,7 +167,7 @@ def observe(name: str, process: Process, **kwargs: Any) -> pt.TensorVariable:
         return Simulate(process)(*parameters_and_size[:-1], seed)
 
     axes = ["n" * extra.ndim for extra in process.extras()]
-    extras = "".join(f",({axis})" for axis in ([*axes[:-1], "k"] if process.scale else axes))
+    extras = "".join(f",({axis})" for axis in ([*axes[:-1], "k"] if process.terms else axes))
     return pm.CustomDist(
         name,
         *(_covariance_table(process), process.noise, process.mean, process.X, *process.extras()),

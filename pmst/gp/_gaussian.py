@@ -11,7 +11,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 from pmst._parallel import blas_threads
 from pmst.data import Transform
 from pmst.engines import Plan
-from pmst.gp._scale import RowScale, ScaledSolution
+from pmst.gp._row_terms import RowTerms, solved
 
 # With so little skew and kurtosis, a mixture's CRPS is its matching normal's to four digits.
 _NORMAL = 2e-3
@@ -24,22 +24,17 @@ def log_density(
     noise: np.ndarray,
     data: Any,
     fixed: bool,
-    scale: RowScale | None = None,
+    terms: RowTerms | None = None,
 ) -> list[np.ndarray] | None:
     """The value, its gradients in the table, noise and residual, and R'QR. None if K is singular.
 
-    The gradient in a `fixed` residual is left at zero. With a `scale`, the `data` are plain
-    columns, and the first gradient is a `ScaledSolution`'s.
+    The gradient in a `fixed` residual is left at zero. For `terms`, see `solved`.
     """
     # The approximations make many small BLAS calls, which a second thread slows twofold.
     threads, size = nullcontext() if plan.exact else blas_threads(1), len(plan.X)
     try:
         with np.errstate(all="ignore"), threads:
-            solution = (
-                ScaledSolution(plan, table, noise, data, scale)
-                if scale
-                else plan.solve(table, noise, data)
-            )
+            solution = solved(plan, table, noise, data, terms)
             value, combination = solution.trend.log_density(size), solution.trend.combination
             gradients = solution.gradient(combination)
             slope = np.zeros(size) if fixed else -solution.precision_times(combination[:, :1])[:, 0]

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pmst._errors import ValidityError
 from pmst._program import Program
-from pmst.cov import at_lags, conditions, is_isotropic, is_stationary, periods
+from pmst.cov import at_lags, conditions, is_isotropic, is_stationary, marks_of, periods
 from pmst.engines import Draw, Kernel, Lags
 from pmst.gp._draws import Point
 from pmst.gp._variables import function_of, pick, variables_behind
@@ -34,6 +34,10 @@ class NumericKernel(Kernel):
     values: Sequence[Any] = ()
     # Copies with other values share these.
     _programs: dict[Any, Program] = field(default_factory=dict)
+
+    @property
+    def marks(self) -> int:
+        return marks_of(self.cov)
 
     @property
     def isotropic(self) -> bool:
@@ -79,7 +83,7 @@ class NumericKernel(Kernel):
 
 def probe(cov: Any, columns: int) -> Variable:
     """A graph that depends on all that the covariance does."""
-    X = pt.tensor(dtype="float64", shape=(None, columns))
+    X = pt.tensor(dtype="float64", shape=(None, columns := columns + marks_of(cov)))
     # Calling the kernel would add its validity checks to the model a second time.
     return at_lags(cov, [X[:, j] for j in range(columns)]) if is_stationary(cov) else cov(X)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from pmst.gp._adjoint import Adjoint
 from pmst.gp._draws import Point
 from pmst.gp._process import Process
 from pmst.gp._propagation import Propagation, Settled, matching
-from pmst.gp._scale import RowScale, split_gradient
+from pmst.gp._row_terms import RowTerms, split_gradient, without_effects
 from pmst.gp._variables import function_of
 from pmst.likelihoods import Measurement, check_each_value
 
@@ -36,7 +37,7 @@ class Setting(NamedTuple):
     kernel: Kernel
     mean: np.ndarray
     measurement: Measurement
-    scale: RowScale | None = None
+    terms: RowTerms | None = None
 
 
 class Propagator:
@@ -47,7 +48,7 @@ class Propagator:
 
     def __init__(self, X: np.ndarray, y: np.ndarray, design: np.ndarray, pilot: Setting) -> None:
         self.y, self.design, self.pilot = y, design, pilot
-        self._squares = pilot.scale.factors**2 if pilot.scale else 1.0
+        self._squares = pilot.terms.factors**2 if pilot.terms else 1.0
         self._variance = self._squares * pilot.kernel.variance(X)
         self._sill, self._widths = self._variance.mean(), pilot.measurement.peak(y)[1] ** 2
         #: Approximate engines are laid out for these stand-ins.
@@ -67,11 +68,11 @@ class Propagator:
         return Draw(self.pilot.kernel, 1 / (self.lonely[0] * self._squares))
 
     def problem(
-        self, table: np.ndarray, mean: np.ndarray, measurement: Measurement, scale: RowScale | None
+        self, table: np.ndarray, mean: np.ndarray, measurement: Measurement, terms: RowTerms | None
     ) -> Propagation:
         """The algebra for some parameters."""
         given = table, mean, self.design, measurement, self.y, self._widths, self._sill
-        return Propagation(self.plan, *given, scale)
+        return Propagation(self.plan, *given, terms)
 
     @cached_property
     def warm(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None] | None:
@@ -111,10 +112,10 @@ class LatentProcess(Process):
         self._propagator: tuple[Point, Propagator] | None = None
         super().__init__(model, cov, (X, y, pt.constant(np.float64(0)), mean), engine, **options)
         plain = self.values.get("sigma")
-        if self.scale and plain is not None:
-            (design, coefficients, known), self.scale = self.scale, self.scale._replace(known=0.0)
-            own = pt.maximum(plain**2 - known, 0) * pt.exp(2 * pt.dot(design, coefficients))
-            self.values["sigma"] = pt.sqrt(own + known)
+        if (terms := self.terms) and terms.scales and plain is not None:
+            squares = pt.exp(2 * pt.dot(terms.design, terms.coefficients))
+            own = pt.maximum(plain**2 - terms.known, 0) * squares
+            self.values["sigma"], self.terms = pt.sqrt(own + terms.known), replace(terms, known=0.0)
         (measurement := self.settings()(self.start).measurement).check()
         check_each_value(measurement, y := self.observed(), partial(_refuse, y))
         self.noise = self._rough_noise(measurement) if plain is None else pt.square(plain)
@@ -151,7 +152,7 @@ class LatentProcess(Process):
         def setting(point: Point) -> Setting:
             mean, *values = others(point)
             measurement = self._measurement(values, size)
-            return Setting(kernels(point).kernel, mean, measurement, self._scale_of(values))
+            return Setting(kernels(point).kernel, mean, measurement, self._terms_of(values))
 
         return setting
 
@@ -211,16 +212,17 @@ class LatentProcess(Process):
             measurement.check()
             if not np.isfinite(table.sum() + mean.sum()):
                 raise np.linalg.LinAlgError
-            problem = rows.problem(self.table(table, X), mean, measurement, self._scale_of(values))
+            problem = rows.problem(self.table(table, X), mean, measurement, self._terms_of(values))
             if not (settled := rows.settle(problem)).converged:
                 return [np.array(-np.inf), *gradients, gram + np.nan]
             found = Adjoint(problem, settled).evidence(rows.warm and rows.warm[3])
             if np.isfinite(found.value):
-                gradients[0], by_scale = split_gradient(found.table, table)
-                gradients[2], gradients[4 + len(self.values) :] = found.mean, by_scale
+                gradients[0], by_terms = split_gradient(found.table, table)
+                gradients[2], gradients[4 + len(self.values) :] = found.mean, by_terms
                 for i, slope in enumerate(found.parameters.values()):
                     gradients[4 + i] = slope if values[i].ndim else np.array(slope.sum())
-                return [np.array(found.value), *gradients, settled.cavities.solution.gram.copy()]
+                gram = without_effects(settled.cavities.solution.gram, self.width)
+                return [np.array(found.value), *gradients, gram]
         return [np.array(-np.inf), *gradients, gram]
 
     def simulate(self, inputs: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:

@@ -19,10 +19,11 @@ from pmst.gp._anchors import Anchors, Miniature, choose_anchors
 from pmst.gp._draws import Point
 from pmst.gp._latent import STALLED, LatentProcess, Propagator, Setting
 from pmst.gp._outcomes import own_transform
-from pmst.gp._posterior import Posterior, Query, parameters_at
+from pmst.gp._posterior import Posterior, parameters_at
 from pmst.gp._process import Process
 from pmst.gp._propagation import log_evidence
-from pmst.gp._scale import RowScale
+from pmst.gp._query import Query
+from pmst.gp._row_terms import RowTerms
 from pmst.likelihoods import Measurement, link_of
 
 # A draw costs several factorisations here, so anchors pay from fewer rows on.
@@ -68,7 +69,7 @@ class LatentPosterior(Posterior):
         fitted: Posterior | None = None,
     ) -> None:
         super().__init__(
-            rows.plan, parameters, self._as_gaussian, transform, fitted, self._scale_at
+            rows.plan, parameters, self._as_gaussian, transform, fitted, self._terms_at
         )
         self._rows, self.setting, self._found = rows, setting, dict[int, _Found]()
         # Now, so that workers inherit it.
@@ -86,8 +87,8 @@ class LatentPosterior(Posterior):
         return LatentPosterior(other, self.parameters, setting, self.transform, self)
 
     def _settle(self, i: int) -> _Found:
-        rows, (kernel, mean, measurement, scale) = self._rows, self.setting(i)
-        settled = rows.settle(rows.problem(self.plan.table(kernel), mean, measurement, scale))
+        rows, (kernel, mean, measurement, terms) = self._rows, self.setting(i)
+        settled = rows.settle(rows.problem(self.plan.table(kernel), mean, measurement, terms))
         (precision, pull), cavities = settled.stand_ins, settled.cavities
         return _Found(
             *(1 / precision, pull / precision - mean, cavities.mean, settled.variance),
@@ -109,9 +110,9 @@ class LatentPosterior(Posterior):
                 warn(STALLED.format(where), FitWarning)
         return [self._found[i] for i in numbers]
 
-    def _scale_at(self, i: int) -> RowScale | None:
-        scale = self._rows.pilot.scale and self.setting(i).scale
-        return scale and scale._replace(known=self._find([i])[0].noise)
+    def _terms_at(self, i: int) -> RowTerms | None:
+        terms = self._rows.pilot.terms and self.setting(i).terms
+        return terms and replace(terms, known=self._find([i])[0].noise)
 
     def _as_gaussian(self, i: int) -> tuple[Draw, np.ndarray]:
         (found,) = self._find([i])
@@ -136,11 +137,13 @@ class LatentPosterior(Posterior):
         """So few rows could not tell the trend, which is held where all rows put it."""
         whole = self._rows
         start = (whole.warm[0] if whole.warm else whole.lonely)[:, rows]
-        level = whole.design[rows] @ self._find([0])[0].trend.mean
+        first, design = self.setting(0).terms, whole.design[rows]
+        level = (first.standardised(design) if first else design) @ self._find([0])[0].trend.mean
 
         def one(i: int) -> tuple[np.ndarray, np.ndarray]:
-            kernel, mean, measurement, scale = self.setting(i)
-            given = mean[rows] + level, measurement.take(rows), scale and scale.take(rows)
+            kernel, mean, measurement, terms = self.setting(i)
+            scale = terms and replace(terms.take(rows), values=terms.coefficients)
+            given = mean[rows] + level, measurement.take(rows), scale
             problem = whole.problem(small.table(kernel), *given)
             some = {"y": problem.y[rows], "widths": problem.widths[rows]}
             settled = replace(problem, plan=small, design=whole.design[rows, :0], **some).settle(

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import graph_inputs
 from pmst._compat import groups_of
 from pmst._errors import DataError, FitWarning, ValidityError
 from pmst._program import Program
+from pmst.cov import Weighted
 from pmst.data import points, warn_of_repeats
 from pmst.engines import Engine, nearby_rows, parse_engine
 from pmst.gp._arguments import given_noise, likelihood_values, noise_variance, one_a_point, vector
@@ -24,8 +25,9 @@ from pmst.gp._groups import for_power_scaling, store_by_row
 from pmst.gp._latent import LatentProcess
 from pmst.gp._latent_posterior import posterior_of
 from pmst.gp._outcomes import measured
-from pmst.gp._posterior import Posterior, Query
+from pmst.gp._posterior import Posterior
 from pmst.gp._process import Process
+from pmst.gp._query import Query
 from pmst.gp._request import Request
 from pmst.gp._variables import function_of
 from pmst.likelihoods import Likelihood
@@ -35,6 +37,7 @@ class Marginal(pm.gp.Marginal):
     """A Gaussian process that is integrated out of its likelihood, on a fast engine.
 
     It takes the calls of `pymc.gp.Marginal`. The columns of X are space first and time last.
+    Further columns, for ``Coregion``, ``Linear`` or ``ScaledCov`` weights, may stand anywhere.
 
     Parameters
     ----------
@@ -54,6 +57,8 @@ class Marginal(pm.gp.Marginal):
         self.engine = engine if engine == "auto" else parse_engine(engine)
         self._process: Process | None = None
         self._model: Any = None
+        self._cov: Any = None
+        self._weighted: Weighted | None = None
         self._name, self._has_mean = "", False
 
     def __add__(self, other: Any) -> "Marginal":
@@ -98,11 +103,13 @@ class Marginal(pm.gp.Marginal):
         cov, noise = self.cov_func, noise_variance(given_noise(sigma, jitter, likelihood))
         if noise is None:
             cov, noise = cov + sigma, pt.constant(np.float64(0))
+        self._cov, self._weighted = cov, Weighted.of(cov)
+        cov, inner = self._weighted or cov, self._for_engine(X)
         if likelihood is None:
-            process = Process(model, cov, (X, y, noise + jitter, total), self.engine)
+            process = Process(model, cov, (inner, y, noise + jitter, total), self.engine)
         else:
             own = type(likelihood), likelihood_values(likelihood)
-            process = LatentProcess(model, cov, (X, y, own, total), self.engine)
+            process = LatentProcess(model, cov, (inner, y, own, total), self.engine)
         process.columns()
         warn_of_repeats(process.points(), Program([], [y])()[0])
         try:
@@ -158,7 +165,7 @@ class Marginal(pm.gp.Marginal):
         point = point or {}
         if pred_noise:
             _require_gaussian(self._process)
-        if given or jitter or (self._process and self._process.cov is not self.cov_func):
+        if given or jitter or (self._process and self._cov is not self.cov_func):
             model = model or pm.modelcontext(self._model)
             outputs = self._dense(Xnew, pred_noise, diag, given, jitter, mean)
             return tuple(function_of(model.basic_RVs, outputs)(point))  # type: ignore[return-value]
@@ -209,7 +216,7 @@ class Marginal(pm.gp.Marginal):
             As `pmst.Fit.predict` gives, along the dimension ``point``.
         """
         request = Request.of(quantiles, exceed, draws)
-        if self._fitted().cov is not self.cov_func:
+        if self._fitted() and self._cov is not self.cov_func:
             raise ValueError(
                 "krige needs noise that is independent between rows. Add the kernel that was "
                 "given as sigma to cov_func, or use conditional."
@@ -275,6 +282,10 @@ class Marginal(pm.gp.Marginal):
             )
         return X
 
+    def _for_engine(self, X: Any) -> Any:
+        """The columns that weights depend on, then space and time."""
+        return X[:, np.array(self._weighted.columns)] if self._weighted else X
+
     def _mean(self, X: Any, mean: Any) -> pt.TensorVariable:
         total = pt.zeros(X.shape[:1], "float64") + self.mean_func(X)
         return total if mean is None else total + one_a_point(vector(mean, "mean"), X, "mean")
@@ -297,7 +308,7 @@ class Marginal(pm.gp.Marginal):
     ) -> tuple[Posterior, Query]:
         """The field at these draws, and what is asked of it."""
         process, Xnew = self._fitted(), self._points(Xnew, "Xnew")
-        X = points(Program([], [Xnew])()[0], "Xnew")
+        X = self._for_engine(points(Program([], [Xnew])()[0], "Xnew"))
         latent = isinstance(process, LatentProcess)
         if (sigma if latent else likelihood) is not None:
             wanted = "likelihood=, and not sigma=" if latent else "sigma=, and not likelihood="
@@ -341,15 +352,15 @@ class Marginal(pm.gp.Marginal):
                     f"On the {plan.engine.name} engine, conditional needs fixed points, not "
                     "pm.Data. Pass arrays, or use krige, which follows pm.Data."
                 )
-            rows = nearby_rows(plan.X, plan.pilot, Program([], [Xnew])()[0])
+            rows = nearby_rows(plan.X, plan.pilot, whole._for_engine(Program([], [Xnew])()[0]))
         noise = pm.gp.cov.WhiteNoise(
             pt.sqrt(process.noise[rows] if process.noise.ndim else process.noise)
         )
         residual = (process.y - process.mean)[rows]
-        parts = (process.X[rows], residual, noise, process.cov, pm.gp.mean.Zero())
+        parts = (whole.X[rows], residual, noise, whole._cov, pm.gp.mean.Zero())
         centre, cov = self._build_conditional(Xnew, False, diag, *parts, jitter)
         if pred_noise:
-            alike = process.cov is whole.cov_func
+            alike = whole._cov is whole.cov_func
             new = pm.gp.cov.WhiteNoise(pt.sqrt(process.noise.mean())) if alike else whole.sigma
             cov += new(Xnew, diag=diag)
         return centre + self._new_mean(Xnew, mean) - self.mean_func(Xnew), cov

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,39 +17,13 @@ from pmst.gp._draws import Point
 from pmst.gp._gaussian import Predictive, normal_log_density
 from pmst.gp._outcomes import own_transform
 from pmst.gp._process import Process
-from pmst.gp._scale import RowScale
-from pmst.likelihoods import Measurement
+from pmst.gp._query import Joint, Query
+from pmst.gp._row_terms import RowTerms
 
 _log = logging.getLogger("pmst")
 
 # Targets are kriged this many at a time, or fewer where that would pass this many numbers.
 _CHUNK, _NUMBERS = 20_000, 4_000_000
-
-
-class Query(NamedTuple):
-    """Targets, with their trend columns, and the `mean` and `noise` variance to add to the field.
-
-    Those two have a row for each draw, and a column for each target. In place of the noise there
-    may be a `measurement`, whose values broadcast in the same way. The field's `factors` are
-    there if it has a scale.
-    """
-
-    X: np.ndarray
-    design: np.ndarray
-    mean: np.ndarray
-    noise: np.ndarray
-    measurement: Measurement | None = None
-    factors: np.ndarray | None = None
-
-    def take(self, rows: np.ndarray) -> "Query":
-        """Some of the targets."""
-        arrays = self.X[rows], self.design[rows], self.mean[:, rows], self.noise[:, rows]
-        factors = None if self.factors is None else self.factors[:, rows]
-        return Query(*arrays, self.measurement and self.measurement.take(rows), factors)
-
-    def factor(self, i: int) -> np.ndarray:
-        """The field's factors at draw i, as a column."""
-        return np.ones((1, 1)) if self.factors is None else self.factors[i, :, None]
 
 
 def parameters_at(process: Process, points: Sequence[Point]) -> np.ndarray:
@@ -58,28 +32,10 @@ def parameters_at(process: Process, points: Sequence[Point]) -> np.ndarray:
     return np.array([np.concatenate([[], *(np.ravel(one[n]) for n in names)]) for one in points])
 
 
-class Joint(NamedTuple):
-    """The field at many targets, given one draw: ``mean + root z + loadings z'``."""
-
-    mean: np.ndarray
-    root: Root
-    loadings: np.ndarray
-
-    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """An array (count, targets)."""
-        field, trend = (rng.standard_normal((size, count)) for size in self.loadings.shape)
-        return self.mean + (self.root.times(field) + self.loadings @ trend).T
-
-    def covariance(self, weights: np.ndarray) -> np.ndarray:
-        """The covariance of the weighted sums in the columns of `weights`."""
-        half = np.vstack([self.root.transposed_times(weights), self.loadings.T @ weights])
-        return half.T @ half
-
-
 class Posterior:
     """The field given the rows of a `plan`, at draws whose `parameters` are an array's rows.
 
-    ``at(i)`` gives draw i and its R, and ``scale(i)`` any scale. The trend is that of the posterior
+    ``at(i)`` gives draw i and its R, and ``terms(i)`` any more. The trend is that of the posterior
     `fitted`, if one is given.
     """
 
@@ -90,9 +46,9 @@ class Posterior:
         at: Callable[[int], tuple[Draw, np.ndarray]],
         transform: Transform | None = None,
         fitted: "Posterior | None" = None,
-        scale: Callable[[int], RowScale | None] = lambda _: None,
+        terms: Callable[[int], RowTerms | None] = lambda _: None,
     ) -> None:
-        self.plan, self.parameters, self._unscaled, self._scale = plan, parameters, at, scale
+        self.plan, self.parameters, self._unscaled, self._terms = plan, parameters, at, terms
         self.transform, self._fitted = transform or Transform(), fitted
         self._all, self._trends = range(len(parameters)), dict[int, Trend]()
         self.chunk = int(np.clip(_NUMBERS // len(parameters), 100, _CHUNK))
@@ -102,13 +58,13 @@ class Posterior:
         cls, process: Process, points: Sequence[Point], transform: Transform | None = None
     ) -> "Posterior":
         """A process at some points, with `pm.Data` as it is now."""
-        kernels, columns, scales = process.kernels(), process.columns(), process.scales()
+        kernels, columns, terms = process.kernels(), process.columns(), process.row_terms()
         return cls(
             process.plan(),
             parameters_at(process, points),
             lambda i: (kernels(points[i]), columns(points[i])),
             transform,
-            scale=lambda i: scales(points[i]),
+            terms=lambda i: terms(points[i]),
         )
 
     def __len__(self) -> int:
@@ -116,12 +72,16 @@ class Posterior:
 
     def at(self, i: int) -> tuple[Draw, np.ndarray]:
         """Draw i and its R, as the engine takes them."""
-        scale = self._scale(i)
-        return scale.inner(*self._unscaled(i)) if scale else self._unscaled(i)
+        terms = self._terms(i)
+        return terms.inner(*self._unscaled(i)) if terms else self._unscaled(i)
+
+    def standardised(self, design: np.ndarray, i: int) -> np.ndarray:
+        """Trend columns for the coefficients that `trends` describes, at draw i."""
+        return terms.standardised(design) if (terms := self._terms(i)) else design
 
     def _scaled_back(self, i: int, errors: Any, rows: Any = slice(None)) -> tuple[Any, Any]:
         """From the engine's errors and variances at some rows, to the data's."""
-        factors = scale.take(rows).factors if (scale := self._scale(i)) else 1.0
+        factors = terms.take(rows).factors if (terms := self._terms(i)) else 1.0
         return errors[0] * factors, errors[1] * factors**2
 
     @property
@@ -180,21 +140,25 @@ class Posterior:
     def _kriging(
         self, query: Query, numbers: Sequence[int], until: np.ndarray | None = None
     ) -> Callable[[int], Any]:
-        """From a draw's number to the mean, simple kriging's variance and the trend's loadings.
+        """From a draw's number to the mean, simple kriging's variance, and two `Joint` loadings.
 
         It takes only these `numbers`, and leaves out the query's own mean.
         """
-        has_trend, krige = query.design.shape[1] > 0, self.plan.kriging(query.X, until)
+        has_trend, krige = query.design.shape[1] or query.effects, self.plan.kriging(query.X, until)
         trends = dict(zip(numbers, self.trends(numbers), strict=True)) if has_trend else {}
         exact = self._exact_means if until is None else None
-        central = query.design / query.factor(self.anchors.central if exact else 0)
-        missed = exact.missed(query.X, central, krige) if exact else 0.0
+        missed: Any = 0.0
+        if exact:
+            central = query.factor(at := self.anchors.central)
+            design = self.standardised(query.columns(at)[0], at) / central
+            missed = exact.missed(query.X, design, krige) * central[:, 0]
 
-        def one(i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            kriged, variance = krige(*self.at(i))
-            design = query.design / (factor := query.factor(i))
+        def one(i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+            (kriged, variance), (design, unseen) = krige(*self.at(i)), query.columns(i)
+            design = self.standardised(design, i) / (factor := query.factor(i))
             mean, loadings = trends[i].correct(kriged, design) if trends else (kriged[:, 0], design)
-            return (mean + missed) * factor[:, 0], variance * factor[:, 0] ** 2, loadings * factor
+            mean, variance = mean * factor[:, 0] + missed, variance * factor[:, 0] ** 2
+            return mean, variance, loadings * factor, unseen
 
         return one
 
@@ -203,8 +167,8 @@ class Posterior:
         krige = self._kriging(query, self.anchors.numbers, until)
 
         def one(i: int) -> tuple[np.ndarray, np.ndarray]:
-            mean, variance, loadings = krige(i)
-            return mean, variance + np.square(loadings).sum(axis=1)
+            mean, variance, *loadings = krige(i)
+            return mean, variance + sum((part * part).sum(axis=1) for part in loadings)
 
         means, variances = self.anchors.spread(*stacked(each(one, self.anchors.numbers)))
         return Predictive(means + query.mean, variances + query.noise, self.transform)
@@ -219,12 +183,12 @@ class Posterior:
         krige, errors = self._kriging(query, self._all), joint_errors(self.plan, query.X)
 
         def one(i: int) -> Joint:
-            mean, _, loadings = krige(i)
+            mean, _, loadings, unseen = krige(i)
             inner, factor = errors(self.at(i)[0]), query.factor(i)
             root = Root(
                 lambda z: factor * inner.times(z), lambda w: inner.transposed_times(factor * w)
             )
-            return Joint(mean + query.mean[i], root, loadings)
+            return Joint(mean + query.mean[i], root, loadings, unseen)
 
         return one
 
@@ -239,10 +203,15 @@ class Posterior:
         return Predictive(*stacked(each(one, self._all)), Transform())
 
     def sample(
-        self, query: Query, count: int, rng: np.random.Generator, weights: np.ndarray | None = None
+        self,
+        query: Query,
+        count: int,
+        rng: np.random.Generator,
+        weights: np.ndarray | None = None,
+        transform: Transform | None = None,
     ) -> np.ndarray:
         """Joint draws on the data's scale, or their weighted sums, spread over the posterior."""
-        joint = self.joint(query)
+        joint, transform = self.joint(query), transform or self.transform
         # From a random start, or a few joint draws would always have the same parameters.
         spaced = (np.arange(count) * len(self) + rng.integers(len(self))) // count
         numbers, counts = np.unique(spaced, return_counts=True)
@@ -252,10 +221,10 @@ class Posterior:
             fields = joint(numbers[k]).sample(counts[k], rngs[k])
             if query.measurement:
                 values = query.measurement.over(numbers[k]).random(fields, rngs[k])
-                values = own_transform(self.transform, query.measurement).inverse(values)
+                values = own_transform(transform, query.measurement).inverse(values)
             else:
                 noisy = rngs[k].normal(fields, query.noise[numbers[k]] ** 0.5)
-                values = self.transform.inverse(noisy)
+                values = transform.inverse(noisy)
             return values if weights is None else values @ weights
 
         return np.concatenate(list(each(one, range(len(numbers)))))
@@ -274,9 +243,12 @@ class Posterior:
 
     def _without(self, folds: Any) -> tuple[np.ndarray, np.ndarray]:
         """The same without each row's fold, as arrays (anchors × rows)."""
-        draws, columns = zip(*map(self.at, numbers := self.anchors.numbers), strict=True)
-        shared = all(one is columns[0] for one in columns)
-        found = self.plan.leave_out(folds, draws, columns[0] if shared else np.array(columns))
+        numbers = self.anchors.numbers
+        draws, first = [self.at(i)[0] for i in numbers], self.at(numbers[0])[1]
+        shared = self.at(numbers[-1])[1] is first
+        found = self.plan.leave_out(
+            folds, draws, first if shared else lambda k: self.at(numbers[k])[1]
+        )
         return stacked(map(self._scaled_back, numbers, zip(*found, strict=True)))
 
     def log_likelihood(self, progressbar: bool) -> np.ndarray:
@@ -324,7 +296,7 @@ class Posterior:
     def joint_log_likelihood(self) -> np.ndarray:
         """Log p(all rows) on the Gaussian scale, at each draw."""
         inner = np.array([trend.log_density(len(self.plan.X)) for trend in self.trends()])
-        return inner - [np.log(s.factors).sum() if s else 0 for s in map(self._scale, self._all)]
+        return inner - [np.log(s.factors).sum() if s else 0 for s in map(self._terms, self._all)]
 
     def in_chunks(
         self, work: Callable[[np.ndarray], np.ndarray], X: np.ndarray, progressbar: bool

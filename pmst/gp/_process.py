@@ -3,6 +3,7 @@
 import copy
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ import pymc as pm
 
 from pmst._errors import DataError, ValidityError
 from pmst._program import Program
-from pmst.cov import PoweredExponential
+from pmst.cov import PoweredExponential, Unweighted
 from pmst.data import finite, numbered, points, singular
 from pmst.engines import Draw, Engine, Plan, SingularError, lay_out, references
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import log_density
 from pmst.gp._kernel import NumericKernel, kernel_function, probe
-from pmst.gp._scale import RowScale, split_gradient
+from pmst.gp._row_terms import RowTerms, split_gradient, without_effects
 from pmst.gp._variables import function_of, initial_values, variables_behind
 
 _log = logging.getLogger("pmst")
@@ -27,7 +28,8 @@ class Process:
 
     `design` holds trend columns whose standard normal coefficients are integrated out. The `pilot`
     is the point that an approximate engine is laid out for; `reason` says why that engine, if it
-    was chosen before. `describe` names a row in messages. A `scale` multiplies field and noise.
+    was chosen before. `describe` names a row in messages. The `terms` scale the rows, and give the
+    covariance of the coefficients of the design's last few columns: so many `effects`.
     """
 
     #: Whether the engine gets Gaussian stand-ins, and not the observations themselves.
@@ -44,11 +46,13 @@ class Process:
         pilot: Point | None = None,
         reason: str = "",
         describe: Callable[[int], str] = numbered,
-        scale: RowScale | None = None,
+        terms: RowTerms | None = None,
+        effects: int = 0,
     ) -> None:
         # Not the model itself, which would travel with every Op that is pickled.
         self._variables, self.cov = model.basic_RVs, cov
-        (self.X, self.y, self.noise, self.mean), self.scale = rows, scale
+        (self.X, self.y, self.noise, self.mean), self.terms = rows, terms
+        self.effects = effects
         self.request, self.design, self._reason, self._describe = engine, design, reason, describe
         if variables_behind(self._variables, [self.X]):
             raise DataError("X depends on random variables. For that, use pm.gp.Marginal.")
@@ -75,16 +79,16 @@ class Process:
 
     def extras(self) -> list[Any]:
         """What the distribution depends on, beside the table, the noise, the mean and X."""
-        return [self.scale.coefficients] if self.scale else []
+        return [self.terms.values] if self.terms else []
 
-    def scales(self) -> Callable[[Point], RowScale | None]:
-        """A function from a point to the scale, if there is one."""
+    def row_terms(self) -> Callable[[Point], RowTerms | None]:
+        """A function from a point to the `terms`, if there are any."""
         at = function_of(self._variables, Process.extras(self))
-        return lambda point: self.scale and self._scale_of(at(point))
+        return lambda point: self.terms and self._terms_of(at(point))
 
-    def _scale_of(self, inputs: list[np.ndarray]) -> RowScale | None:
+    def _terms_of(self, inputs: list[np.ndarray]) -> RowTerms | None:
         """From numbers that end with the `extras`."""
-        return self.scale and self.scale._replace(coefficients=inputs[-1])
+        return self.terms and replace(self.terms, values=inputs[-1])
 
     def kernels(self) -> Callable[[Point], Draw]:
         """A function from a point to the kernel and the noise."""
@@ -106,8 +110,8 @@ class Process:
 
     @property
     def width(self) -> int:
-        """The number of columns of R."""
-        return 1 if self.design is None else 1 + self.design.shape[1]
+        """The number of columns of R, without the effects."""
+        return 1 if self.design is None else 1 + self.design.shape[1] - self.effects
 
     def plan(self, X: np.ndarray | None = None) -> Plan:
         """The plan for these points, or for X as it is now. It is kept until they change."""
@@ -124,7 +128,9 @@ class Process:
         except ValidityError:
             # A prior may start outside the valid region. A plain exponential then stands in.
             ranges = np.where(np.ptp(X, axis=0) > 0, np.ptp(X, axis=0) / 5, 1)
-            kernel = NumericKernel(PoweredExponential(len(ranges), ranges, 1), kernel.stationary)
+            marks = kernel.marks
+            plain = PoweredExponential(len(ranges) - marks, ranges[marks:], 1)
+            kernel = NumericKernel(Unweighted(marks, plain) if marks else plain, kernel.stationary)
         stale = noise.ndim and len(noise) != len(X)
         return Draw(kernel, np.full(len(X), noise.mean()) if stale else noise)
 
@@ -163,31 +169,32 @@ class Process:
 
     def evaluate(self, inputs: list[np.ndarray], fixed: bool) -> list[np.ndarray]:
         """The outputs of `LogDensity`. What the engine prepares from a `fixed` residual is kept."""
-        (table, noise, residual, X), scale = inputs[:4], self._scale_of(inputs)
+        (table, noise, residual, X), terms = inputs[:4], self._terms_of(inputs)
         plan, kept, found = self.plan(X), self._prepared, None
         for name, values in (("y", residual), ("sigma", noise)):
             if values.ndim and len(values) != len(X):
                 raise DataError(f"X has {len(X)} rows and {name} has {len(values)}. Set both.")
         if np.isfinite(table.sum() + noise.sum() + residual.sum()):
-            if scale:
+            if terms and terms.scales:
                 kept = plan, residual, self._with_design(residual)
             elif not (fixed and kept and kept[0] is plan and np.array_equal(kept[1], residual)):
                 kept = plan, residual.copy(), plan.prepare(self._with_design(residual), fixed)
                 self._prepared = kept if fixed else self._prepared
-            found = log_density(plan, self.table(table, X), noise, kept[2], fixed, scale)
+            found = log_density(plan, self.table(table, X), noise, kept[2], fixed, terms)
         if found is None:
             gradients = map(np.zeros_like, (*inputs[:3], *inputs[4:]))
             return [np.array(-np.inf), *gradients, np.zeros((self.width, self.width))]
-        by_table, by_scale = split_gradient(found[1], table)
-        return [found[0], by_table, *found[2:4], *by_scale, found[4]]
+        by_table, by_terms = split_gradient(found[1], table)
+        return [found[0], by_table, *found[2:4], *by_terms, without_effects(found[4], self.width)]
 
     def simulate(self, inputs: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
         """One draw of the observations, from the inputs of `Simulate`."""
-        (table, noise, mean, X), scale = inputs[:4], self._scale_of(inputs)
-        noise, factors = (scale.inner_noise(noise), scale.factors) if scale else (noise, 1.0)
+        (table, noise, mean, X), terms = inputs[:4], self._terms_of(inputs)
+        noise, factors = (terms.inner_noise(noise), terms.factors) if terms else (noise, 1.0)
         values = mean + factors * self.plan(X).simulate(self.table(table, X), noise, rng)
         if self.design is not None:
-            values += self.design @ rng.standard_normal(self.design.shape[1])
+            design = terms.standardised(self.design) if terms else self.design
+            values += design @ rng.standard_normal(design.shape[1])
         return values
 
     def check(self, point: Point) -> None:

@@ -7,7 +7,7 @@ it gives the field the mean and variance that the true likelihood would. All row
 once until nothing changes (Minka 2001; Rasmussen and Williams 2006, section 3.6).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from pmst.engines import Plan, Solution
 from pmst.gp._fixed_point import Step, fixed_point
 from pmst.gp._gaussian import normal_log_density
-from pmst.gp._scale import RowScale, ScaledSolution
+from pmst.gp._row_terms import RowTerms, solved
 from pmst.likelihoods import Measurement, StudentT, Tilted
 
 #: The length of the last change, in sds of the field, over all rows together. The evidence errs by
@@ -67,15 +67,14 @@ class Propagation:
     y: np.ndarray
     widths: np.ndarray
     sill: float
-    scale: RowScale | None = None
+    terms: RowTerms | None = None
 
     def solve(self, noise: np.ndarray, residual: np.ndarray) -> Any:
         """The engine's solution for a residual with this noise."""
         columns = np.column_stack([residual, self.design])
-        if self.scale:
-            outside = self.scale._replace(known=noise)
-            return ScaledSolution(self.plan, self.table, noise, columns, outside)
-        return self.plan.solve(self.table, noise, self.plan.prepare(columns))
+        terms = self.terms and replace(self.terms, known=noise)
+        data = columns if terms and terms.scales else self.plan.prepare(columns)
+        return solved(self.plan, self.table, noise, data, terms)
 
     def cavities(self, stand_ins: np.ndarray) -> Cavities:
         """One factorisation."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from scipy import linalg
 
 from pmst._errors import DataError
 from pmst._program import Program
@@ -28,7 +29,16 @@ class Coefficients(NamedTuple):
         cls, observations: Observations, given: Mapping[str, Any], linked: bool = False
     ) -> "Coefficients":
         """Zellner's prior, which no unit or origin changes, for each term without the user's."""
+        each = [cls._of_one(part, observations.parts, given, linked) for part in observations.parts]
+        centres, roots = zip(*each, strict=True)
+        return cls(np.concatenate(centres), linalg.block_diag(*roots))
+
+    @classmethod
+    def _of_one(
+        cls, observations: Observations, parts: Any, given: Mapping[str, Any], linked: bool
+    ) -> "Coefficients":
         names, design = observations.design_names, observations.design
+        given = {n: given[own] for n in names if (own := observations.label(n, parts)) in given}
         given = {n: np.ones(()) for n in names if n not in observations.term_names} | dict(given)
         centre, root = np.zeros(len(names)), np.zeros((len(names), len(names)))
         for j, name in enumerate(names):

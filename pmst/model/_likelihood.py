@@ -110,6 +110,15 @@ def least_variance(kind: type[Likelihood], rows: Observations) -> float:
 
 def check_response(kind: type[Likelihood], rows: Observations) -> None:
     """Refuse impossible values, and warn of those that suit another likelihood."""
+    if rows.marks:
+        if kind is not Normal:
+            raise DataError(
+                f"Several variables must all be Gaussian after their transforms, and not "
+                f"{kind.__name__}. Fit each on its own, or use transform= in place of likelihood=."
+            )
+        for part in rows.parts:
+            check_response(kind, part)
+        return
     if not is_latent(kind, rows):
         _warn_of_heaps(rows)
     else:

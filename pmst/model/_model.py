@@ -1,8 +1,10 @@
 """The PyMC model behind a fit."""
 
 import inspect
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +13,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmst._errors import DataError, ValidityError
-from pmst.data import Observations
+from pmst.cov import is_stationary, tensor
+from pmst.data import Observations, in_turn
 from pmst.engines import Engine, parse_engine
-from pmst.gp import LatentProcess, Point, Process, RowScale, observe
+from pmst.gp import LatentProcess, Point, Process, RowTerms, observe
 from pmst.likelihoods import Likelihood, link_of
 from pmst.model._coefficients import Coefficients
+from pmst.model._effects import Effects
 from pmst.model._families import FAMILIES
 from pmst.model._likelihood import (
     is_latent,
@@ -29,6 +33,7 @@ from pmst.model._parameters import Parameters, check_prior, unknown
 from pmst.model._scales import Scales
 from pmst.model._season import seasonal
 from pmst.model._terms import covariance
+from pmst.model._variables import coregionalise
 
 OBSERVED = "y"
 
@@ -89,13 +94,20 @@ class Prior:
 
     def __init__(self, rows: Observations, spec: Spec, inherited: Inherited = _NOTHING) -> None:
         _check_geometry(rows, spec)
+        for part in rows.parts:
+            if not len(part):
+                raise DataError(
+                    f"No row of {part.schema.response!r} is left to fit. Use other folds."
+                )
         #: "log", "logit" or None.
         self.link = link_of(spec.kind).name
         rough, linked = on_field_scale(spec.kind, rows), bool(self.link)
         self.coefficients = inherited.coefficients or Coefficients.of(rough, spec.priors, linked)
         self.columns = self.coefficients.columns(rough)
-        scales = Scales.of(rough, self.columns[:, 1:], self.columns[:, 0])
-        scales = scales._replace(variance=max(scales.variance, least_variance(spec.kind, rows)))
+        each = _scales(rough, self.columns)
+        # Places and times are all the rows', and variances the first variable's.
+        scales = Scales.of(rough, self.columns[:, :0], rough.y) if rows.marks else each[0]
+        scales = scales._replace(variance=max(each[0].variance, least_variance(spec.kind, rows)))
         self.parameters = p = Parameters(
             scales, spec.priors, {**_timeless(rows, spec), **inherited.priors}
         )
@@ -104,15 +116,24 @@ class Prior:
         p.roughest = 1.0 * bool(self.link and spec.kind.bounds)
         with pm.Model(model=None) as self.pymc:
             if callable(spec.family):
-                self.cov = call_family(spec.family, scales.dimensions + 1)
+                terms = {"": call_family(spec.family, scales.dimensions + 1)}
             else:
-                self.cov = covariance(spec.family, p, spec.anisotropic)
+                terms = covariance(spec.family, p, spec.anisotropic)
             if spec.season:
-                self.cov += seasonal(dict(spec.season), p, np.ptp(rows.X[:, -1]))
-            #: The coefficients of the log of the sd, if that has a formula.
+                terms["season_"] = seasonal(dict(spec.season), p, np.ptp(rows.X[:, -1]))
+            #: The coefficients of the log of the sd, in parts.
             self.scale = _scale_coefficients(p, rows)
+            variances = [scales.variance, *(one.variance for one in each[1:])]
+            self.effects = Effects(rows, p, variances) if rows.schema.varying else None
+            if rows.marks:
+                _check_stationary(terms[""])
+                names = [part.schema.response for part in rows.parts]
+                self.cov, sigmas = coregionalise(terms, p, names, each)
+                self.scale.insert(0, pt.log(sigmas))
+            else:
+                self.cov = reduce(operator.add, terms.values())
             #: The likelihood's parameters, by name.
-            self.own = likelihood_parameters(spec.kind, p, rows)
+            self.own = {"sigma": 1.0} if rows.marks else likelihood_parameters(spec.kind, p, rows)
             self.sigma = self.own.get("sigma", 0.0)
         if not isinstance(self.sigma, Variable) and self.sigma < 0:
             raise ValidityError(f"sigma is a standard deviation, at least 0: got {self.sigma}.")
@@ -144,7 +165,13 @@ class Model(Prior):
         noise = pt.square(pt.as_tensor(self.sigma, dtype="float64"))
         known = 0.0 if rows.noise is None else rows.noise**2
         noise = noise + known if np.ndim(known) else noise
-        scale = None if self.scale is None else RowScale(rows.scale_design, self.scale, known)
+        terms, design = None, self.columns[:, 1:]
+        if self.scale or self.effects:
+            joined = pt.concatenate([np.zeros(0), *self.scale])
+            if self.effects:
+                joined = pt.concatenate([joined, self.effects.covariance()])
+                design = np.hstack([design, self.effects.columns(rows)])
+            terms = RowTerms(rows.scale_design, joined, known)
         mean = rows.design @ self.coefficients.centre
         self.latent = is_latent(spec.kind, rows)
         if self.latent:
@@ -156,11 +183,12 @@ class Model(Prior):
                 self.cov,
                 (pt.constant(rows.X), pt.constant(rows.y), noise, pt.constant(mean)),
                 inherited.engine or spec.engine,
-                design=self.columns[:, 1:],
+                design=design,
                 pilot=pilot,
                 reason=inherited.reason,
                 describe=rows.describe,
-                scale=scale,
+                terms=terms,
+                effects=self.effects.size if self.effects else 0,
             )
             self.process.kernels()(self.process.start).kernel.check()
             observe(OBSERVED, self.process)
@@ -173,7 +201,7 @@ class Model(Prior):
         """Refuse targets that need a length scale about which nothing is known."""
         known = self.observations.X[0]
         for axis, name in self.parameters.blind.items():
-            columns = slice(None, -1) if axis == "space" else slice(-1, None)
+            columns = slice(self.observations.marks, -1) if axis == "space" else slice(-1, None)
             if (X[:, columns] != known[columns]).any():
                 one = "place" if axis == "space" else "time"
                 raise DataError(
@@ -182,16 +210,33 @@ class Model(Prior):
                 )
 
 
-def _scale_coefficients(p: Parameters, rows: Observations) -> Any:
+def _scales(rows: Observations, columns: np.ndarray) -> list[Scales]:
+    """Those of each variable, from R."""
+    blocks = [(part, columns[own]) for part, own in in_turn(rows)]
+    return [Scales.of(part, R[:, 1:][:, R[:, 1:].any(axis=0)], R[:, 0]) for part, R in blocks]
+
+
+def _scale_coefficients(p: Parameters, rows: Observations) -> list[Any]:
     """By default, one sd of a column changes the response's sd by a factor of about 1.5."""
-    if not rows.schema.scale:
-        return None
-    spreads, names = rows.scale_design.std(axis=0), rows.schema.scale.names
-    # A fold that is refitted may lack a category.
-    sds = 0.4 / np.where(spreads > 1e-9 * abs(rows.scale_design).max(axis=0), spreads, 1)
+    names, sds = [], []
+    for part in rows.parts:
+        if part.schema.scale is None:
+            return []
+        spreads, largest = part.scale_design.std(axis=0), abs(part.scale_design).max(axis=0)
+        # A fold that is refitted may lack a category.
+        sds += list(0.4 / np.where(spreads > 1e-9 * largest, spreads, 1))
+        names += [part.label(name, rows.parts) for name in part.schema.scale.names]
     labels = "scale_term", names
-    found = p.add("scale", lambda: pm.Normal.dist(0.0, sds), len(names), labels=labels)
-    return pt.as_tensor(found, dtype="float64")
+    found = p.add("scale", lambda: pm.Normal.dist(0.0, np.array(sds)), len(names), labels=labels)
+    return [tensor(found)]
+
+
+def _check_stationary(cov: Any) -> None:
+    if not is_stationary(cov):
+        raise DataError(
+            "Several variables need a family that is known to be stationary. For a changing sd "
+            "use scale=, or write the model with pmst.gp.Marginal and pm.gp.cov.Coregion."
+        )
 
 
 def _timeless(rows: Observations, spec: Spec) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """A family's parameters: the user's priors, or else defaults that are scaled to the data."""
 
 import difflib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,8 @@ class Parameters:
         self.scales, self.given, self._kept = scales, given, kept
         #: Where the default prior of the field's smoothness in space is cut.
         self.roughest = 0.0
+        #: Where the default prior of the noise's sd is cut, once it is added.
+        self.least_sigma: Any = 0.0
         self.priors: dict[str, Any] = {}
         self.blind: dict[str, str] = {}
         self.units: dict[str, str | None] = {}
@@ -129,17 +131,18 @@ class Parameters:
         """A variance, whose prior median is a `share` of the data's."""
         return self.positive(name, share * self.scales.variance, spread, unit="variance")
 
-    @property
-    def least_sigma(self) -> float:
-        """Where the default prior of the noise's sd is cut."""
-        return 1e-4 * float(np.sqrt(self.scales.variance))
+    def sigma(self, each: Sequence[Scales] = (), labels: Any = None) -> Any:
+        """The noise's sd, or that of `each` variable.
 
-    def sigma(self) -> Any:
-        """The noise's sd. Data without noise would take it to where the matrix is singular."""
-        median = 0.2 * np.sqrt(self.scales.variance)
+        Data without noise would take it to where the matrix is singular.
+        """
+        scales = [(one.variance, one.rounding) for one in each or [self.scales]]
+        variance, rounding = np.transpose(scales) if each else scales[0]
+        median, self.least_sigma = 0.2 * np.sqrt(variance), 1e-4 * np.sqrt(variance)
         # Replicates that agree show only that the noise is no larger than the rounding.
-        floor = max(self.least_sigma, min(self.scales.rounding, median / 2))
-        return self.positive("sigma", median, 1.0, floor=floor, unit="sd")
+        floor = np.maximum(self.least_sigma, np.minimum(rounding, median / 2))
+        size = len(each) or None
+        return self.positive("sigma", median, 1.0, size=size, floor=floor, unit="sd", labels=labels)
 
     def coefficients(self) -> tuple[Any, ...]:
         """The three parts of the variance: k1, k2 and k3."""

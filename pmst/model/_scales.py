@@ -41,7 +41,7 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, observations: Observations, basis: np.ndarray, residual: np.ndarray) -> "Scales":
         """`residual` is the response less the trend's prior mean, and `basis` spans the trend."""
-        X = observations.X
+        X = observations.X[:, observations.marks :]
         left = residual - basis @ np.linalg.lstsq(basis, residual)[0]
         # A trend that fits perfectly must not shrink the priors to nothing.
         variance = max(left @ left / max(len(X) - basis.shape[1], 1), 1e-12 * np.mean(residual**2))

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pmst._errors import DataError
-from pmst.data import restore, store
+from pmst.data import Several, restore, store
 from pmst.engines import ENGINES, Engine
 from pmst.gp import LatentProcess
 from pmst.likelihoods import LIKELIHOODS
@@ -30,6 +30,7 @@ def model_groups(model: Model) -> Groups:
         "family": None if callable(spec.family) else spec.family,
         "likelihood": next((n for n, kind in LIKELIHOODS.items() if kind is spec.kind), None),
         "likelihood_fingerprint": _likelihood_fingerprint(model),
+        "variables": len(model.observations.parts),
         "season": dict(spec.season),
         "anisotropic": bool(spec.anisotropic),
         "priors": {name: _distributions.encode(prior) for name, prior in priors.items()},
@@ -42,8 +43,10 @@ def model_groups(model: Model) -> Groups:
     }
     centre, root = model.coefficients
     arrays = {"centre": (("term",), centre), "root": (("term", "direction"), root)}
+    first, *others = map(store, model.observations.parts)
     return {
-        DATA: store(model.observations),
+        DATA: first,
+        **{f"{DATA}_{v}": stored for v, stored in enumerate(others, 1)},
         MODEL: xr.Dataset(arrays, attrs={"settings": json.dumps(settings)}),
     }
 
@@ -130,7 +133,9 @@ def restore_model(
     pilot = {name: np.array(value, float) for name, value in settings["pilot"].items()}
     engine = _decode_engine(settings["engine"])
     inherited = Inherited(kept, coefficients, pilot, engine, settings["reason"])
-    model = Model(restore(groups[DATA]), spec, inherited)
+    names = [DATA, *(f"{DATA}_{v}" for v in range(1, settings.get("variables", 1)))]
+    parts = [restore(groups[name]) for name in names]
+    model = Model(Several.stack(parts) if parts[1:] else parts[0], spec, inherited)
     if not np.allclose(_fingerprint(model), settings["fingerprint"], rtol=1e-5, atol=0):
         raise DataError(
             "This family gives other covariances than the saved fit had. "

@@ -15,8 +15,11 @@ from pmst.model._parameters import Parameters, report
 LASTING = "lasting_variance"
 
 
-def covariance(family: str, p: Parameters, anisotropic: bool) -> Any:
-    """The family's covariance, with a site term and a lasting field where sites repeat."""
+def covariance(family: str, p: Parameters, anisotropic: bool) -> dict[str, Any]:
+    """The family's covariance, with a site term and a lasting field where sites repeat.
+
+    Each is listed under the prefix that its parameters have among several variables.
+    """
     stretch = _stretch(p) if anisotropic else lambda kernel: kernel
     shared, sill = FAMILIES[family](p, stretch)
     variance = p.variance() if sill is None else 1.0
@@ -27,16 +30,16 @@ def covariance(family: str, p: Parameters, anisotropic: bool) -> Any:
                     f"{name!r} belongs to the {term}, which needs several places that are each "
                     "observed at several times. Leave it out: 'sigma' takes all the noise here."
                 )
-        return variance * shared
+        return {"": variance * shared}
     nugget = p.add("nugget", lambda: pm.Beta.dist(2.0, 8.0))
     if not isinstance(nugget, Variable) and not 0 <= nugget < 1:
         raise ValidityError(f"nugget is a share of the variance, from 0 to below 1: {nugget}.")
     if _is_zero(nugget):
-        total = variance * shared
+        total = {"": variance * shared}
     elif sill is None:
-        total = (variance * (1 - nugget)) * shared + _site(p, variance * nugget)
+        total = {"": (variance * (1 - nugget)) * shared, "site_": _site(p, variance * nugget)}
     else:
-        total = shared + _site(p, sill * nugget / (1 - nugget))
+        total = {"": shared, "site_": _site(p, sill * nugget / (1 - nugget))}
     if sill is not None:
         return total
     # Whoever fixes the variance, or rules out what lasts at a site, has said what the field is.
@@ -49,7 +52,7 @@ def covariance(family: str, p: Parameters, anisotropic: bool) -> Any:
     if _is_zero(lasting):
         return total
     # Without it the offsets or the time kernel must imitate a lasting pattern: two modes.
-    return total + lasting * cov.Frozen(shared)
+    return total | {"lasting_": lasting * cov.Frozen(shared)}
 
 
 def _is_zero(value: Any) -> bool:

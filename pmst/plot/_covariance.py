@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from pmst._errors import DataError
 from pmst.classical import LeastSquaresFit, Variogram, schema_of
 from pmst.plot._style import GREY, gaussian_unit, labelled, panels, shades
-from pmst.results import Fit, model_of, predictor_of
+from pmst.results import Fit, Predictor, model_of, predictor_of, variable_of
 
 _DRAWS = 200
 
@@ -23,6 +23,7 @@ def covariance(
     at: Sequence[float] | None = None,
     direction: Sequence[float] | None = None,
     ax: Any = None,
+    variable: str | None = None,
 ) -> Figure:
     """Draw the covariance's posterior median and 90% band, without measurement error.
 
@@ -37,22 +38,24 @@ def covariance(
     direction : sequence of float, optional
         A vector in space, from the earlier point to the later. The first axis by default.
     ax : Axes, optional
+    variable : str, optional
+        Which one, if the fit has several.
     """
     if along not in ("space", "time"):
         raise ValueError(f"along must be 'space' or 'time', got {along!r}.")
-    rows = model_of(fit).observations
+    rows = (own := predictor_of(fit, _DRAWS).of(variable_of(fit, variable))).rows
     schema = rows.schema
     reach = 0.7 * np.linalg.norm(np.ptp(rows.X[:, :-1], axis=0))
     names = [("distance", schema.space_unit), ("time lag", schema.time_unit)]
     # Lag 0 gets a point of its own, since the site term makes a jump there.
-    shares, steps = np.r_[0, np.linspace(1e-6, 1, 120)], _time_lags(fit)
+    shares, steps = np.r_[0, np.linspace(1e-6, 1, 120)], _time_lags(own)
     if along == "space":
         lags, levels = shares * reach, np.ravel(steps if at is None else at)
-        values = _values(fit, lags, levels[:, None], direction)
+        values = _values(own, lags, levels[:, None], direction)
     else:
         distances = np.unique([float(f"{reach * share:.1g}") for share in (0, 0.2, 0.6)])
         lags, levels = shares * 2 * steps[-1], np.ravel(distances if at is None else at)
-        values = _values(fit, levels[:, None], lags, direction)
+        values = _values(own, levels[:, None], lags, direction)
         names.reverse()
     figure, (axis,) = panels(ax, 1)
     for value, curves, colour in zip(
@@ -98,9 +101,9 @@ def variogram(
             "the data shows. Use pmst.plot.covariance."
         )
     cells, schema = sample.dataset, schema_of(sample)
-    for other in filter(
-        None, [wls and schema_of(wls.sample), fit and model_of(fit).observations.schema]
-    ):
+    several = fit and model_of(fit).observations.marks
+    own = fit and predictor_of(fit, _DRAWS).of(variable_of(fit, schema.response) if several else 0)
+    for other in filter(None, [wls and schema_of(wls.sample), own and own.rows.schema]):
         if _scale(other) != _scale(schema):
             raise DataError(
                 f"The sample is of {_scale(schema)}, and the model of {_scale(other)}. "
@@ -109,10 +112,11 @@ def variogram(
     figure, (axis,) = panels(ax, 1, size=(7, 4.2))
     h = np.linspace(1e-6, 1.03, 120) * float(cells["mean_distance"].max())
     lags = cells["time_lag"].to_numpy()
-    if fit is not None:
-        sill = _values(fit, 0.0, 0.0, None) + _noise(fit)
+    if own is not None:
+        noise = np.array([draw.noise.mean() for draw in own.posterior.draws]) * own.unit**2
+        sill = _values(own, 0.0, 0.0, None) + noise
         bands = np.quantile(
-            sill[:, None, None] - _values(fit, h, lags[:, None], direction), [0.05, 0.95], axis=0
+            sill[:, None, None] - _values(own, h, lags[:, None], direction), [0.05, 0.95], axis=0
         )
     keys = []
     for i, (lag, colour) in enumerate(zip(lags, shades(len(lags)), strict=True)):
@@ -138,12 +142,9 @@ def _scale(schema: Any) -> str:
     return f"{schema.response!r} (transform {schema.transform.name}) over {schema.space_names}"
 
 
-def _values(fit: Fit, h: Any, u: Any, direction: Any) -> np.ndarray:
+def _values(own: Predictor, h: Any, u: Any, direction: Any) -> np.ndarray:
     """The covariance at each draw (first axis), at distances and time lags that broadcast."""
-    draws, size = (
-        predictor_of(fit, _DRAWS).posterior.draws,
-        model_of(fit).observations.schema.n_space,
-    )
+    draws, size = own.posterior.draws, own.rows.schema.n_space
     if not draws[0].kernel.stationary:
         raise DataError("This covariance is not stationary, so it is no function of the lag.")
     unit = np.eye(size)[0] if direction is None else np.asarray(direction, float)
@@ -151,20 +152,18 @@ def _values(fit: Fit, h: Any, u: Any, direction: Any) -> np.ndarray:
         raise ValueError(f"direction must be a non-zero vector of length {size}, got {direction}.")
     h, u = np.broadcast_arrays(np.asarray(h, float), np.asarray(u, float))
     lags = [*(h.ravel() * part for part in unit / np.linalg.norm(unit)), u.ravel()]
-    return np.array([draw.kernel.at(lags).reshape(h.shape) for draw in draws])
+    marks = [np.full(1, float(own.variable))] * (2 * draws[0].kernel.marks)
+    values = np.array([draw.kernel.at([*marks, *lags]) for draw in draws])
+    return (values.T * own.unit**2).T.reshape(-1, *h.shape)
 
 
-def _noise(fit: Fit) -> np.ndarray:
-    return np.array([draw.noise.mean() for draw in predictor_of(fit, _DRAWS).posterior.draws])
-
-
-def _time_lags(fit: Fit) -> np.ndarray:
+def _time_lags(own: Predictor) -> np.ndarray:
     """Zero, and whole numbers of steps at which the correlation has fallen by degrees."""
-    times = np.unique(model_of(fit).observations.X[:, -1])
+    times = np.unique(own.rows.X[:, -1])
     if len(times) == 1:
         return np.zeros(1)
     step = np.median(np.diff(times))
     lags = np.r_[0, step * np.unique(np.geomspace(1, max(1, np.ptp(times) / step), 60).round())]
-    curve = np.median(_values(fit, 0.0, lags, None), axis=0)
+    curve = np.median(_values(own, 0.0, lags, None), axis=0)
     left = (curve - curve.min()) / (np.ptp(curve) or 1)
     return lags[np.unique([0, *(np.argmax(left <= share) for share in (0.7, 0.35, 0.15))])]

@@ -11,6 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from pmst._errors import DataError
+from pmst.data import VARIABLE
 from pmst.plot._style import labelled, panels
 
 _COLOURS = {"sd": "cividis", "exceedance": "magma"}
@@ -70,11 +71,12 @@ def maps(
         norm = Normalize(float(low), float(high))
         for axis, time in zip(own, times, strict=True):
             image = _draw(axis, _at(layer, names[2], time), names, norm)
-            axis.set_title(_title(layer) + _when(names[2], time), fontsize="medium")
+            which = f"{layer[VARIABLE].item()}: " if VARIABLE in layer.coords else ""
+            axis.set_title(which + _title(layer) + _when(names[2], time), fontsize="medium")
             axis.set_aspect(aspect)
             if stations and "station_x" in prediction.attrs:
                 _mark(axis, prediction.attrs["station_x"], prediction.attrs["station_y"])
-        label = labelled(layer.attrs.get("long_name", layer.name), layer.attrs.get("units"))
+        label = _label(layer)
         # About ten letters fit in an inch of the bar.
         label = textwrap.fill(label, int(10 * size[1]))
         figure.colorbar(image, ax=own, label=label, shrink=0.8 if len(own) < 5 else 0.5)
@@ -83,9 +85,18 @@ def maps(
 
 def _layers(array: xr.DataArray) -> list[xr.DataArray]:
     array = array.compute()
+    if VARIABLE in array.dims:
+        return [layer for own in array.transpose(VARIABLE, ...) for layer in _layers(own)]
     for dim in {"threshold", "quantile", "draw"} & set(array.dims):
         return [array.isel({dim: i}) for i in range(array.sizes[dim])]
     return [array]
+
+
+def _label(layer: xr.DataArray) -> str:
+    if VARIABLE not in layer.coords:
+        return labelled(layer.attrs.get("long_name", layer.name), layer.attrs.get("units"))
+    unit = layer.attrs.get("units") or layer.coords.get("variable_units", np.array("")).item()
+    return labelled(f"{layer.name} of {layer[VARIABLE].item()}", unit or None)
 
 
 def _title(layer: xr.DataArray) -> str:

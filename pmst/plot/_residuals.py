@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 from scipy import special
 
+from pmst._codes import row_codes
 from pmst.data import Observations, place_attrs, time_variable
 from pmst.engines import Points
 from pmst.plot._style import BLUE, labelled, panels
@@ -89,7 +90,8 @@ def _spectrum(axis: Any, rows: Observations, scores: np.ndarray) -> None:
     time = rows.X[:, -1] - rows.X[:, -1].min()
     step = max(np.median(np.diff(np.unique(time))), time.max() / _MOST_STEPS)
     ticks = (time / step).round().astype(int)
-    series = rows.station if Points(rows.X).are_stations else np.zeros(len(rows), int)
+    stations = row_codes(rows.station, *rows.X.T[: rows.marks])
+    series = stations if Points(rows.X).are_stations else np.zeros(len(rows), int)
     labels, length = np.unique(series), int(ticks.max()) + 1
     power, count = np.zeros(length + 1), 0
     for label in labels[:: -(-len(labels) // _MOST_PLACES)]:

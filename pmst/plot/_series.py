@@ -6,12 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pmst._errors import DataError
-from pmst.data import read_targets, time_variable
+from pmst.data import VARIABLE, read_targets, time_variable
 from pmst.plot._style import BLUE, labelled, panels
-from pmst.results import Fit, model_of
+from pmst.results import Fit, model_of, variable_of
 
 
-def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Figure:
+def series(
+    fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None, variable: str | None = None
+) -> Figure:
     """Draw the mean and the 90% band at one place, with what was observed there.
 
     Parameters
@@ -23,8 +25,10 @@ def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Fig
     noise : bool
         As in `pmst.Fit.predict`.
     ax : Axes, optional
+    variable : str, optional
+        Which one, if the fit has several.
     """
-    rows = model_of(fit).observations
+    rows = model_of(fit).observations.parts[variable_of(fit, variable)]
     schema = rows.schema
     if schema.time_name is None:
         raise DataError("These data have no times (time=None), and so no series. Use maps.")
@@ -33,6 +37,7 @@ def series(fit: Fit, targets: Any, *, noise: bool = True, ax: Any = None) -> Fig
     if len(places) != 1 or len(cells.dims) != 1:
         raise DataError(f"series takes a table of one place, got {len(places)}. Select its rows.")
     result = fit.predict(targets, (0.05, 0.5, 0.95), noise=noise, progressbar=False)
+    result = result.sel({VARIABLE: variable}) if VARIABLE in result.dims else result
     result = result.sortby(result.attrs["time_column"])
     figure, (axis,) = panels(ax, 1, size=(8, 3.4))
     time = result[result.attrs["time_column"]]

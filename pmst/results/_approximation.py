@@ -51,9 +51,9 @@ def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Se
             shift += _moved(table, free, change)
         if "trend" in dataset:
             pairs = zip(on(reached).trends(), on(closer).trends(), strict=True)
-            direct = model.coefficients.root @ np.mean([b.mean - a.mean for a, b in pairs], axis=0)
-            offsets = model.observations.schema.trend.offsets
-            shift[list(scalars(dataset[["trend"]]))] += direct[~offsets]
+            moved, root = np.mean([b.mean - a.mean for a, b in pairs], 0), model.coefficients.root
+            direct = root @ moved[: root.shape[1]]
+            shift[list(scalars(dataset[["trend"]]))] += direct[~model.observations.offsets]
     result = (shift / table.std(ddof=0)).where(table.max() > table.min(), 0.0).rename("shift")
     result.attrs = {"engine": repr(plan.engine), "richer": repr(closer)}
     if (worst := result.abs().max()) > _MATTERS:

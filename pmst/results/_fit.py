@@ -11,15 +11,32 @@ import pymc as pm
 import xarray as xr
 
 from pmst._compat import groups_of
+from pmst._errors import DataError
 from pmst._parallel import limited
-from pmst.data import Observations, grid, map_attrs, read_targets
+from pmst.data import Observations, Targets, grid, map_attrs, read_targets
 from pmst.engines import Engine
 from pmst.gp import Request
-from pmst.model import OBSERVED, Model, model_groups, portable, restore_model, rough_measurement
-from pmst.results import _groups, _lazy, _loo, _predict, _storage, _summary, _validation
+from pmst.model import (
+    OBSERVED,
+    Model,
+    model_groups,
+    portable,
+    restore_model,
+    rough_measurement,
+    unknown,
+)
+from pmst.results import (
+    _coefficient,
+    _groups,
+    _lazy,
+    _loo,
+    _predict,
+    _storage,
+    _summary,
+    _validation,
+)
 from pmst.results._approximation import approximation
 from pmst.results._inference import infer
-from pmst.results._means import cautioned
 from pmst.results._predictor import Predictor
 from pmst.results._scores import Validation
 from pmst.sampling import Options, account
@@ -82,9 +99,10 @@ class Fit:
 
     def __repr__(self) -> str:
         family, schema = self._model.spec.family, self._rows.schema
+        transforms = ", ".join(repr(part.schema.transform.name) for part in self._rows.parts)
         return (
             f"<pmst.Fit of {schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
-            f"transform {schema.transform.name!r}{_observed_as(self._model)}"
+            f"transform {transforms}{_observed_as(self._model)}"
             f"{_extras(self._model)}\n"
             f" {len(self._rows):,} rows at {len(np.unique(self._rows.station)):,} places; "
             f"{self.dropped:,} without a response were dropped\n"
@@ -158,31 +176,62 @@ class Fit:
         -------
         xarray.Dataset
             ``mean``, ``sd``, ``quantiles``, and on request ``exceedance`` and ``draws``. A table
-            gives the dimension ``point``, in row order; a grid keeps its dimensions.
+            gives the dimension ``point``, in row order; a grid keeps its dimensions. Several
+            variables add the dimension ``variable``, and their draws are joint.
 
         Warns
         -----
         FitWarning
             If under a logarithm the mean lies far out in the tail. Use the median then.
         """
-        request, cells = (
-            Request.of(quantiles, exceed, draws),
-            read_targets(self._rows.schema, targets),
-        )
-        predictor = predictor_of(self, posterior_draws)
-        attrs = map_attrs(self._rows)
-        if chunks is not None:
-            if draws:
-                raise ValueError("Joint draws tie all targets together: ask without chunks=.")
-            return _lazy.predict(predictor, cells, request, noise, chunks).assign_attrs(attrs)
-        _predict.require_room(cells, request.size + 3 * draws)
-        joint = {}
-        if draws:
-            rng = np.random.default_rng(random_seed)
-            joint["draws"] = (("draw",), _predict.joint_draws(predictor, cells, draws, noise, rng))
-        rows = _predict.summarise(predictor, cells, request, noise, range(cells.size), progressbar)
-        result = cells.wrap(request.name(rows) | joint, request.coords).assign_attrs(attrs)
-        return cautioned(result, rows[-1], "targets")
+        request, cells = Request.of(quantiles, exceed, draws), self._cells(targets)
+        predictor, joint = predictor_of(self, posterior_draws), np.random.default_rng(random_seed)
+        if chunks is None:
+            found = _predict.predict(predictor, cells, request, noise, (draws, joint), progressbar)
+        elif draws:
+            raise ValueError("Joint draws tie all targets together: ask without chunks=.")
+        else:
+            pairs = zip(predictor.each(), cells, strict=True)
+            found = [_lazy.predict(*pair, request, noise, chunks) for pair in pairs]
+        return _predict.by_variable(found, self._rows).assign_attrs(map_attrs(self._rows))
+
+    def _cells(self, targets: Any) -> list[Targets]:
+        return [read_targets(part.schema, targets) for part in self._rows.parts]
+
+    @_on_its_cores
+    def coefficient(
+        self,
+        name: str,
+        targets: Any = None,
+        quantiles: Numbers = (0.05, 0.5, 0.95),
+        exceed: Numbers = None,
+        *,
+        posterior_draws: int = 100,
+    ) -> xr.Dataset:
+        """Return a coefficient from ``varying=``, as a map or for each category.
+
+        It includes the trend's coefficient of the same covariate, and is on the field's scale.
+
+        Parameters
+        ----------
+        name : str
+            Such as ``"depth"`` or ``"C(observer)"``. Among several variables, ``"Tmax: depth"``.
+        targets : DataFrame, GeoDataFrame or xarray.Dataset, optional
+            The places, for a coefficient that varies in space. Times and covariates are ignored.
+        quantiles, exceed, posterior_draws
+            As in `predict`. ``exceed=0`` gives the probability that the coefficient is positive.
+
+        Returns
+        -------
+        xarray.Dataset
+            As `predict` gives, or along the dimension ``level``.
+
+        Examples
+        --------
+        >>> pmst.plot.maps(fit.coefficient("depth", fit.grid(5, times=2017)))
+        """
+        request = Request.of(quantiles, exceed)
+        return _coefficient.coefficient(predictor_of(self, posterior_draws), name, targets, request)
 
     @_on_its_cores
     def average(
@@ -212,9 +261,11 @@ class Fit:
         xarray.Dataset
             As `predict` gives, without the targets' dimensions.
         """
-        request, cells = Request.of(quantiles, exceed), read_targets(self._rows.schema, targets)
+        request, cells = Request.of(quantiles, exceed), self._cells(targets)
         predictor, rng = predictor_of(self, posterior_draws), np.random.default_rng(random_seed)
-        return _predict.average(predictor, cells, weights, request, noise, rng)
+        pairs = zip(predictor.each(), cells, strict=True)
+        found = [_predict.average(*pair, weights, request, noise, rng) for pair in pairs]
+        return _predict.by_variable(found, self._rows)
 
     @_on_its_cores
     def compute_log_likelihood(self, *, progressbar: bool = True, joint: bool = False) -> Any:
@@ -337,7 +388,7 @@ class Fit:
         posterior_draws, progressbar
             As in `predict`.
         """
-        rows = Observations.read(self._rows.schema, data)
+        rows = self._rows.further(data)
         return _validation.validate(predictor_of(self, posterior_draws), rows, horizon, progressbar)
 
     @_on_its_cores
@@ -375,13 +426,25 @@ def _observed_as(model: Model) -> str:
 
 
 def _extras(model: Model) -> str:
-    season, scale = list(model.spec.season), model.observations.schema.scale
-    return f", season {season}" * bool(season) + (f", scale {scale.formula!r}" if scale else "")
+    season, schema = list(model.spec.season), model.observations.schema
+    sides: dict[str, Any] = {"scale": schema.scale, "varying": schema.varying}
+    text = "".join(f", {role} {side.formula!r}" for role, side in sides.items() if side)
+    return f", season {season}" * bool(season) + text
 
 
 def model_of(fit: Fit) -> Model:
     """What was fitted: for pmst's other layers, and no promise to users."""
     return fit._model
+
+
+def variable_of(fit: Fit, name: str | None) -> int:
+    """The position of a variable, which needs no name if the fit has only one."""
+    names = [part.schema.response for part in fit._rows.parts]
+    if name is None and len(names) > 1:
+        raise DataError(f"This fit has the variables {names}. Choose one with variable=.")
+    if name not in (None, *names):
+        raise unknown("variable", name, names)
+    return names.index(name) if name else 0
 
 
 def predictor_of(fit: Fit, count: int | None) -> Predictor:

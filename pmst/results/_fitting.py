@@ -11,7 +11,7 @@ import pandas as pd
 
 from pmst._compat import inference_data, ranking
 from pmst._parallel import limited
-from pmst.data import Observations, Recording, read_observations
+from pmst.data import Observations, Recording, read_variables
 from pmst.engines import Engine
 from pmst.likelihoods import Likelihood
 from pmst.model import Inherited, Model, Spec, check_choices, check_response, read_periods
@@ -34,7 +34,7 @@ def fit(
     family: str | Callable[..., Any] = "gneiting",
     anisotropic: bool = False,
     priors: Mapping[str, Any] | None = None,
-    transform: str | None = None,
+    transform: str | Mapping[str, str | None] | None = None,
     noise: str | None = None,
     engine: str | Engine = "auto",
     draws: int | None = None,
@@ -53,6 +53,7 @@ def fit(
     censor_above: str | float | None = None,
     season: Any = None,
     scale: str | None = None,
+    varying: str | None = None,
 ) -> Fit:
     """Infer a space-time covariance and a trend from a table.
 
@@ -62,7 +63,8 @@ def fit(
         One row or cell an observation. Those without a response are dropped and counted.
     formula : str
         The response, and after a ``~`` the trend: ``"pm10 ~ altitude * harmonics(date, 1)"``.
-        A term ``offset(log(effort))`` has the coefficient 1.
+        A term ``offset(log(effort))`` has the coefficient 1. ``"Tmax + Tmin ~ lat"`` fits two to
+        five variables jointly, each with its own trend. A missing value drops only that variable.
     space : list of str
         One to three planar columns, in any unit. A GeoDataFrame needs none.
     lonlat : list of str
@@ -78,7 +80,8 @@ def fit(
     priors : dict, optional
         From a parameter's name to an unnamed distribution, or to a number that fixes it.
     transform : {None, "log", "log1p", "sqrt"}
-        The scale on which the response is Gaussian. Results come back on the data's scale.
+        The scale on which the response is Gaussian. Results come back on the data's scale. For
+        several variables it may be a dict, from a name to its transform.
     noise : str, optional
         A column of known measurement standard deviations. The inferred ``sigma`` comes on top.
     engine : {"auto", "exact", "panel", "vecchia"} or an instance from `pmst.engines`
@@ -106,6 +109,9 @@ def fit(
     scale : str, optional
         The right side of a formula for the log of the sd, of field and noise together:
         ``"harmonics(date, 2) + C(kind)"``.
+    varying : str, optional
+        The right side of a formula whose coefficients are fields in space, with mean zero. A
+        category, as in ``"depth + C(observer)"``, gives random intercepts. See `Fit.coefficient`.
 
     Returns
     -------
@@ -136,7 +142,7 @@ def fit(
         censor_below=censor_below,
         censor_above=censor_above,
     )
-    rows = read_observations(
+    rows = read_variables(
         data,
         formula,
         space=space,
@@ -147,6 +153,7 @@ def fit(
         station=station,
         recording=recording,
         scale=scale,
+        varying=varying,
     )
     spec = replace(spec, season=read_periods(season, rows))
     check_response(spec.kind, rows)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pmst._compat import groups_of, set_group
+from pmst.data import in_turn
 from pmst.gp import (
     Posterior,
     for_power_scaling,
@@ -37,6 +38,8 @@ def add_replicates(model: Model, idata: Any, rng: np.random.Generator, progressb
     """Store new values for the rows, and the observed ones on the same scale."""
     rows = model.observations
     values = _every_draw(model, idata).replicates(rows.y, rng, progressbar)
+    for part, own in in_turn(rows) if rows.marks else ():
+        values[:, own] = part.schema.transform.inverse(values[:, own])
     store_by_row(idata, "posterior_predictive", model.pymc, OBSERVED, values)
     set_group(idata, "observed_data", labelled(model.pymc, {OBSERVED: rows.values}))
 

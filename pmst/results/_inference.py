@@ -36,12 +36,12 @@ def _warn_of_no_noise(model: Model, posterior: xr.Dataset) -> None:
     if (
         "sigma" in posterior
         and "sigma" not in model.spec.priors
-        and posterior["sigma"].median() < 2 * least
+        and (posterior["sigma"].median(["chain", "draw"]) < 2 * least).any()
     ):
         warn(
-            f"These data show no noise, so sigma rests on its prior's floor of {least:.2g}, and "
-            "the variances are no estimates. Look for repeated rows or computed values, or fix "
-            "sigma at the measurement error: priors={'sigma': ...}.",
+            "These data show no noise, so sigma rests on its prior's floor of "
+            f"{np.min(least):.2g}, and the variances are no estimates. Look for repeated rows or "
+            "computed values, or fix sigma at the measurement error: priors={'sigma': ...}.",
             FitWarning,
         )
 
@@ -50,7 +50,7 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
     """Name values that look ordinary, but lie so far from their neighbours as to set sigma."""
     rows = model.observations
     # In more rows, a value that weighs this much has been named already.
-    if model.latent or len(rows) > _MOST_SCREENED or wild_values(rows).any():
+    if model.latent or len(rows) > _MOST_SCREENED or any(wild_values(p).any() for p in rows.parts):
         return
     error, variance = posterior_of(model.process, posterior_points(posterior, 1)).left_out()
     squares = error[0] ** 2 / variance[0]
@@ -97,5 +97,5 @@ def _coefficients(model: Model, z: np.ndarray) -> xr.DataArray:
     """The trend's coefficients, from their standardised form."""
     centre, root = model.coefficients
     rows = model.observations
-    values = (centre + z @ root.T)[..., ~rows.schema.trend.offsets]
+    values = (centre + z[..., : root.shape[1]] @ root.T)[..., ~rows.offsets]
     return xr.DataArray(values, {"term": rows.term_names}, ("chain", "draw", "term"))

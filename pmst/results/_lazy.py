@@ -4,6 +4,7 @@ import math
 import threading
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ class _Task:
         self.token, self.arguments = uuid.uuid4().hex, (targets, request, noise)
         self.stored, self.draws = portable(predictor.model), (predictor.dataset, predictor.count)
         self.predictor: Predictor | None = predictor
+        self.variable = predictor.variable
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"predictor": None}
@@ -47,7 +49,7 @@ class _Task:
                 predictor = Predictor(restore_model(*self.stored), *self.draws)
                 _revived[self.token] = predictor
             predictor.posterior.prepare()  # Once, under the lock.
-        return predictor
+        return predictor.of(self.variable)
 
     def run(self, cells: range) -> np.ndarray:
         # Dask shares the cores out itself.
@@ -72,7 +74,7 @@ def predict(
     sizes = ((request.size,), tuple(map(len, runs)))
     rows = da.Array(graph | {job.token: job}, name, sizes, meta=np.empty((0, 0)))
     result = targets.wrap(request.name(rows), request.coords)
-    if predictor.posterior.transform.explosive:
+    if predictor.transform.explosive:
         result = cautioned(result, _probe(predictor, targets, noise), "targets that were tried")
     return result.chunk(chunks) if isinstance(chunks, Mapping) else result
 
@@ -80,15 +82,8 @@ def predict(
 def _probe(predictor: Predictor, targets: Targets, noise: bool) -> np.ndarray:
     """Whether the mean misleads, at a few targets from all over. The rest must wait."""
     starts = np.unique(np.arange(_PROBES) * 0.618034 % 1 * targets.size // 1).astype(int)
-    blocks = [targets.block(start, start + 4) for start in starts]
-    X, *designs = (
-        np.vstack([getattr(b, n) for b in blocks]) for n in ("X", "design", "scale_design")
-    )
-    if not len(X):
-        return np.zeros(0)
-    recorded = {n: np.concatenate([b.recorded[n] for b in blocks]) for n in blocks[0].recorded}
-    block = Block(X, designs[0], designs[1], None, np.ones(len(X), bool), recorded)
-    return predictor.predictive(block, noise).mean_misleads()
+    block = replace(Block.joined([targets.block(start, start + 4) for start in starts]), noise=None)
+    return predictor.predictive(block, noise).mean_misleads() if len(block.X) else np.zeros(0)
 
 
 def _step(targets: Targets, chunks: Any) -> int:

@@ -1,14 +1,16 @@
 """Predictions at a table's rows or a grid's cells."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmst import _memory
 from pmst._errors import DataError
 from pmst._progress import progress
-from pmst.data import Targets, by_index, result_attrs
+from pmst.data import VARIABLE, Block, Observations, Targets, by_index, result_attrs
 from pmst.gp import Request
 from pmst.results._means import cautioned
 from pmst.results._predictor import Predictor
@@ -54,17 +56,69 @@ def require_room(targets: Targets, rows: int) -> None:
     )
 
 
-def joint_draws(
-    predictor: Predictor, targets: Targets, count: int, noise: bool, rng: np.random.Generator
-) -> np.ndarray:
-    """Draws × flat cells, on the data's scale."""
-    block = targets.block(0, targets.size)
-    draws = np.full((count, targets.size), np.nan)
+def predict(
+    predictor: Predictor,
+    cells: Sequence[Targets],
+    request: Request,
+    noise: bool,
+    joint: tuple[int, np.random.Generator],
+    progressbar: bool,
+) -> list[xr.Dataset]:
+    """Each variable at its `cells`, with a number of `joint` draws."""
+    size, results = cells[0].size, []
+    require_room(cells[0], len(cells) * (request.size + 3 * joint[0]))
+    drawn = _joint_draws(predictor, cells, noise, *joint) if joint[0] else []
+    for v, (one, own) in enumerate(zip(predictor.each(), cells, strict=True)):
+        rows = summarise(one, own, request, noise, range(size), progressbar)
+        named = request.name(rows) | ({"draws": (("draw",), drawn[v])} if drawn else {})
+        results.append(cautioned(own.wrap(named, request.coords), rows[-1], "targets"))
+    return results
+
+
+def _joint_draws(
+    predictor: Predictor,
+    cells: Sequence[Targets],
+    noise: bool,
+    count: int,
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    """For each variable, draws × flat cells, on the data's scale."""
+    pairs = list(zip(predictor.each(), cells, strict=True))
+    block = Block.joined([one.embedded(own.block(0, own.size)) for one, own in pairs])
+    draws = np.full((count, len(block.valid)), np.nan)
     if block.valid.any():
-        draws[:, block.valid] = predictor.posterior.sample(
-            predictor.whole(block, noise), count, rng
-        )
-    return draws
+        query = predictor.whole(block, noise)
+        draws[:, block.valid] = predictor.posterior.sample(query, count, rng)
+    if len(pairs) == 1:
+        return [draws]
+    parts = np.split(draws, len(pairs), axis=1)
+    return [one.transform.inverse(part) for (one, _), part in zip(pairs, parts, strict=True)]
+
+
+def by_variable(results: Sequence[xr.Dataset], rows: Observations) -> xr.Dataset:
+    """One variable's result as it is, or several along a new dimension."""
+    if len(results) == 1:
+        return results[0]
+    if VARIABLE in (*results[0].coords, *results[0].dims):
+        raise DataError(f"The results need the name {VARIABLE!r}. Rename that in the targets.")
+    schemas = [part.schema for part in rows.parts]
+    names = pd.Index([schema.response for schema in schemas], name=VARIABLE, dtype=object)
+    joined = xr.concat(
+        results,
+        names,
+        "all",
+        "minimal",
+        "override",
+        join="override",
+        combine_attrs="drop_conflicts",
+    )
+    for name, array in joined.items():
+        warnings = [one[name].attrs["warning"] for one in results if "warning" in one[name].attrs]
+        array.attrs |= {"warning": warnings[0]} if warnings else {}
+        if len({schema.units for schema in schemas}) > 1 and name != "exceedance":
+            array.attrs.pop("units", None)
+    units = [schema.units or "" for schema in schemas]
+    return joined.assign_coords(variable_units=(VARIABLE, units)) if any(units) else joined
 
 
 def average(
@@ -80,16 +134,18 @@ def average(
     block = targets.block(0, targets.size)
     weights = _weights(targets, weights, block.valid)
     posterior, query = predictor.posterior, predictor.whole(block, noise)
-    if posterior.transform.name is None and not query.measurement:
+    if predictor.transform.name is None and not query.measurement:
         rows = request.stack(posterior.average(query, weights))
     else:
-        rows = request.of_sample(posterior.sample(query, _SIMULATIONS, rng, weights))
+        rows = request.of_sample(
+            posterior.sample(query, _SIMULATIONS, rng, weights, predictor.transform)
+        )
     variables = {
         name: (dims, array[..., 0], result_attrs(targets.schema, name))
         for name, (dims, array) in request.name(rows).items()
     }
     return cautioned(
-        xr.Dataset(variables, request.coords), rows[-1] * posterior.transform.explosive, "average"
+        xr.Dataset(variables, request.coords), rows[-1] * predictor.transform.explosive, "average"
     )
 
 

@@ -1,19 +1,26 @@
 """A fit's posterior, and how targets from a table are put to it."""
 
+import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pmst._errors import DataError
-from pmst.data import Block, Observations, Transform
+from pmst.data import Block, Observations, Transform, embed
 from pmst.gp import Outcomes, Predictive, Query, function_of, posterior_of, posterior_points
 from pmst.likelihoods import Measurement
 from pmst.model import Model, on_own_scale
 
 
 class Predictor:
-    """A model's `posterior` at `count` of the draws in `dataset`, or at all of them."""
+    """A model's `posterior` at `count` of the draws in `dataset`, or at all of them.
+
+    It takes the targets of one `variable`, or rows that hold all the variables.
+    """
+
+    variable = 0
 
     def __init__(self, model: Model, dataset: xr.Dataset, count: int | None = None) -> None:
         self.model, self.dataset, self.count = model, dataset, count
@@ -24,14 +31,53 @@ class Predictor:
         self._own = dict(zip(model.own, columns, strict=True))
         #: The inferred noise's variance at each draw, as a column, before any scale.
         self.white = self._own.get("sigma", np.zeros((len(points), 1))) ** 2
-        #: The scale's coefficients at each draw, as rows.
-        self.scale = np.array(
-            [s.coefficients if s else () for s in map(model.process.scales(), points)]
+        #: The values of the process's `RowTerms` at each draw, as rows.
+        self.terms = np.array(
+            [t.values if t else () for t in map(model.process.row_terms(), points)]
         )
+        #: The sds and the ranges of any varying terms, at each draw.
+        self.varying = []
+        if model.effects:
+            at = function_of(model.pymc.basic_RVs, [model.effects.sd, model.effects.ls])
+            self.varying = list(map(at, points))
+
+    def of(self, variable: int) -> "Predictor":
+        """The same posterior, for another variable's targets."""
+        other = copy.copy(self)
+        other.variable = variable
+        return other
+
+    def each(self) -> list["Predictor"]:
+        """One for each variable."""
+        return list(map(self.of, range(len(self.model.observations.parts))))
+
+    @property
+    def rows(self) -> Observations:
+        """The variable's fitted rows."""
+        return self.model.observations.parts[self.variable]
+
+    @property
+    def transform(self) -> Transform:
+        """From the variable's field to its values."""
+        several = self.model.observations.marks
+        return self.rows.schema.transform if several else self.posterior.transform
+
+    @property
+    def unit(self) -> Any:
+        """The sd in which the kernel measures the variable, at each draw."""
+        return np.exp(self.terms[:, self.variable]) if self.model.observations.marks else 1.0
+
+    def embedded(self, rows: Any) -> Any:
+        """Rows or targets with the columns that the model has."""
+        fitted = self.model.observations
+        if rows.X.shape[1] == fitted.X.shape[1]:
+            return rows
+        return embed(rows, fitted.parts, self.variable)
 
     def factors(self, rows: Block | Observations) -> np.ndarray | None:
         """What any scale multiplies field and noise by, draws × rows."""
-        return np.exp(self.scale @ rows.scale_design.T) if self.scale.size else None
+        design = self.embedded(rows).scale_design
+        return np.exp(self.terms[:, : design.shape[1]] @ design.T) if design.shape[1] else None
 
     def noise(self, rows: Block | Observations) -> np.ndarray:
         """The inferred noise's variance, draws × rows. Without a scale, it is one column."""
@@ -39,11 +85,15 @@ class Predictor:
 
     def query(self, rows: Block | Observations) -> Query:
         """The field at some targets or rows."""
+        rows, effects = self.embedded(rows), self.model.effects
         self.model.check_reach(X := rows.X)
         design = rows.design
         (centre, root), shape = self.model.coefficients, (len(self.posterior), len(X))
         mean, noise = (np.broadcast_to(values, shape) for values in (design @ centre, 0.0))
-        return Query(X, design @ root, mean, noise, factors=self.factors(rows))
+        query = Query(X, design @ root, mean, noise, factors=self.factors(rows))
+        if effects is None:
+            return query
+        return query._replace(effects=lambda i: effects.at(rows, *self.varying[i]))
 
     def measurement(
         self, noise: np.ndarray, recorded: dict[str, np.ndarray], rows: Observations | None = None
@@ -69,7 +119,7 @@ class Predictor:
 
     def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes:
         """The prediction at a block's valid rows, each by itself."""
-        field = self.posterior.predictive(self.query(block))
+        field = replace(self.posterior.predictive(self.query(block)), transform=self.transform)
         if not noise:
             return field
         variance = self._whole_noise(block, field)

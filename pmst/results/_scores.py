@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmst._errors import DataError
 from pmst._parallel import each
-from pmst.data import Observations, by_index
+from pmst.data import VARIABLE, Observations, by_index, in_turn
 from pmst.gp import Predictive, measured
 from pmst.likelihoods import Measurement
 from pmst.results._means import caution
@@ -25,7 +25,8 @@ class Validation:
     ----------
     scores : pandas.Series
         ``rmse``, ``mae``, ``bias`` (prediction less observation), ``crps``, ``log_score`` (the
-        negative log density, so lower is better) and ``coverage90`` (from 0 to 1).
+        negative log density, so lower is better) and ``coverage90`` (from 0 to 1). For several
+        variables it is a DataFrame, with a row for each.
     predictions : pandas.DataFrame
         For each scored row, under the table's own index: its place and time, ``observed``,
         ``mean``, ``sd``, the 90% interval ``lower`` to ``upper``, ``pit``, ``crps`` and
@@ -40,7 +41,7 @@ class Validation:
         from all rows was reused.
     """
 
-    scores: pd.Series
+    scores: pd.Series | pd.DataFrame
     predictions: pd.DataFrame
     scheme: str
     refit: bool
@@ -64,13 +65,15 @@ class Validation:
         if isinstance(groups, str):
             keys = _named_groups(rows, groups)
         else:
-            labels = by_index(groups, rows.table.index, "labels", "scored rows")
+            labels = labels_of(rows, groups, "labels", "scored rows")
             if np.ndim(labels) != 1 or len(labels) != len(rows):
                 raise DataError(
                     f"Give one label for each of the {len(rows):,} scored rows, got shape "
                     f"{np.shape(labels)}. A Series is matched by index, and may have more."
                 )
             keys = [pd.Series(labels, name=getattr(groups, "name", None))]
+        if rows.marks and keys[0].name != VARIABLE:
+            keys.insert(0, rows.table[VARIABLE])
         parts = self.predictions.groupby(list(map(pd.Index, keys)), observed=True, dropna=False)
         return parts.apply(_mean_scores).assign(rows=parts.size())
 
@@ -79,6 +82,13 @@ class Validation:
         head = f"{len(self.predictions):,} rows, {self.scheme}; parameters {how}"
         table = self.scores.to_string(float_format="{:.4g}".format)
         return "\n".join([head, table, *filter(None, [self.scores.attrs.get("warning")])])
+
+
+def labels_of(rows: Observations, given: Any, name: str, whose: str) -> Any:
+    """Labels in the order of the rows. A Series is matched with each variable's own index."""
+    if not (rows.marks and isinstance(given, pd.Series)):
+        return by_index(given, rows.table.index, name, whose)
+    return pd.concat([by_index(given, p.table.index, name, whose) for p in rows.parts if len(p)])
 
 
 def rows_of(validation: Validation) -> Observations:
@@ -110,6 +120,17 @@ def score_rows(
     rows: Observations, field: Predictive, measurement: Measurement | None
 ) -> pd.DataFrame:
     """One row of results for each observation. Without a `measurement`, `field` has the noise."""
+    if rows.marks:
+        each_variable = [
+            score_rows(
+                part,
+                Predictive(field.means[:, own], field.variances[:, own], part.schema.transform),
+                None,
+            )
+            for part, own in in_turn(rows)
+            if len(part)
+        ]
+        return pd.concat(each_variable, ignore_index=True)
     # A lump of probability on one value, spread evenly, keeps the PIT uniform.
     share, size = np.random.default_rng(0).random(len(rows)), _ROWS // (8 if measurement else 1)
 
@@ -158,10 +179,16 @@ def _mean_scores(scored: pd.DataFrame) -> pd.Series:
 def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:
     """Label the rows' results, and average them."""
     cure = "So do rmse, mae and bias: judge by crps and log_score, or by the column 'median'."
-    attrs = caution(scored.pop("misleads").to_numpy(), "rows", cure) if "misleads" in scored else {}
+    attrs = (
+        caution(scored.pop("misleads").to_numpy(float), "rows", cure)
+        if "misleads" in scored
+        else {}
+    )
     scored = scored if attrs else scored.drop(columns="median", errors="ignore")
     places = rows.frame().rename(columns=lambda name: f"{name}_" if name in scored else name)
     predictions = places.assign(**{name: scored[name].to_numpy() for name in scored})
-    series = _mean_scores(scored)
-    series.attrs = attrs
-    return Validation(series, predictions, scheme, refit, rows)
+    scores = _mean_scores(scored)
+    if rows.marks:
+        scores = scored.groupby(pd.Index(rows.table[VARIABLE]), sort=False).apply(_mean_scores)
+    scores.attrs = attrs
+    return Validation(scores, predictions, scheme, refit, rows)

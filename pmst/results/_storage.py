@@ -86,7 +86,7 @@ def read(
         options["cores"] = min(options["cores"], cores())
     return (
         model,
-        {name: group for name, group in groups.items() if name not in (DATA, MODEL)},
+        {name: group for name, group in groups.items() if not name.startswith((DATA, MODEL))},
         options,
     )
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
-from pmst.data import Observations, by_index
+from pmst.data import Observations
 from pmst.engines import Draw, lay_out
-from pmst.gp import LatentPosterior, Posterior, Predictive, RowScale, Setting
+from pmst.gp import LatentPosterior, Posterior, Predictive, RowTerms, Setting
 from pmst.likelihoods import Measurement, check_each_value
 from pmst.model import rough_measurement
 from pmst.results._predictor import Predictor, predicted_errors
-from pmst.results._scores import Validation, collect, score_rows
+from pmst.results._scores import Validation, collect, labels_of, score_rows
 
 Refit = Callable[[Observations], Predictor]
 # With refitting, the later half of the record is forecast in this many stretches.
@@ -109,7 +109,7 @@ def _labels(rows: Observations, by: Any) -> tuple[np.ndarray, str]:
                 "each row, such as data['region']."
             )
         return np.arange(len(rows)) if by == "point" else rows.station, f"left out by {by}"
-    by = by_index(by, rows.table.index, "fold labels", "fitted rows")
+    by = labels_of(rows, by, "fold labels", "fitted rows")
     if np.ndim(by) != 1 or len(by) != len(rows):
         raise DataError(
             f"Give one fold label for each of the {len(rows):,} fitted rows, got shape "
@@ -163,14 +163,15 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
     """The field given other rows, with the parameters and the trend as they were fitted."""
     model, fitted = predictor.model, predictor.posterior
     columns = np.vstack([model.coefficients.columns(rows) for rows in tables])
+    if model.effects:
+        columns = np.hstack([columns, np.vstack(list(map(model.effects.columns, tables)))])
     known, by_row = np.concatenate([_known(rows) for rows in tables]), tables[0].noise is not None
 
     spread = np.vstack([rows.scale_design for rows in tables])
 
-    def scale(i: int) -> RowScale | None:
-        return (
-            RowScale(spread, predictor.scale[i], known if by_row else 0.0) if spread.size else None
-        )
+    def terms(i: int) -> RowTerms | None:
+        values = predictor.terms[i]
+        return RowTerms(spread, values, known if by_row else 0.0) if values.size else None
 
     def moved(draw: Draw, i: int) -> Draw:
         return draw._replace(noise=predictor.white[i] + known) if by_row else draw
@@ -192,7 +193,7 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
         return fitted.given(
             model.spec.engine,
             (X, y, columns[:, 1:]),
-            lambda i: Setting(fitted.setting(i).kernel, mean, whole.over(i), scale(i)),
+            lambda i: Setting(fitted.setting(i).kernel, mean, whole.over(i), terms(i)),
         )
     plan, draws = lay_out(model.spec.engine, X, moved(fitted.plan.pilot, 0))[0], fitted.draws
     return Posterior(
@@ -201,7 +202,7 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
         lambda i: (moved(draws[i], i), columns),
         fitted.transform,
         fitted,
-        scale,
+        terms,
     )
 
 

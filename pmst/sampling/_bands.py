@@ -4,25 +4,27 @@ By Whittle's approximation, a Gaussian log likelihood is a sum over such bands. 
 variance f, in which the data have n contrasts, adds ``-n (f + c exp(-f)) / 2``.
 """
 
-from itertools import combinations
-from typing import NamedTuple
+from collections.abc import Callable, Container, Sequence
+from functools import partial
+from itertools import combinations, product
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors
-from scipy import linalg, special
-from scipy.spatial import KDTree
 
+from pmst._codes import row_codes
 from pmst._program import Program
-from pmst.cov import CycleMark
+from pmst.cov import CycleMark, is_stationary, marks_of
 from pmst.engines import Points
 from pmst.gp import table_at
+from pmst.sampling._ladder import Ladder
 from pmst.sampling._target import Target, densities
 
-_RUNGS, _FARTHEST = 5, 2000
-# A field is smooth if its differences of this order have so small a share of the first's variance.
-_ORDER, _SMOOTH = 5, 0.15
+# A field is smooth if its highest differences have so small a share of the first's variance.
+_SMOOTH = 0.15
 
 
 class Bands(NamedTuple):
@@ -30,69 +32,6 @@ class Bands(NamedTuple):
 
     variances: Variable
     counts: np.ndarray
-
-
-class Ladder(NamedTuple):
-    """Lags, the map from covariances there to bands, and the bands' shares of the contrasts."""
-
-    lags: np.ndarray
-    to_bands: np.ndarray
-    shares: np.ndarray
-
-    @classmethod
-    def of(cls, columns: np.ndarray) -> "Ladder":
-        """Along one axis, from zero to the data's width.
-
-        A band holds the variance between two lags, and what averaging leaves of the finer variance.
-        """
-        points = np.unique(columns, axis=0) if columns.size else columns[:1]
-        if len(points) < 2:
-            return cls(np.zeros(1), np.ones((1, 1)), np.ones(1))
-        tree, some = KDTree(points), points[:: max(1, len(points) // 200)]
-        spacing = np.median(tree.query(some, k=2)[0][:, 1])
-        width = max(2 * np.sqrt(points.var(axis=0).sum()), 2 * spacing)
-        lags = np.r_[0, np.geomspace(spacing, width, min(_RUNGS, len(points)))]
-        within = [tree.query_ball_point(some, lag, return_length=True).mean() for lag in lags]
-        return cls._between(lags, np.array(within))
-
-    @classmethod
-    def _between(cls, lags: np.ndarray, within: np.ndarray) -> "Ladder":
-        same = np.eye(len(lags))
-        steps = same - np.eye(len(lags), k=1)
-        return cls(lags, steps + (same[0] - same) / within[:, None], steps @ (1 / within))
-
-    @classmethod
-    def through_neighbours(cls, X: np.ndarray, space: "Ladder", time: "Ladder") -> "Ladder":
-        """For scattered points: the distances and time lags of ever farther neighbours.
-
-        Which points are neighbours depends on what a unit of time counts for, so several are tried.
-        """
-        ranks = np.unique(np.geomspace(2, min(len(X), _FARTHEST), _RUNGS).astype(int))
-        some, parts = X[:: max(1, len(X) // 200)], []
-        for speed in np.geomspace(
-            space.lags[1] / time.lags[-1], space.lags[-1] / time.lags[1], _RUNGS
-        ):
-            scale = np.r_[np.ones(X.shape[1] - 1), speed]
-            apart = X[KDTree(X * scale).query(some * scale, [1, *ranks])[1]] - some[:, None]
-            lags = np.median([np.linalg.norm(apart[..., :-1], axis=2), abs(apart[..., -1])], axis=1)
-            parts.append(cls._between(np.maximum.accumulate(lags.T), np.r_[1, ranks]))
-        lags, to_bands, shares = zip(*parts, strict=True)
-        return cls(
-            np.vstack(lags), linalg.block_diag(*to_bands), np.concatenate(shares) / len(parts)
-        )
-
-    def finer(self) -> "Ladder":
-        """With differences of higher order, in which a smooth field's long waves cancel."""
-        size, orders = len(self.lags), np.arange(2, _ORDER + 1)
-        if size <= _RUNGS:
-            return self
-        k, j = orders[:, None], np.arange(_ORDER + 1)
-        weights = (-1) ** j * (1 + (j > 0)) * special.comb(2 * k, k + j) / special.comb(2 * k, k)
-        to_bands = linalg.block_diag(self.to_bands, weights[:, 2:])
-        to_bands[size:, :2] = weights[:, :2]
-        share = self.shares[0] / _ORDER
-        shares = np.r_[share, self.shares[1:], np.full(len(orders), share)]
-        return Ladder(np.r_[self.lags, orders * self.lags[1]], to_bands, shares)
 
 
 def bands(target: Target, at: np.ndarray, fine: bool = False) -> list[Bands]:
@@ -113,20 +52,22 @@ def _of_cycles(density: Apply) -> list[Bands]:
     marks = {node.op.period: node for node in owners if isinstance(node.op, CycleMark)}
     if not marks:
         return []
-    X, found = density.op.process.points(), []
+    X, kinds = _without_marks(density)
+    found = []
     space, places = Ladder.of(X[:, :-1]), len(Points(X).places[0])
     record = np.ptp(X[:, -1])
     lags = [space.lags[:, None] * (j == 0) for j in range(X.shape[1])]
-    for period, node in sorted(marks.items()):
+    for (period, node), kind in product(sorted(marks.items()), kinds):
         _, overtones, memory = node.inputs
-        own = table_at(density, lags, [period]) - table_at(density, lags, ())
+        table = partial(_between, density, kind, kind)
+        own = table(lags, [period]) - table(lags)
         shares = pt.stack(
             [1 - overtones, overtones * (1 - overtones), 0.2 * record / (memory + record / 3)]
         )
         # The rest of the field has some variance at those frequencies too, and hides a weak cycle.
         waves = period / np.array([[1, 2, 1]])
         times = np.c_[0, waves / 5]
-        rest = table_at(density, [*lags[:-1], times], ())
+        rest = table([*lags[:-1], times])
         hidden = (rest[:, :1] - rest[:, 1:]) * waves / (2 * record)
         variances = pt.dot(space.to_bands, own * shares[None] + hidden)
         found.append(
@@ -137,12 +78,27 @@ def _of_cycles(density: Apply) -> list[Bands]:
 
 def _of_scale(density: Apply) -> list[Bands]:
     """A scale's variances at a few made-up rows, which are spread as the real ones are."""
-    if not (scale := density.op.process.scale):
+    process = density.op.process
+    if not (process.terms and process.terms.scales):
         return []
-    rows, count = scale.design.shape
-    axes = np.linalg.qr(scale.design, mode="r") * np.sqrt(count / rows)
-    logs = pt.dot(np.vstack([axes, -axes]), density.inputs[-1][:, None])
+    # What differs between variables is in their own bands.
+    X = process.points()
+    groups = row_codes(np.zeros(len(X)), *X.T[: marks_of(process.cov)])
+    design = pd.DataFrame(process.terms.design)
+    design = (design - design.groupby(groups).transform("mean")).to_numpy()
+    sizes, axes = np.linalg.svd(design, full_matrices=False)[1:]
+    rows, count = len(X), int((sizes > 1e-9 * sizes[0]).sum())
+    if not count:
+        return []
+    axes = (sizes[:, None] * axes)[:count] * np.sqrt(count / rows)
+    logs = pt.dot(np.vstack([axes, -axes]), _scale_coefficients(density)[:, None])
     return [Bands(pt.exp(2 * logs).ravel(), np.full(2 * count, rows / (2 * count)))]
+
+
+def _scale_coefficients(density: Apply) -> Variable:
+    """Without the effects' covariance, which is joined on to them, and is too long for a tape."""
+    values = density.inputs[-1]
+    return values.owner.inputs[-2] if density.op.process.effects else values
 
 
 def _of_likelihood(density: Apply) -> list[Bands]:
@@ -157,43 +113,105 @@ def _of_likelihood(density: Apply) -> list[Bands]:
     return found
 
 
+class _Kind(NamedTuple):
+    """Rows that have these `marks`, and any scale's `factor` there."""
+
+    marks: np.ndarray
+    factor: Any
+
+
+def _without_marks(density: Apply) -> tuple[np.ndarray, list[_Kind]]:
+    """The points' places and times; and each kind of row, or a few if there are many."""
+    process = density.op.process
+    whole, count = Program([], [density.inputs[3]])()[0], marks_of(process.cov)
+    marks, X = whole[:, :count], whole[:, count:]
+    if not marks.size:
+        return X, [_Kind(np.empty(0), 1.0)]
+    distinct, kinds = np.unique(marks, axis=0), []
+    for one in (
+        distinct[[len(distinct) // 6, -1 - len(distinct) // 6]] if len(distinct) > 5 else distinct
+    ):
+        factor = 1.0
+        if process.terms:
+            typical = process.terms.design[(marks == one).all(axis=1)].mean(axis=0)
+            factor = pt.exp((typical * _scale_coefficients(density)).sum())
+        kinds.append(_Kind(one, factor))
+    return np.unique(X, axis=0), kinds
+
+
+def _between(
+    density: Apply, a: _Kind, b: _Kind, lags: Sequence[np.ndarray], cycles: Container[float] = ()
+) -> Variable:
+    """The covariance of two kinds of row. Only the given `cycles` count."""
+    marks = [np.full((1, 1), mark) for mark in (*a.marks, *b.marks)]
+    return table_at(density, [*marks, *lags], cycles) * (a.factor * b.factor)
+
+
 def _bands(density: Apply, x: Variable, at: np.ndarray, fine: bool) -> list[Bands]:
-    X = Program([], [density.inputs[3]])()[0]
-    if table_at(density, [np.zeros((1, 1))] * X.shape[1]) is None:
+    """Those of each kind of row, and of the sum and the difference of each two."""
+    X, kinds = _without_marks(density)
+    if not is_stationary(density.op.process.cov):
         return []
+    found = _of_pair(density, x, at, fine, X, kinds)
+    own = [found(kind, kind) for kind in kinds]
+    if len(kinds) == 1:
+        return own[0]
+    flat = [pt.concatenate([one.variances for one in bands]) for bands in own]
+    sds = np.sqrt(np.abs(Program([x], flat)(at)) + 1e-300)
+    counts = np.concatenate([one.counts for one in own[0]]) / len(kinds)
+    result = [Bands(variances, counts) for variances in flat]
+    for a, b in combinations(range(len(kinds)), 2):
+        cross = pt.concatenate([one.variances for one in found(kinds[a], kinds[b])])
+        both = flat[a] / sds[a] ** 2 + flat[b] / sds[b] ** 2
+        result += [Bands(both + sign * cross / (sds[a] * sds[b]), counts) for sign in (2, -2)]
+    return result
+
+
+def _of_pair(
+    density: Apply, x: Variable, at: np.ndarray, fine: bool, X: np.ndarray, kinds: list[_Kind]
+) -> Callable[[_Kind, _Kind], list[Bands]]:
+    """From two kinds of row to their covariance in each band, by direction."""
     noise = density.inputs[1]
     if noise.ndim:
         noise = noise[np.linspace(0, len(X) - 1, 9).astype(int)].sum() / 9
     rough = Ladder.of(X[:, :-1]), Ladder.of(X[:, -1:])
-    directions = _directions(density, x, at, X, rough[1].lags[:2].max())
+    first = kinds[0], kinds[0]
+    directions = _directions(partial(_between, density, *first), x, at, X, rough[1].lags[:2].max())
 
-    def table(direction: np.ndarray, distances: np.ndarray, times: np.ndarray) -> Variable:
-        origin = ((distances == 0) & (times == 0)).astype(float)
+    def table(pair: Any, direction: np.ndarray, distances: np.ndarray, times: np.ndarray) -> Any:
+        origin = ((distances == 0) & (times == 0)) * float(pair[0] is pair[1])
         lags = [*(step * distances for step in direction), times]
-        return table_at(density, lags, ()) + noise * origin
+        return _between(density, pair[0], pair[1], lags) + noise * pair[0].factor ** 2 * origin
 
-    def product(direction: np.ndarray, space: Ladder, time: Ladder) -> Variable:
-        both = table(direction, space.lags[:, None], time.lags[None])
+    def outer(pair: Any, direction: np.ndarray, space: Ladder, time: Ladder) -> Variable:
+        both = table(pair, direction, space.lags[:, None], time.lags[None])
         return pt.dot(pt.dot(space.to_bands, both), time.to_bands.T)
 
     each = len(X) / len(directions)
     if min(len(ladder.lags) for ladder in rough) > 1 and not Points(X).are_stations:
         lags, to_bands, shares = Ladder.through_neighbours(X, *rough)
-        tables = [table(one, lags[:, :1], lags[:, 1:]) for one in directions]
-        return [Bands(pt.dot(to_bands, one).ravel(), each * shares) for one in tables]
+        return lambda *pair: [
+            Bands(
+                pt.dot(to_bands, table(pair, one, lags[:, :1], lags[:, 1:])).ravel(), each * shares
+            )
+            for one in directions
+        ]
     space, time = (ladder.finer() for ladder in rough)
-    if not fine:
-        (known,) = Program([x], [product(directions[0], space, time)])(at)
+    # Several kinds multiply the bands, and the tape has no room for finer ones as well.
+    if not fine or len(kinds) > 1:
+        (known,) = Program([x], [outer(first, directions[0], space, time)])(at)
         space, time = (
             finer if along[-1, 0] < _SMOOTH * along[0, 0] else ladder
             for finer, ladder, along in zip((space, time), rough, (known, known.T), strict=True)
         )
     counts = each * np.outer(space.shares, time.shares).ravel()
-    return [Bands(product(one, space, time).ravel(), counts) for one in directions]
+    return lambda *pair: [
+        Bands(outer(pair, one, space, time).ravel(), counts) for one in directions
+    ]
 
 
 def _directions(
-    density: Apply, x: Variable, at: np.ndarray, X: np.ndarray, step: float
+    table: Callable[..., Variable], x: Variable, at: np.ndarray, X: np.ndarray, step: float
 ) -> np.ndarray:
     """One direction for an isotropic kernel. Otherwise, those along which it differs."""
     axes = np.eye(X.shape[1] - 1)
@@ -205,7 +223,7 @@ def _directions(
     distances = np.repeat(np.array([0.03, 0.5]) * np.linalg.norm(spreads[:-1]), 2)
     lags = [*(column[:, None] * distances for column in directions.T), np.tile([[0, step]], 2)]
     # Unequal shifts, or the two parts of a velocity that starts at zero would stay equal.
-    rows = Program([x], [table_at(density, lags, ())])(at + np.linspace(0.01, 0.02, len(at)))[0]
+    rows = Program([x], [table(lags)])(at + np.linspace(0.01, 0.02, len(at)))[0]
     same = np.isclose(rows[:, None], rows, rtol=1e-9, atol=0).all(axis=2)
     directions = directions[same.argmax(axis=1) == np.arange(len(rows))]
     # Columns may differ in their units.

@@ -114,6 +114,12 @@ class Design:
         return names, np.hstack(blocks)
 
 
+def categories_of(code: str, scope: Scope) -> pd.Categorical | None:
+    """An expression's labels at each row, or None if it gives numbers."""
+    value = _evaluate(code, {}, scope)
+    return as_categories(value.values) if isinstance(value, Categories) else None
+
+
 def _head(scope: Scope) -> Scope:
     clocks = {name: (days[:2], epoch) for name, (days, epoch) in scope.clocks.items()}
     return Scope(scope.table.iloc[:2], clocks)

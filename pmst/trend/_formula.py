@@ -31,8 +31,8 @@ class Terms:
         return found
 
 
-def parse_formula(formula: str, columns: Iterable[str]) -> Terms:
-    """Parse `formula`. The table's `columns` let names with spaces or dots go unquoted."""
+def split_responses(formula: str, columns: Iterable[str]) -> tuple[list[str], str]:
+    """The names that are added up on the left side, and the right side."""
     if not isinstance(formula, str) or not formula.strip():
         raise DataError(f"The formula must be text such as 'pm10 ~ altitude', got {formula!r}.")
     columns = [name.strip() for name in columns]
@@ -41,17 +41,30 @@ def parse_formula(formula: str, columns: Iterable[str]) -> Terms:
         match := re.fullmatch(r"(?s)((?:`[^`]*`|[^~`])*)~(.*)", formula)
     ):
         left, right = match.groups()
-    response = left.strip()
-    if response not in columns:
-        if re.fullmatch("`[^`]*`", response):
-            response = response[1:-1]
-        elif re.match(r"(np\.)?(log\w*|sqrt)\(", response):
-            raise DataError(
-                f"The response must be a column, not {response!r}. Use transform='log', 'log1p' "
-                "or 'sqrt', and results come back on the data's scale."
-            )
-        elif not response:
-            raise DataError(f"The formula {formula!r} has no response. Name one before the ~.")
+    outside = r"\+(?=[^`]*(?:`[^`]*`[^`]*)*$)(?![^()]*\))"
+    parts = [left] if left.strip() in columns else re.split(outside, left)
+    return [_response(part.strip(), formula, columns) for part in parts], right
+
+
+def _response(text: str, formula: str, columns: list[str]) -> str:
+    if text in columns:
+        return text
+    if re.match(r"(np\.)?(log\w*|sqrt)\(", text):
+        raise DataError(
+            f"The response must be a column, not {text!r}. Use transform='log', 'log1p' "
+            "or 'sqrt', and results come back on the data's scale."
+        )
+    if not text:
+        raise DataError(f"The formula {formula!r} has no response. Name one before the ~.")
+    return text[1:-1] if re.fullmatch("`[^`]*`", text) else text
+
+
+def parse_formula(formula: str, columns: Iterable[str]) -> Terms:
+    """Parse `formula`. The table's `columns` let names with spaces or dots go unquoted."""
+    columns = [name.strip() for name in columns]
+    (response, *others), right = split_responses(formula, columns)
+    if others:
+        raise DataError(f"Only pmst.fit takes several responses, as in {formula!r}. Name one.")
     try:
         parsed = Formula(_quote_names(right, columns).strip() or "1")
     except (FormulaicError, SyntaxError) as error:

@@ -11,7 +11,6 @@ from pmst._compat import groups_of
 from pmst.engines import Panel, Vecchia
 from pmst.gp import _adjoint, _propagation
 from pmst.results import _fitting
-from pmst.sampling._target import Target
 from tests import brute, known, laws
 
 POINT, SLOPES = known.POINTS[0], [0.3, -0.1]
@@ -97,12 +96,9 @@ def test_the_gradient_matches_finite_differences(options, monkeypatch):
     monkeypatch.setattr(_fitting, "infer", lambda *_: None)
     monkeypatch.setattr(_propagation, "TOLERANCE", 1e-6)
     monkeypatch.setattr(_adjoint, "TOLERANCE", 1e-3)
-    target = Target(fixed(priors=dict.fromkeys(["scale", "variance", "sigma"]), **options).model)
-    x = target.start + 0.1 * np.cos(np.arange(len(target.start)))
-    steps = 1e-4 * np.eye(len(x))
-    values = np.array([[target.likelihood(x + s * step).value for s in (1, -1)] for step in steps])
+    model = fixed(priors=dict.fromkeys(["scale", "variance", "sigma"]), **options).model
     slack = 0.03 if "likelihood" in options else 1e-4
-    np.testing.assert_allclose(target.likelihood(x).slope, values @ [5e3, -5e3], slack, slack)
+    np.testing.assert_allclose(*known.slopes_and_differences(model), slack, slack)
 
 
 def test_joint_draws_and_prior_draws_have_the_scale():

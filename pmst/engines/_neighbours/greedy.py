@@ -27,7 +27,8 @@ class Greedy:
     def __init__(self, points: np.ndarray, pilot: Draw) -> None:
         self._points, self._kernel = points, pilot.kernel
         self._noise = np.broadcast_to(pilot.noise, len(points))
-        self._sill, self._error = pilot.kernel.variance(points[:1])[0], np.inf
+        self._variance = pilot.kernel.variance(points)
+        self._sill, self._error = float(np.median(self._variance)) or self._variance.max(), np.inf
         if pilot.kernel.isotropic and len(points) > _FEW_POINTS:
             extents = np.ptp(points, axis=0)
             reach = np.outer([np.linalg.norm(extents[:-1]), extents[-1]], [2.0**-24, 1])
@@ -53,14 +54,14 @@ class Greedy:
         return chosen
 
     def _covariance(self, where: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        return self._kernel.at([column - centres[:, [j]] for j, column in enumerate(where)])
+        return self._kernel.of_pairs(where, centres.T[..., None])
 
     def _start(
         self, targets: np.ndarray, pool: np.ndarray, where: np.ndarray, jitter: float
     ) -> np.ndarray:
         # Equal gains go to the later point, whatever the rounding.
         favour = (1 - 1e-8 * np.arange(pool.shape[1])) * (pool >= 0)
-        left = self._sill + jitter + self._noise[pool]
+        left = self._variance[pool] + jitter + self._noise[pool]
         return np.ascontiguousarray(np.stack([self._covariance(where, targets), left, favour], 1))
 
     def _by_kernel(self, targets: np.ndarray, pool: np.ndarray, count: int) -> np.ndarray:

@@ -17,7 +17,7 @@ NUDGE = 1e-11
 
 def with_targets(draw: Draw, X: np.ndarray, targets: int, nudge: float = NUDGE) -> np.ndarray:
     """The noise of the observed points, then a little for each target."""
-    little = nudge * draw.kernel.variance(X[:1])[0]
+    little = nudge * draw.kernel.variance(X[:: 1 + len(X) // 50]).mean()
     return np.concatenate([np.broadcast_to(draw.noise, len(X)), np.full(targets, little)])
 
 
@@ -34,7 +34,7 @@ def neighbour_kriging(
     used, local = np.unique(np.append(neighbours, 0).clip(0), return_inverse=True)
     local = np.where(neighbours < 0, -1, local[:-1].reshape(neighbours.shape))
     rows = order[used]
-    sets = Sets(Points(np.vstack([X[rows], targets])), local)
+    sets = Sets(Points(np.vstack([X[rows], targets]), pilot.kernel.marks), local)
 
     def krige(draw: Draw, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         noise = with_targets(draw.take(rows), X[rows], len(targets))

@@ -32,12 +32,18 @@ def _by_point(flat: np.ndarray, count: int) -> np.ndarray:
 
 @_compiled
 def distinct_pairs(
-    sets: np.ndarray, count: int, first: np.ndarray, second: np.ndarray, index: np.ndarray
+    sets: np.ndarray,
+    count: int,
+    first: np.ndarray,
+    second: np.ndarray,
+    index: np.ndarray,
+    alike: bool,
 ) -> int:
     """Write the distinct pairs within sets to `first` and `second`, and return how many there are.
 
-    The first pair stands for every point with itself. `index` (blocks × entries × lanes) gets each
-    entry's pair, counted from 1, and keeps its zeros for the padding, which is point `count`.
+    If the points' variances are `alike`, the first pair stands for every point with itself. `index`
+    (blocks × entries × lanes) gets each entry's pair, counted from 1, and keeps its zeros for the
+    padding, which is point `count`.
     """
     width, flat = sets.shape[1], sets.ravel()
     by_set = index.reshape(-1, index.shape[1])
@@ -48,7 +54,7 @@ def distinct_pairs(
         by_set[row, i * (i + 1) // 2 + i] = 1
         for j in range(width):
             b = sets[row, j]
-            if b < a:
+            if b < a or (b == a and not alike):
                 if partner[b] != a:
                     first[found], second[found] = a, b
                     found += 1

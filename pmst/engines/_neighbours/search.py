@@ -26,6 +26,7 @@ class _Tree(NamedTuple):
     space: float
     time: float
     thinning: int = 1
+    marks: float = 0.0
 
 
 _SAME_TIME, _SAME_PLACE = _Tree(1, 300), _Tree(300, 1)
@@ -34,18 +35,20 @@ _USUAL = {_Tree(1, 1): 1.5, _SAME_TIME: 1, _SAME_PLACE: 0.5}
 # A target away from the data is not screened by its nearest points, which may all lie in one
 # cluster. There the pool limits accuracy, and not the number of neighbours.
 _WIDE = _USUAL | {_Tree(8, 1): 2, _Tree(8, 1, 4): 2, _Tree(1, 1, 16): 1}
+# Those trees are blind to marks, so the rows of a dense variable would crowd out a sparse one's.
+_ALIKE = {_Tree(1, 1, marks=10): 0.75, _Tree(1, 300, marks=10): 0.5}
 
 
 def ranges(X: np.ndarray, kernel: Kernel) -> np.ndarray:
-    """For each column, the lag over which the variogram makes half of its rise."""
+    """For each column, the lag over which the variogram makes half its rise, or a mark's span."""
     extents = np.ptp(X, axis=0)
     extents[extents == 0] = 1.0
     # A fixed ladder makes the choice immune to rounding, and so the same on every machine.
     ladder = 2.0 ** np.arange(-24, 0.1, 0.25)
-    found = []
-    for column, extent in enumerate(extents):
-        lags = [ladder * extent * (j == column) for j in range(len(extents))]
-        fall = kernel.at(lags)[0] - kernel.at(lags)
+    found = list(extents[: kernel.marks])
+    for column, extent in list(enumerate(extents))[kernel.marks :]:
+        values = kernel.around(X[0], [ladder * extent * (j == column) for j in range(len(extents))])
+        fall = values[0] - values
         found.append(extent * ladder[np.argmax(fall >= 0.5 * fall.max())])
     return np.array(found)
 
@@ -66,12 +69,13 @@ def choose_neighbours(
     chosen = np.where(np.arange(count) < limits[:, None], np.arange(count), -1)
     scale, greedy = ranges(points, pilot.kernel), Greedy(points, pilot)
     shares = _WIDE if wide and greedy.interpolates else _USUAL
+    shares = shares | _ALIKE if pilot.kernel.marks else shares
     # Each level's trees hold at most twice the points that its targets may use.
     level = np.where(limits > count, np.ceil(np.log2(np.maximum(limits, 1))), -1).astype(int)
     size = max(16, _CELLS // (4 * count**2))
     parts = []
     for bits in np.unique(level[level >= 0]):
-        search = _Candidates(points[: 2**bits], scale, shares, pilot.kernel.periods)
+        search = _Candidates(points[: 2**bits], scale, shares, pilot.kernel)
         rows = np.flatnonzero(level == bits)
         parts += [(search, rows[start : start + size]) for start in range(0, len(rows), size)]
 
@@ -91,12 +95,12 @@ class _Candidates:
         points: np.ndarray,
         scale: np.ndarray,
         shares: dict[_Tree, float],
-        periods: tuple[float, ...],
+        kernel: Kernel,
     ) -> None:
-        self.periods = periods
+        self.periods, self.marks = kernel.periods, kernel.marks
         self.size, self.extent, self.shares = len(points), np.ptp(points, axis=0), shares
-        is_time = np.arange(points.shape[1]) == points.shape[1] - 1
-        self.metrics = {tree: np.where(is_time, tree.time, tree.space) / scale for tree in shares}
+        counts = self.marks, points.shape[1] - self.marks - 1, 1
+        self.metrics = {t: np.repeat([t.marks, t.space, t.time], counts) / scale for t in shares}
         self.origin = points.min(axis=0)
         # Regular layouts are full of ties. A small shake settles them, where rounding would.
         shake = 1e-9 * np.random.default_rng(0).random(points.shape) * self.extent
@@ -126,7 +130,7 @@ class _Candidates:
         for sign in (-1, 1):
             for share in (0.02, 0.05, 0.1, 0.2, 0.4):
                 found.append(self.nearest(_SAME_PLACE, at + sign * share * axes[-1], limits, 1))
-            for axis in axes[:-1]:
+            for axis in axes[self.marks : -1]:
                 found.append(self.nearest(_SAME_TIME, at + sign * 0.5 * axis, limits, 1))
         for period in self.periods:
             # A target beyond the record first goes back into it by whole periods.

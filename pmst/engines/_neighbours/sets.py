@@ -42,7 +42,8 @@ class Sets:
         self._index = np.zeros((-(-len(own) // LANES), width * (width + 1) // 2, LANES), np.int32)
         # Room for the worst case. Only the pages that are written take memory.
         first, second = (np.empty(self._index.size + 1, np.int32) for _ in range(2))
-        self._cells = loops.distinct_pairs(self.members, self.size, first, second, self._index)
+        given = first, second, self._index, not points.marks
+        self._cells = loops.distinct_pairs(self.members, self.size, *given)
         first, second = first[: self._cells], second[: self._cells]
         self.grid: grid.LagGrid | None = None
         self._positions: list[np.ndarray] = []

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pmst.engines._contract import Draw, Kriging, SingularError
+from pmst.engines._contract import Draw, Kriging, SingularError, lags_between
 from pmst.engines._exact import cholesky, whiten
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel.history import Past
@@ -135,13 +135,15 @@ class PanelKriging:
             lags, weights = np.concatenate([lags, -lags]), np.hstack(list(shape.towards))
         needed = np.abs(weights).max(axis=0) > 1e-14
         offsets = offsets if np.ptp(offsets) else offsets[:1]
-        space = [where[:, j, None, None] - sites[:, j] for j in range(sites.shape[1])]
+        space = lags_between(where.T[:-1, :, None, None], sites.T[:, None, None], self.layout.marks)
         table = draw.kernel.at([*space, offsets[:, None, None] + lags[needed, None]])
         cross = (weights[:, needed] @ table).reshape(len(table), -1)
         return np.broadcast_to(cross, (len(where), cross.shape[1]))
 
     def _symmetric(self, draw: Draw) -> bool:
         """Whether reversing time changes nothing, which halves the kernel's work."""
+        if draw.kernel.marks:
+            return False
         extent = np.ptp(self.X[:, :-1], axis=0).max(initial=0.0) or 1.0
         space = extent * np.cos(np.outer(np.arange(1, self.X.shape[1]), np.arange(1, 33)))
         space = space[:, None] * np.geomspace(1e-3, 1, 32)

@@ -19,8 +19,8 @@ _REFERENCES = 4
 class Layout:
     """The stations, the clock, and each row's cell."""
 
-    def __init__(self, X: np.ndarray, step: float | None = None) -> None:
-        self.sites, self.site = Points(X).places
+    def __init__(self, X: np.ndarray, step: float | None = None, marks: int = 0) -> None:
+        (self.sites, self.site), self.marks = Points(X).places, marks
         self.start, span = X[:, -1].min(), np.ptp(X[:, -1])
         if step is None:
             step = span / round(span / np.diff(np.unique(X[:, -1])).min()) if span else 1.0
@@ -69,7 +69,11 @@ class Layout:
     @cached_property
     def reference(self) -> sparse.csr_array:
         """From the grid to each cell's weighted mean of nearby stations, at stations with gaps."""
-        distance = cdist(self.sites, self.sites)
+        marks, places = np.hsplit(self.sites, [self.marks])
+        distance = cdist(places, places)
+        if self.marks:
+            # Another variable is the last resort.
+            distance += 10 * (distance.max() or 1.0) * (cdist(marks, marks) > 0)
         # Rounding must not decide between stations that are equally far.
         distance = np.round(distance / (distance.max() or 1.0), 10)
         np.fill_diagonal(distance, np.inf)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmst import _memory
 from pmst._errors import DataError
-from pmst.engines._contract import Draw, Engine, Kriging, Plan
+from pmst.engines._contract import Columns, Draw, Engine, Kriging, Plan
 from pmst.engines._holdout import Errors, by_downdating, by_kriging
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel import costs
@@ -57,7 +57,7 @@ class Panel(Engine):
         return f"Panel(lags={self.lags}, windows={self.windows}{sparse})"
 
     def _plan(self, X: np.ndarray, pilot: Draw, step: float | None = None) -> Plan:
-        layout = Layout(X, step)
+        layout = Layout(X, step, pilot.kernel.marks)
         by_row, (steps, stations) = pilot.noise.ndim > 0, layout.shape
         periods = pilot.kernel.periods
         dense, stencils = costs.expected(layout, by_row, periods)
@@ -146,7 +146,7 @@ class PanelPlan(Plan):
         return self.engine._plan(self.X[kept], self.pilot.take(kept), self.past.layout.step), kept
 
     def leave_out(
-        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
     ) -> Errors:
         if not self.past.layout.are_stations(folds):
             return by_kriging(self, folds, draws, columns)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from pmst._parallel import over_ranges
-from pmst.engines._contract import Draw, Kernel, Kriging, Plan, Solution
+from pmst.engines._contract import Columns, Draw, Kernel, Kriging, Plan, Solution, lags_between
 from pmst.engines._holdout import DENSE_FOLD, Errors, by_downdating, by_kriging
 from pmst.engines._lasting import DecayingPart, LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
@@ -26,12 +26,13 @@ def _decaying_part(X: np.ndarray, sites: np.ndarray, kernel: Kernel) -> Decaying
     """What is left for the stencils, if the stations' lasting levels should be exact."""
     if not 1 < len(sites) <= _MOST_LEVELS or not (rest := DecayingPart.of(X, kernel)):
         return None
-    apart = sites - sites[KDTree(sites).query(sites, 2)[1][:, 1]]
+    places = np.unique(sites * (np.arange(sites.shape[1]) >= kernel.marks), axis=0)
+    apart = places - places[KDTree(places).query(places, 2)[1][:, 1] % len(places)]
     own, slow = (
-        kernel.at([*np.zeros((sites.shape[1], 1)), np.array([u])])[0]
+        kernel.around(X[0], [*np.zeros((sites.shape[1], 1)), np.array([u])])[0]
         for u in (rest.endless, np.ptp(X[:, -1]))
     )
-    shared = np.median(kernel.at([*apart.T, np.full(len(sites), rest.endless)]))
+    shared = np.median(kernel.around(X[0], [*apart.T, np.full(len(apart), rest.endless)]))
     # A drift that outlasts the record looks like a level. Treating one of the two exactly and the
     # other not would tip the balance between them.
     return rest if abs(slow - own) < 0.1 * (own - shared) else None
@@ -55,11 +56,9 @@ class SparsePanelPlan(Plan):
         self.steps = np.diff(np.r_[0, np.diff(patterns.runs).cumsum()][patterns.first_run])
         self._pairs, (steps, stations) = len(self.lags[0]), past.layout.shape
         if rest:
-            first, second = (past.layout.sites[end] for end in np.triu_indices(stations))
-            space = [
-                np.append(a, b)[:, None]
-                for a, b in zip(self.lags, (first - second).T, strict=False)
-            ]
+            ends = (past.layout.sites[end].T for end in np.triu_indices(stations))
+            every = lags_between(next(ends), next(ends), past.layout.marks)
+            space = [np.append(a, b)[:, None] for a, b in zip(self.lags, every, strict=False)]
             self.lags = [*space, np.append(self.lags[-1], rest.endless)[None]]
             # From the cells (stations × steps) to their patterns.
             station = np.arange(stations).repeat(np.diff(patterns.first_run[patterns.first]))
@@ -136,7 +135,7 @@ class SparsePanelPlan(Plan):
         return self.engine._plan(self.X[kept], self.pilot, self.past.layout.step), kept
 
     def leave_out(
-        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
     ) -> Errors:
         if self.past.layout.are_stations(folds):
             krige = from_other_stations(self.X, self.past, self.pilot, self.engine.neighbors)

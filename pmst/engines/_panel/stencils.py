@@ -7,11 +7,12 @@ import pandas as pd
 
 from pmst._codes import first_rows
 from pmst._parallel import over_ranges
-from pmst.engines._contract import Draw, Lags, SingularError
+from pmst.engines._contract import Draw, Lags, SingularError, lags_between
 from pmst.engines._neighbours.search import ranges
 from pmst.engines._panel import stencil_loops as loops
 from pmst.engines._panel.stencil_loops import Patterns, StencilTerms
 from pmst.engines._panel.windows import MOST_GAPS, Nodes, Windows
+from pmst.engines._points import far_apart_first
 
 # Stations to a task.
 GRAIN = 16
@@ -33,7 +34,10 @@ class Stencils:
         self._weights /= np.outer(past.lengths, past.lengths)[..., None]
         self.usable = usable(past, layout.gaps_before)
         sites = layout.sites / ranges(X, pilot.kernel)[:-1]
-        self.order = _far_apart_first(sites)
+        places = sites[:, layout.marks :]
+        # With marks far apart, each variable has its own order, and its own share of the pool.
+        sites[:, : layout.marks] *= 10 * (np.ptp(places, axis=0).max(initial=0) or 1)
+        self.order = far_apart_first(sites)
         rank, count = np.argsort(self.order), len(past.lengths)
 
         def visible(s: int) -> np.ndarray:
@@ -41,6 +45,11 @@ class Stencils:
             return rank != rank[s] if held_out else rank < rank[s]
 
         near = [self._near(s, sites, visible(s), wanted) for s in range(len(sites))]
+        if layout.marks:
+            both = (
+                np.r_[own, self._near(s, places, visible(s), wanted)] for s, own in enumerate(near)
+            )
+            near = list(map(pd.unique, both))
         pools = [np.divmod(np.arange(count * len(some)), len(some)) for some in near]
         pool, lags = self._terms(near, pools)
         table = np.ascontiguousarray(pilot.kernel.at(lags))
@@ -80,7 +89,8 @@ class Stencils:
         layout, stations = self.past.layout, _padded(near)
         both = stations[:, :, None] * len(near) + stations[:, None]
         pair, pairs = pd.factorize(both.ravel())
-        apart = np.subtract(*(layout.sites[end] for end in np.divmod(pairs, len(near))))
+        first, second = (layout.sites[end].T for end in np.divmod(pairs, len(near)))
+        apart = np.reshape(lags_between(first, second, layout.marks), (-1, len(pairs))).T
         if self._isotropic:
             # Each distance occurs twice, and on a grid hundreds of times, but for rounding.
             logs = np.log(np.linalg.norm(apart, axis=1) + 1e-300).round(12)
@@ -159,18 +169,3 @@ def usable(past: Windows, gaps_before: np.ndarray) -> np.ndarray:
 def _padded(rows: list[np.ndarray]) -> np.ndarray:
     width = max(map(len, rows))
     return np.array([np.append(row, np.full(width - len(row), row[0])) for row in rows])
-
-
-def _far_apart_first(sites: np.ndarray) -> np.ndarray:
-    """From the middle, each time the station that is farthest from all before it."""
-    order, gaps = [], np.full(len(sites), np.inf)
-    scale = np.ptp(sites, axis=0).max(initial=0) or 1
-    following = int(np.linalg.norm(sites - sites.mean(axis=0), axis=1).argmin())
-    for _ in sites:
-        order.append(following)
-        gaps = np.minimum(
-            gaps, np.round(np.linalg.norm(sites - sites[following], axis=1) / scale, 10)
-        )
-        gaps[following] = -1
-        following = int(gaps.argmax())
-    return np.array(order)

@@ -6,7 +6,8 @@ A window is a range of steps ``[low, high)`` counted from the present one.
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from pmst.engines._contract import Draw, Lags
+from pmst.engines._contract import Draw, Lags, lags_between
+from pmst.engines._lags import all_pairs
 from pmst.engines._panel.layout import Layout, running
 
 # A station's mean over a window is of use if at most this share of it is gaps.
@@ -98,8 +99,10 @@ class Nodes:
         sites, steps = self.layout.sites, self.lags[-1] + 1
         probes = np.union1d(np.arange(1, min(steps, 200)), np.geomspace(1, steps - 1, 200).round())
         # Both directions, from a few stations to all the others.
-        space = (sites[:: max(1, len(sites) // 4), None] - sites).reshape(-1, sites.shape[1] or 1)
-        space = np.vstack([space, -space]).T[: sites.shape[1], None]
+        few = sites[:: max(1, len(sites) // 4)]
+        ends = few.repeat(len(sites), axis=0), np.tile(sites, (len(few), 1))
+        first, second = np.vstack(ends).T[:, None], np.vstack(ends[::-1]).T[:, None]
+        space = lags_between(first, second, self.layout.marks)
         true, known = (
             pilot.kernel.at([*space, self.layout.step * lags[:, None]])
             for lags in (probes, self.lags)
@@ -114,7 +117,7 @@ class Nodes:
 
     def table_lags(self) -> Lags:
         """The lag table's axes: the nodes, by every ordered pair of stations."""
-        space = [(axis[:, None] - axis).reshape(1, -1) for axis in self.layout.sites.T]
+        space = [lag[None] for lag in all_pairs(self.layout.sites, self.layout.marks)]
         return [*space, self.layout.step * self.lags[:, None].astype(float)]
 
     def ramp(self, ends: np.ndarray, power: int) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from pmst._errors import FitWarning, warn
 from pmst._jit import compiled
 from pmst.engines._contract import Kernel, Lags
+from pmst.engines._lags import all_pairs
 from pmst.engines._lasting import DecayingPart, what_lasts
 from pmst.engines._points import Points
 
@@ -45,8 +46,8 @@ class LastingPart:
     def __init__(self, points: Points, lags: Lags, endless: float) -> None:
         sites, self.site = points.places
         self.count, self._size = len(sites), len(lags[-1])
-        pairs = (sites[:, None] - sites).reshape(self.count**2, sites.shape[1])
-        both = np.vstack([np.hstack(lags), np.column_stack([pairs, np.zeros(len(pairs))])])
+        pairs = np.column_stack([*all_pairs(sites, points.marks), np.zeros(self.count**2)])
+        both = np.vstack([np.hstack(lags), pairs])
         space, far = Points(both).places
         self._of_lag, self._of_pair = np.split(far + self._size, [self._size])
         extra = np.column_stack([space, np.full(len(space), endless)])

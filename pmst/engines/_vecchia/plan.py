@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import KDTree
 
 from pmst import _memory
-from pmst.engines._contract import Draw, Engine, Kriging, Plan, SingularError, Solution
+from pmst.engines._contract import Columns, Draw, Engine, Kriging, Plan, SingularError, Solution
 from pmst.engines._holdout import DENSE_FOLD, Errors, by_kriging, by_precision
 from pmst.engines._lasting import LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
@@ -71,7 +71,7 @@ class VecchiaPlan(Plan):
             self.order = self.order[tree.indices]
         self.rank = np.argsort(self.order)
         self.turn = turn = self.rank[by_turn]
-        points = Points(X[self.order])
+        points = Points(X[self.order], pilot.kernel.marks)
         rest = decaying_part(points, pilot.kernel)
         guide = Draw(rest or pilot.kernel, pilot.noise)
         earlier = np.arange(len(X))
@@ -117,7 +117,7 @@ class VecchiaPlan(Plan):
         return neighbour_kriging(self.X, self.pilot, targets, until, count)
 
     def leave_out(
-        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: np.ndarray
+        self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
     ) -> Errors:
         method = by_kriging if max(map(len, folds)) > DENSE_FOLD else by_precision
         return method(self, folds, draws, columns)

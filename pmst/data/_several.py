@@ -1,0 +1,154 @@
+"""Several variables as one set of rows, whose first column is the variable's number."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pmst._codes import row_codes
+from pmst._errors import DataError
+from pmst.data._observations import DESIGNS, Observations
+from pmst.data._read import read_observations
+from pmst.data._source import as_source, keys, matches, select
+from pmst.data._targets import Block
+from pmst.data._transforms import Transform
+from pmst.trend import split_responses
+
+Rows = TypeVar("Rows", Observations, Block)
+
+#: The name of the results' dimension, and of the tables' column.
+VARIABLE = "variable"
+_MOST = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Several(Observations):
+    """The rows of one variable after another. Each design is block diagonal.
+
+    The scale's design starts with a column that marks each variable. The `schema` has the places
+    and the clock that all share, and no transform: only the `parts` can read further tables.
+    """
+
+    members: tuple[Observations, ...]
+
+    @classmethod
+    def stack(cls, parts: Sequence[Observations]) -> "Several":
+        """Join variables that were read in one frame."""
+        first, names = parts[0].schema, [part.schema.response for part in parts]
+        schema = replace(first, response=" + ".join(names), units=None, transform=Transform())
+        tables = [
+            part.table.rename(columns={name: schema.response}).assign(**{VARIABLE: name})
+            for name, part in zip(names, parts, strict=True)
+        ]
+        wide = [embed(part, parts, v) for v, part in enumerate(parts)]
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in wide])
+            for name in ("X", "values", "y", "log_jacobian", *DESIGNS)
+        }
+        return cls(
+            table=pd.concat([table for table in tables if len(table)]),
+            design_names=tuple(part.label(n, parts) for part in parts for n in part.design_names),
+            noise=None,
+            dropped=sum(part.dropped for part in parts),
+            station=_stations(arrays["X"], np.concatenate([part.station for part in parts])),
+            schema=schema,
+            members=tuple(parts),
+            **arrays,
+        )
+
+    @property
+    def parts(self) -> tuple[Observations, ...]:
+        return self.members
+
+    def take(self, rows: Any) -> "Several":
+        """The rows keep their order."""
+        chosen = np.zeros(len(self), bool)
+        chosen[rows] = True
+        return self.stack([part.take(chosen[own]) for part, own in in_turn(self)])
+
+    def further(self, data: Any) -> "Several":
+        """The table may lack some of the variables."""
+        source, parts = as_source(data), []
+        for part in self.parts:
+            name = part.schema.response
+            given = matches(source, name) and select(source, [name])[name].notna().any()
+            parts.append(part.further(source) if given else part.take(slice(0)))
+        if not any(map(len, parts)):
+            raise DataError(f"The table has no values of {self.schema.response}. Check it.")
+        return _stack_plain(parts)
+
+    def frame(self) -> pd.DataFrame:
+        return self.table[[VARIABLE, *self.schema.axes]].copy()
+
+    def describe(self, row: int) -> str:
+        return f"{self.table[VARIABLE].iloc[row]} in {super().describe(row)}"
+
+
+def in_turn(rows: Observations) -> Iterator[tuple[Observations, slice]]:
+    """Each variable's own rows, and where they lie among all."""
+    start = 0
+    for part in rows.parts:
+        yield part, slice(start, start := start + len(part))
+
+
+def embed(rows: Rows, parts: Sequence[Observations], variable: int) -> Rows:
+    """One variable's rows or targets, with the columns that all the `parts` have together."""
+    if len(parts) == 1:
+        return rows
+    wide: dict[str, Any] = {}
+    for name in DESIGNS:
+        widths = [getattr(part, name).shape[1] for part in parts]
+        edges = sum(widths[:variable]), sum(widths[variable + 1 :])
+        wide[name] = np.pad(getattr(rows, name), [(0, 0), edges])
+    number = np.full(len(rows.X), variable)
+    wide["scale_design"] = np.hstack([np.eye(len(parts))[number], wide["scale_design"]])
+    return replace(rows, X=np.column_stack([number, rows.X]), **wide)
+
+
+def _stations(X: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Rows are one station's if they share a place, or if their own variable says so."""
+    place, own = row_codes(*X[:, 1:-1].T), row_codes(X[:, 0], own)
+    size = place.max() + own.max() + 2
+    links = sparse.coo_array((np.ones(len(X)), (place, place.max() + 1 + own)), (size, size))
+    return row_codes(connected_components(links, directed=False)[1][place])
+
+
+def read_variables(data: Any, formula: str, transform: Any, **options: Any) -> Observations:
+    """As `read_observations`, for one response or several. The `transform` may go by name."""
+    names, right = split_responses(formula, map(str, keys(as_source(data))))
+    if isinstance(transform, Mapping):
+        if strange := [name for name in transform if name not in names]:
+            raise DataError(f"transform= names {strange[0]!r}. The responses are {names}.")
+        transforms = [transform.get(name) for name in names]
+    else:
+        transforms = [transform] * len(names)
+    if len(names) == 1:
+        return read_observations(data, formula, transform=transforms[0], **options)
+    if len(names) > _MOST or len(set(names)) < len(names):
+        raise DataError(f"A fit takes up to {_MOST} different variables, got {names}. Drop some.")
+    if options.get("noise") is not None:
+        raise DataError(
+            "noise= is one column, and so cannot describe several variables. Leave it out: each "
+            "variable has its own sigma."
+        )
+    parts = []
+    for name, own in zip(names, transforms, strict=True):
+        part = read_observations(data, f"`{name}` ~ {right}", transform=own, peers=names, **options)
+        if VARIABLE in part.table:
+            raise DataError(f"The results need the name {VARIABLE!r}. Rename that column.")
+        parts.append(replace(part, schema=replace(part.schema, formula=formula)))
+    return _stack_plain(parts)
+
+
+def _stack_plain(parts: Sequence[Observations]) -> Several:
+    for part in parts:
+        if part.recorded:
+            raise DataError(
+                f"column {part.schema.response!r} has limits, and several variables must all be "
+                "Gaussian after their transforms. Fit a censored variable on its own."
+            )
+    return Several.stack(parts)
