@@ -83,7 +83,9 @@ class ExactMeans:
         self._length = next_fast_len(2 * reach + 1, real=True)
         padded = np.pad(products.series, [(0, 0), (0, self._length - 2 * reach - 1)])
         self._spectra = fft.rfft(np.roll(padded, -reach, axis=1))[..., None]
-        self._weighted, self._explained, self._shift = np.empty((3, 0, 0))
+        self._weighted, self._explained = np.empty((2, 0, 0))
+        #: The exact mean of the trend's coefficients, less the engine's.
+        self.shift = np.empty(0)
 
     @classmethod
     def of(cls, plan: Plan, draw: Draw, columns: np.ndarray) -> "ExactMeans | None":
@@ -131,7 +133,7 @@ class ExactMeans:
             if size < _SOLVED:
                 self._weighted = self._in_time(alpha, self._reach - layout.shape[0])
                 self._explained = (columns[:, 0] - design @ whole.trend.mean - left)[:, None]
-                self._shift = alpha @ design - whole.trend.mean
+                self.shift = alpha @ design - whole.trend.mean
                 return True
             direction, before = guess + size / before * direction, size
             image = covariance_times(direction)
@@ -160,4 +162,4 @@ class ExactMeans:
             space = self._products.in_space(self._draw.kernel, some, layout.sites)
             times, time = np.unique(steps[rows].astype(int) + margin, return_inverse=True)
             means[rows] = (space @ self._weighted[times].T)[place[rows] - part * size, time]
-        return means + design @ self._shift - krige(self._draw, self._explained)[0][:, 0]
+        return means + design @ self.shift - krige(self._draw, self._explained)[0][:, 0]

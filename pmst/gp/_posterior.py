@@ -131,6 +131,11 @@ class Posterior:
         """At the central draw. What kriging misses there, it misses at the others too."""
         return ExactMeans.of(self.plan, *self.at(self.anchors.central))
 
+    @property
+    def trend_shift(self) -> Any:
+        """What the means of `trends` miss of the exact engine's, where that can be known."""
+        return self._exact_means.shift if self._exact_means else None
+
     def prepare(self) -> None:
         """Do now what all later predictions share."""
         if self.at(self.anchors.central)[1].shape[1] > 1:

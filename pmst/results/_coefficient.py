@@ -50,6 +50,8 @@ def _at(predictor: Predictor, one: Coefficient, places: np.ndarray | None) -> Pr
     (centre, root), numbers = model.coefficients, posterior.anchors.numbers
     fixed = np.array([name == one.fixed for name in model.observations.design_names], float)
 
+    shift = 0.0 if posterior.trend_shift is None else posterior.trend_shift
+
     def at_draw(i: int, trend: Any) -> tuple[np.ndarray, np.ndarray]:
         sd, ls = (values[one.term] for values in predictor.varying[i])
         weights, left = (
@@ -59,7 +61,7 @@ def _at(predictor: Predictor, one: Coefficient, places: np.ndarray | None) -> Pr
         random[:, one.own] = weights
         design = posterior.standardised(np.c_[np.tile(fixed @ root, (len(random), 1)), random], i)
         variance = np.square(design @ trend.root).sum(axis=1) + sd**2 * left
-        return fixed @ centre + design @ trend.mean, variance
+        return fixed @ centre + design @ (trend.mean + shift), variance
 
     found = stacked(map(at_draw, numbers, posterior.trends(numbers)))
     return Predictive(*posterior.anchors.spread(*found), Transform())

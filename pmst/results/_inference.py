@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmst._compat import groups_of, inference_data
+from pmst._compat import groups_of, inference_data, set_group
 from pmst._errors import DataWarning, FitWarning, warn
 from pmst.data import wild_values, with_values
 from pmst.gp import data_groups, function_of, labelled, posterior_of, posterior_points
@@ -23,12 +23,34 @@ def infer(model: Model, options: Options, client: Any = None) -> Any:
     if model.pymc.free_RVs:
         trend = partial(_coefficients, model) if model.observations.term_names else None
         idata = run(model.pymc, options, trend, client)
+        if trend and model.latent:
+            _centre_trend(model, idata)
         _warn_of_no_noise(model, groups_of(idata)["posterior"])
         _warn_of_misfits(model, groups_of(idata)["posterior"])
         return idata
     # With every parameter fixed, only the trend is uncertain.
     rng = np.random.default_rng(options.random_seed)
-    return constant(model, {}, (options.chains or 2, options.draws or 500), rng)
+    idata = constant(model, {}, (options.chains or 2, options.draws or 500), rng)
+    if model.observations.term_names and model.latent:
+        _centre_trend(model, idata)
+    return idata
+
+
+def _centre_trend(model: Model, idata: Any) -> None:
+    """Move the trend's draws to its exact mean, on a network.
+
+    A stand-in's weight depends on its value, which biases each of Vecchia's conditionals a little.
+    Over a long record, the intercept takes up the sum.
+    """
+    groups = groups_of(idata)
+    if "Exact" in groups.get("sample_stats", xr.Dataset()).attrs.get("corrected_to", ""):
+        return
+    draws, names = groups["posterior"], [rv.name for rv in model.pymc.free_RVs]
+    field = posterior_of(model.process, posterior_points(draws, 1, names))
+    if field.trend_shift is not None:
+        exact = _coefficients(model, (field.trends()[0].mean + field.trend_shift)[None, None])[0, 0]
+        centred = draws["trend"] - draws["trend"].mean(["chain", "draw"])
+        set_group(idata, "posterior", draws.assign(trend=centred + exact))
 
 
 def _warn_of_no_noise(model: Model, posterior: xr.Dataset) -> None:

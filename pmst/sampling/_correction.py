@@ -23,7 +23,7 @@ _FEW = 8
 _GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
 # Beyond this many posterior sds, a correction would lead out of the region that it was learnt in.
 _FAR_APART = 10.0
-# With more rows of stand-ins, a fit on the richer engine alone would take the best part of an hour.
+# With more rows of stand-ins, the richer engine would take several GB and the best part of an hour.
 _MOST_STAND_INS = 30_000
 # Within this many, the draws before a correction cover the posterior after it.
 _NEAR = 2.0
@@ -38,7 +38,9 @@ class Correction:
 
     def __init__(self, target: Target, batches: Batches) -> None:
         self._target, self._batches = target, batches
-        engines, graph = on_richer_engines(target.costly)
+        large = (p for p in target.processes if p.stand_ins and len(p.points()) > _MOST_STAND_INS)
+        self._declined = [engine for process in large for engine in process.references()]
+        engines, graph = ([], None) if self._declined else on_richer_engines(target.costly)
         self.richer = LogLikelihood(target.x, graph, richer=True) if engines else target.likelihood
         # Free to bend, a fit to few points is in doubt between them, which narrows the posterior.
         self._first, self._last = Difference(engines), Difference([], bend=0.3)
@@ -46,7 +48,7 @@ class Correction:
             one.references(few=True) != one.references() for one in target.processes
         )
         self.fitted: Fitted | None = None
-        self._apart, self._declined = 0.0, list[Engine]()
+        self._apart = 0.0
 
     @property
     def engines(self) -> list[Engine]:
@@ -92,11 +94,6 @@ class Correction:
         slope = self._target.posterior(found)[1]
         self._apart = float(np.linalg.norm(slope @ mode.root)) if np.isfinite(found.value) else 0.0
         if self._apart <= _FAR_APART:
-            return False
-        processes = self._target.processes
-        if any(one.stand_ins and len(one.points()) > _MOST_STAND_INS for one in processes):
-            self._declined, self._first.engines = self.engines, []
-            self.richer = self._target.likelihood
             return False
         self.give_up()
         return True
@@ -166,9 +163,9 @@ class Correction:
         if self._declined:
             engine = self._declined[0]
             warn(
-                f"{engine!r} would move the posterior by about {self._apart:.0f} sds, so the "
-                "parameters' intervals are too narrow. Judge the maps by cross_validate. For a "
-                f"closer fit in three times as long, pass engine=pmst.engines.{engine!r}.",
+                "With this likelihood and so many rows the approximation is not corrected, so the "
+                "parameters may be off by many of their sds. Judge the maps by cross_validate. For "
+                f"a closer fit in three times as long, pass engine=pmst.engines.{engine!r}.",
                 FitWarning,
             )
         elif self._apart > _FAR_APART and set(self.engines) != {Exact()}:

@@ -306,3 +306,22 @@ def test_a_sampled_fit_finds_the_dispersion_and_has_predictive_checks():
     values = groups_of(fit.sample_posterior_predictive(random_seed=1))["posterior_predictive"]["y"]
     assert not (values % 1).any()
     assert float(values.mean()) == pytest.approx(data["v"].mean(), rel=0.15)
+
+
+def test_the_intercept_of_a_long_record_of_counts_is_the_exact_engines():
+    rng, days = np.random.default_rng(0), np.arange(60)
+    places = rng.uniform(0, 300, (20, 2))
+    space = np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 100)
+    time = 1 / (1 + abs(days[:, None] - days) / 3)
+    field = np.linalg.cholesky(time) @ rng.normal(size=(60, 20)) @ np.linalg.cholesky(space).T
+    table = pd.DataFrame(np.tile(places, (60, 1)), columns=["x", "y"])
+    table = table.assign(t=days.repeat(20), n=rng.poisson(np.exp(1 + 0.7 * field.ravel())))
+    priors = {"ls_space": 100, "power_space": 1, "ls_time": 3, "power_time": 1, "beta": 0}
+    options = {"priors": priors | {"nugget": 0, "variance": 0.5}, "random_seed": 1}
+    exact, near = (
+        pmst.fit(table, "n", **known.COLUMNS, likelihood="poisson", engine=engine, **options)
+        .summary()
+        .loc["trend[Intercept]"]
+        for engine in ("exact", pmst.engines.Vecchia(10))
+    )
+    assert abs(near["mean"] - exact["mean"]) < 0.2 * exact["sd"]

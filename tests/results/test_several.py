@@ -231,3 +231,14 @@ def test_three_variables_with_a_family_function_follow_their_partial_correlation
 def test_other_mixtures_are_refused(options, message):
     with pytest.raises((pmst.DataError, pmst.ValidityError), match=message):
         fixed(**options)
+
+
+@pytest.mark.parametrize("engine", [Panel(neighbors=40), Vecchia(20)], ids=repr)
+def test_neighbours_chosen_without_a_correlation_still_see_it(engine):
+    data = known.table(25, 12, gaps=0)
+    rows = long(data, every=True)
+    v, u = np.random.default_rng(0).multivariate_normal(0 * rows["k"], matrix(rows)).reshape(2, -1)
+    priors = dict.fromkeys(name for name in SHARED if "correlation" in name)
+    fit = fixed(data.assign(v=v, u=u), priors, engine=engine, draws=100, chains=1)
+    mean, sd = fit.summary().loc["correlation[v, u]", ["mean", "sd"]]
+    assert abs(mean - 0.8) < 3 * sd < 0.3

@@ -156,9 +156,8 @@ def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, 
 
 @pytest.mark.filterwarnings("ignore::pmst.FitWarning")
 def test_a_correction_that_would_cost_too_much_is_declined_aloud(crude, monkeypatch):
-    monkeypatch.setattr(_correction, "_FAR_APART", 0.01)
     monkeypatch.setattr(_correction, "_MOST_STAND_INS", 10)
-    with pytest.warns(pmst.FitWarning, match="would move the posterior by about"):
+    with pytest.warns(pmst.FitWarning, match="approximation is not corrected"):
         result = fit(engine="vecchia", censor_below=2, draws=50)
     assert "Corrected" not in repr(result)
 

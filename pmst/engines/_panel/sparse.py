@@ -12,6 +12,7 @@ from pmst.engines._contract import Columns, Draw, Kernel, Kriging, Plan, Solutio
 from pmst.engines._holdout import DENSE_FOLD, Errors, by_downdating, by_kriging
 from pmst.engines._lasting import DecayingPart, LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
+from pmst.engines._neighbours.linked import Linked
 from pmst.engines._panel import stencil_loops as loops
 from pmst.engines._panel.held_out import from_other_stations
 from pmst.engines._panel.history import Past
@@ -50,7 +51,8 @@ class SparsePanelPlan(Plan):
     def __init__(self, engine: Any, X: np.ndarray, pilot: Draw, past: Past) -> None:
         self.engine, self.X, self.pilot, self.past = engine, X, pilot, past
         rest = _decaying_part(X, past.layout.sites, pilot.kernel)
-        self.stencils = Stencils(X, past, Draw(rest or pilot.kernel, pilot.noise), engine.neighbors)
+        guide = Draw(Linked.of(X, rest or pilot.kernel), pilot.noise)
+        self.stencils = Stencils(X, past, guide, engine.neighbors)
         self.terms, self.lags, self._splits = self.stencils.terms, self.stencils.lags, bool(rest)
         self.patterns = patterns = self.stencils.patterns(self.stencils.usable)
         self.steps = np.diff(np.r_[0, np.diff(patterns.runs).cumsum()][patterns.first_run])

@@ -12,6 +12,7 @@ from pmst.engines._contract import Columns, Draw, Engine, Kriging, Plan, Singula
 from pmst.engines._holdout import DENSE_FOLD, Errors, by_kriging, by_precision
 from pmst.engines._lasting import LastingSolution
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
+from pmst.engines._neighbours.linked import Linked
 from pmst.engines._neighbours.search import choose_neighbours, ranges
 from pmst.engines._neighbours.sets import Sets
 from pmst.engines._points import Points, in_time_order, shuffle
@@ -73,7 +74,7 @@ class VecchiaPlan(Plan):
         self.turn = turn = self.rank[by_turn]
         points = Points(X[self.order], pilot.kernel.marks)
         rest = decaying_part(points, pilot.kernel)
-        guide = Draw(rest or pilot.kernel, pilot.noise)
+        guide = Draw(Linked.of(X, rest or pilot.kernel), pilot.noise)
         earlier = np.arange(len(X))
         chosen = choose_neighbours(X[by_turn], guide.take(by_turn), X[by_turn], earlier, count)
         chosen = np.where(chosen < 0, -1, turn[chosen])[np.argsort(turn)]
