@@ -22,21 +22,32 @@ def fitted(case: cases.Case, **options: object) -> pmst.Fit:
     return fit
 
 
-def noaa_year() -> cases.Case:
+def noaa_year(year: int = YEAR) -> cases.Case:
     case = cases.noaa_whole()
-    return case._replace(data=case.data[case.data["date"].dt.year == YEAR])
+    return case._replace(data=case.data[case.data["date"].dt.year == year])
 
 
 def noaa() -> None:
-    """Day-ahead intervals, by month."""
-    for options in ({"scale": "harmonics(date, 2)"}, {}):
-        ahead = fitted(noaa_year(), **options).cross_validate("future", horizon=1)
-        print(ahead, ahead.by("month")["coverage90"].round(3).tolist(), sep="\n", flush=True)
+    """Intervals by month: plain, with a scale, and with one that suits last year's forecasts."""
+
+    def by_month(**options: object) -> pmst.Fit:
+        fit = fitted(noaa_year(), **options)
+        for found in (fit.cross_validate("future", horizon=1), fit.cross_validate("station")):
+            print(found, found.by("month")["coverage90"].round(3).tolist(), sep="\n", flush=True)
+        return fit
+
+    ahead = by_month().validate(noaa_year(YEAR - 1).data, horizon=1).predictions
+    by_month(scale="harmonics(date, 2)")
+    days = ((ahead["mean"] - ahead["observed"]) ** 2).groupby(ahead["date"]).mean()
+    waves = pmst.trend.harmonics(days.index.to_series(), 2)
+    slopes = np.linalg.lstsq(np.c_[waves, np.ones(len(days))], np.log(days) / 2)[0][:-1]
+    by_month(scale="harmonics(date, 2)", priors={"scale": slopes})
 
 
 def varying() -> None:
     """The annual cycle's size and phase, as fields."""
-    print(fitted(noaa_year(), varying="harmonics(date, 1)").cross_validate("station"))
+    for case in (noaa_year(), cases.pm10()):
+        fitted(case, varying="harmonics(date, 1)")
 
 
 def both() -> None:
@@ -51,14 +62,10 @@ def both() -> None:
 
 def pm10() -> None:
     """LOO chooses among the options, and whole stations are then left out."""
-    season = "harmonics(date, 1)"
-    for options in (
-        {"scale": f"altitude * {season}"},
-        {"scale": "altitude"},
-        {"varying": season},
-        {},
-    ):
-        fit = fitted(cases.pm10(), **options)
+    season, case = "harmonics(date, 1)", cases.pm10()
+    raised = {"space": ["x", "y", "altitude"], "anisotropic": True}
+    for options in ({}, {"scale": f"altitude * {season}"}, {"season": "7D"}):
+        fit = fitted(case, **raised, **options)
         loo = fit.cross_validate("point", progressbar=False).scores["log_score"]
         print(f"LOO log score {loo:.4f}", fit.cross_validate("station"), sep="\n", flush=True)
 

@@ -5,7 +5,7 @@ The columns of ``X`` are space first and time last. Any parameter may be a rando
 
 from pmst.cov._base import Stationary
 from pmst.cov._classical import Circular, DampedCosine, Nugget, Sinc, Spherical, Triangular
-from pmst.cov._cycle import Cycle, CycleMark, periods
+from pmst.cov._cycle import Annotation, Cycle, CycleMark, periods
 from pmst.cov._distance import safe_power
 from pmst.cov._geometry import Anisotropic, Frozen, Lagrangian, Metric, SumMetric
 from pmst.cov._gneiting import Gneiting

@@ -16,16 +16,13 @@ from pmst.cov._validity import POSITIVE, Interval, parts
 
 
 @python_op
-class CycleMark(Op):
-    """The first of its inputs. It shows the sampler a cycle, and that cycle's two parameters."""
+class Annotation(Op):
+    """The first of its inputs. The sampler finds the others beside it in the graph."""
 
-    __props__ = ("period",)
+    __props__: tuple[str, ...] = ()
 
-    def __init__(self, period: float) -> None:
-        self.period = period
-
-    def make_node(self, value: Any, overtones: Any, memory: Any) -> Apply:
-        return Apply(self, [value, overtones, memory], [value.type()])
+    def make_node(self, value: Any, *others: Any) -> Apply:
+        return Apply(self, [value, *others], [value.type()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
         outputs[0][0] = np.array(inputs[0])
@@ -35,6 +32,15 @@ class CycleMark(Op):
 
     def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
         return [cotangents[0], *(one.zeros_like() for one in inputs[1:])]
+
+
+class CycleMark(Annotation):
+    """It shows the sampler a cycle, with its overtones and its memory."""
+
+    __props__ = ("period",)
+
+    def __init__(self, period: float) -> None:
+        self.period = period
 
 
 class Cycle(Stationary):

@@ -23,6 +23,8 @@ from pmst.model._parameters import Parameters
 
 # The fields' knots × rows, which set the cost; and the least and most knots of one field.
 _BUDGET, _LEAST, _MOST = 400_000, 30, 120
+# Distances at which the sampler watches a field, in spacings of the knots.
+_RUNGS = np.array([1.0, 2.0, 4.0])
 
 
 class Coefficient(NamedTuple):
@@ -81,7 +83,7 @@ class Effects:
             "Merge categories, or drop a term.",
         )
         names = [part.label(term.name, rows.parts) for part, term, _ in terms]
-        labels = "varying_term", names
+        labels, self._usual = ("varying_term", names), usual
         self.sd = p.positive("varying_sd", usual, 1.0, size=len(names), labels=labels)
         if not isinstance(self.sd, Variable) and (self.sd < 0).any():
             raise ValidityError(f"varying_sd must be at least 0, got {self.sd}.")
@@ -129,6 +131,22 @@ class Effects:
             parts.append(self.sd[one.term] ** 2 * shape)
             count += size
         return pt.concatenate(parts)[index.ravel()]
+
+    def bands(self) -> tuple[Any, Any]:
+        """For the sampler: the effects' variances at a few scales, and their counts."""
+        variances, counts = [], []
+        for one in self.coefficients:
+            size, shares = one.own.stop - one.own.start, tensor([1.0])
+            if not one.levels:
+                spacing = np.median(np.sort(self._apart)[:, 1])
+                rungs = matern(tensor(np.r_[0, spacing * _RUNGS]) / self.ls[one.term])
+                shares = rungs - pt.concatenate([rungs[1:], np.zeros(1)])
+            # Far below its usual size, an effect is lost in the field.
+            variances.append(self.sd[one.term] ** 2 * shares + (0.05 * self._usual[one.term]) ** 2)
+            counts.append(
+                [size] if one.levels else np.maximum(size / np.r_[1, 2 * _RUNGS**2] / 2, 0.5)
+            )
+        return pt.concatenate(variances), tensor(np.concatenate(counts))
 
     def field(self, places: np.ndarray, ls: float | None) -> tuple[np.ndarray, np.ndarray]:
         """The knots' weights at some places, and the share of the variance that they leave."""

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmst._errors import DataError, ValidityError
-from pmst.cov import is_stationary, tensor
+from pmst.cov import Annotation, is_stationary, tensor
 from pmst.data import Observations, in_turn
 from pmst.engines import Engine, parse_engine
 from pmst.gp import LatentProcess, Point, Process, RowTerms, observe
@@ -167,9 +167,10 @@ class Model(Prior):
         noise = noise + known if np.ndim(known) else noise
         terms, design = None, self.columns[:, 1:]
         if self.scale or self.effects:
-            joined = pt.concatenate([np.zeros(0), *self.scale])
+            joined = pt.concatenate(self.scale or [tensor([])])
             if self.effects:
-                joined = pt.concatenate([joined, self.effects.covariance()])
+                whole = pt.concatenate([joined, self.effects.covariance()])
+                joined = Annotation()(whole, joined, *self.effects.bands())
                 design = np.hstack([design, self.effects.columns(rows)])
             terms = RowTerms(rows.scale_design, joined, known)
         mean = rows.design @ self.coefficients.centre

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 
 from pmst._codes import row_codes
 from pmst._program import Program
-from pmst.cov import CycleMark, is_stationary, marks_of
+from pmst.cov import Annotation, CycleMark, is_stationary, marks_of
 from pmst.engines import Points
 from pmst.gp import table_at
 from pmst.sampling._ladder import Ladder
@@ -38,7 +38,7 @@ def bands(target: Target, at: np.ndarray, fine: bool = False) -> list[Bands]:
     """Those of each process. The `fine` ones are also there if the field is smooth `at` a point."""
     nodes = densities(target.costly)
     found = [one for node in nodes for one in _bands(node, target.x, at, fine)]
-    found += [one for node in nodes if found for one in _of_cycles(node)]
+    found += [one for node in nodes if found for one in (*_of_cycles(node), *_of_effects(node))]
     more = (one for node in nodes for one in (*_of_likelihood(node), *_of_scale(node)))
     return [*found, *more] if fine and found else found
 
@@ -76,6 +76,19 @@ def _of_cycles(density: Apply) -> list[Bands]:
     return found
 
 
+def _beside_effects(density: Apply) -> list[Variable]:
+    """The scale's coefficients, and the effects' bands. Their covariance is too long for a tape."""
+    owners = (v.owner for v in ancestors([density.inputs[-1]]) if v.owner)
+    return next(node for node in owners if type(node.op) is Annotation).inputs[1:]
+
+
+def _of_effects(density: Apply) -> list[Bands]:
+    if not density.op.process.effects:
+        return []
+    _, variances, counts = _beside_effects(density)
+    return [Bands(variances, Program([], [counts])()[0])]
+
+
 def _of_scale(density: Apply) -> list[Bands]:
     """A scale's variances at a few made-up rows, which are spread as the real ones are."""
     process = density.op.process
@@ -96,9 +109,7 @@ def _of_scale(density: Apply) -> list[Bands]:
 
 
 def _scale_coefficients(density: Apply) -> Variable:
-    """Without the effects' covariance, which is joined on to them, and is too long for a tape."""
-    values = density.inputs[-1]
-    return values.owner.inputs[-2] if density.op.process.effects else values
+    return _beside_effects(density)[0] if density.op.process.effects else density.inputs[-1]
 
 
 def _of_likelihood(density: Apply) -> list[Bands]:

@@ -19,8 +19,8 @@ from pmst.sampling._target import Evaluation, LogLikelihood, Target
 _BATCH, _FAIR_TRIAL, _MOST = 12, 24, 60
 # What the richer engines still miss is small and smooth, so this many gradients show it.
 _FEW = 8
-# Errors in nats on fresh draws: at which to stop, to call it hard, and to warn.
-_GOOD, _HARD, _DOUBTFUL = 0.2, 0.35, 0.6
+# Errors in nats on fresh draws: at which to stop, to call it hard, to warn, and to give up at once.
+_GOOD, _HARD, _DOUBTFUL, _WILD = 0.2, 0.35, 0.6, 2.0
 # Beyond this many posterior sds, a correction would lead out of the region that it was learnt in.
 _FAR_APART = 10.0
 # With more rows of stand-ins, the richer engine would take several GB and the best part of an hour.
@@ -84,7 +84,9 @@ class Correction:
     @property
     def is_hard(self) -> bool:
         """Whether the engine in use is so far off that it is no help in learning the richer."""
-        return len(self._first.pairs) >= _FAIR_TRIAL and self._first.error > _HARD
+        error = self._first.error
+        # A wild correction leads the chains astray, and so would never get its fair trial.
+        return _WILD < error < np.inf or (len(self._first.pairs) >= _FAIR_TRIAL and error > _HARD)
 
     def takes_over(self, mode: Mode) -> bool:
         """Put the richer engines in the target, if their mode is too far away to correct for."""

@@ -158,7 +158,7 @@ def test_simulated_effects_are_recovered_in_any_unit(unit, origin):
     data = crewed(known.table(15, 12), "abcdefghijklmnopq")
     data["v"] = np.random.default_rng(0).multivariate_normal(0 * data["w"], matrix(data, data))
     free = dict.fromkeys(["varying_sd", "ls_varying", *known.TREND])
-    fit = fixed(data.assign(w=data["w"] * unit + origin), free, draws=200, chains=1)
+    fit = fixed(data.assign(w=data["w"] * unit + origin), free, draws=200, chains=1, scale="t")
     found = fit.summary().loc[["varying_sd[w]", "varying_sd[C(crew)]"], ["mean", "sd"]]
     found = found.mul([unit, 1], axis=0)
     assert ((found["mean"] - SD).abs() < 3 * found["sd"]).all()
