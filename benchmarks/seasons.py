@@ -63,8 +63,8 @@ def both() -> None:
 def pm10() -> None:
     """LOO chooses among the options, and whole stations are then left out."""
     season, case = "harmonics(date, 1)", cases.pm10()
-    raised = {"space": ["x", "y", "altitude"], "anisotropic": True}
-    for options in ({}, {"scale": f"altitude * {season}"}, {"season": "7D"}):
+    raised = {"space": ["x", "y", "altitude"], "anisotropic": True, "scale": f"altitude * {season}"}
+    for options in ({}, {"family": "gneiting"}, {"season": "7D"}):
         fit = fitted(case, **raised, **options)
         loo = fit.cross_validate("point", progressbar=False).scores["log_score"]
         print(f"LOO log score {loo:.4f}", fit.cross_validate("station"), sep="\n", flush=True)

@@ -1,10 +1,15 @@
 """Several variables, against the same model in plain NumPy, on simulated data."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from hypothesis import given as for_any
+from hypothesis import settings
+from hypothesis import strategies as st
 
 import pmst
 from pmst._compat import groups_of
@@ -127,6 +132,25 @@ def test_each_variable_has_its_own_transform_and_draws_are_joint(tmp_path):
     replicates = groups_of(fit.sample_posterior_predictive())["posterior_predictive"]["y"]
     logs = np.log(replicates.to_numpy()[..., rows["k"].to_numpy() == 1])
     assert logs.mean() == pytest.approx(DATA["u"].mean(), abs=0.3)
+
+
+@settings(max_examples=5)
+@for_any(st.floats(-1, 1), st.floats(0.1, 10), st.randoms())
+def test_swapping_the_variables_or_the_rows_changes_nothing(correlation, ratio, random):
+    first = {name: correlation if "correlation" in name else ratio for name in SHARED}
+    other = {name: 1 / ratio for name in SHARED if "ratio" in name} | {"sigma": SIGMA[::-1]}
+    other |= {name: POINT[name] * ratio**2 for name in POINT if "variance" in name}
+    shuffled = DATA.sample(frac=1, random_state=random.randrange(99))
+    swapped = fixed(shuffled, first | other, "u + v ~ w")
+    assert known.log_density(swapped) == pytest.approx(known.log_density(fixed(priors=first)))
+
+
+def test_a_saved_fit_of_format_4_still_has_the_density_of_brute_force():
+    # Made by `fixed(priors={"varying_sd": 0.4}, varying="C(t)").save`. Never write it again.
+    fit, rows = pmst.load(Path(__file__).with_name("simulated_version_4_several.nc")), long(DATA)
+    k, t = rows[["k", "t"]].to_numpy().T
+    K = matrix(rows) + 0.16 * ((k[:, None] == k) & (t[:, None] == t))
+    assert known.log_density(fit) == pytest.approx(brute.log_density(K, rows["value"] - 2))
 
 
 def test_each_variable_has_its_own_scale():

@@ -140,16 +140,20 @@ def crude(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("way", ["surrogate", "direct", "hard", "far"])
+@pytest.mark.parametrize("way", ["surrogate", "direct", "hard", "wild", "far"])
 def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, way):
     if way == "hard":
         monkeypatch.setattr(_correction, "_GOOD", 0)
         monkeypatch.setattr(_correction, "_HARD", 0)
+    if way == "wild":
+        monkeypatch.setattr(_correction, "_WILD", 0)
     if way == "far":
         monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
     result = fit(engine="vecchia", method="direct" if way == "direct" else "auto")
     assert "Corrected towards Exact()" in repr(result)
-    assert ("correction" in groups_of(result.idata)["sample_stats"]) == (way not in ("hard", "far"))
+    assert ("correction" in groups_of(result.idata)["sample_stats"]) == (
+        way in ("surrogate", "direct")
+    )
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
     assert result.check_approximation().abs().max() < 0.1
 
