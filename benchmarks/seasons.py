@@ -46,8 +46,8 @@ def noaa() -> None:
 
 def varying() -> None:
     """The annual cycle's size and phase, as fields."""
-    for case in (noaa_year(), cases.pm10()):
-        fitted(case, varying="harmonics(date, 1)")
+    for options in ({"varying": "harmonics(date, 1)"}, {}):
+        print(fitted(cases.pm10(), **options).cross_validate("station"), flush=True)
 
 
 def both() -> None:
