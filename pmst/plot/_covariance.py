@@ -101,8 +101,10 @@ def variogram(
             "the data shows. Use pmst.plot.covariance."
         )
     cells, schema = sample.dataset, schema_of(sample)
-    several = fit and model_of(fit).observations.marks
-    own = fit and predictor_of(fit, _DRAWS).of(variable_of(fit, schema.response) if several else 0)
+    own = None
+    if fit is not None:
+        name = schema.response if model_of(fit).observations.marks else None
+        own = predictor_of(fit, _DRAWS).of(variable_of(fit, name))
     for other in filter(None, [wls and schema_of(wls.sample), own and own.rows.schema]):
         if _scale(other) != _scale(schema):
             raise DataError(
