@@ -3,11 +3,13 @@
 import numpy as np
 from scipy import stats
 
+from pmst import engines
 
-class Kernel:
+
+class Kernel(engines.Kernel):
     """A formula of the distance vector and the time lag, as an engine takes it."""
 
-    stationary = True
+    stationary, isotropic, periods = True, False, ()
 
     def __init__(self, formula, isotropic=False, periods=()):
         self.formula, self.isotropic, self.periods = formula, isotropic, periods

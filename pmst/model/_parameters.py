@@ -96,7 +96,7 @@ class Parameters:
             extra = {"default_transform": pm.distributions.transforms.logodds} if bounded else {}
             if np.any(floor) and name not in self.given:
                 above = pm.distributions.transforms.Interval(
-                    bounds_fn=lambda *_: (pt.constant(np.float64(floor)), None)
+                    bounds_fn=lambda *_: (pt.constant(np.asarray(floor, copy.dtype)), None)
                 )
                 extra = {"default_transform": above}
             if labels:

@@ -157,8 +157,9 @@ def fit(
     )
     spec = replace(spec, season=read_periods(season, rows))
     check_response(spec.kind, rows)
-    if rows.dropped:
-        _log.info("Dropped %d rows that have no %r.", rows.dropped, rows.schema.response)
+    for part in rows.parts:
+        if part.dropped:
+            _log.info("Dropped %d rows that have no %r.", part.dropped, part.schema.response)
     with limited(cores):
         model = Model(rows, spec)
         return Fit(model, infer(model, options, client), vars(options))

@@ -12,6 +12,7 @@ from pmst import _parallel
 from pmst._compat import inference_data
 from pmst._errors import FitWarning, warn
 from pmst._progress import progress
+from pmst.cov import marks_of
 from pmst.gp import STALLED, data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
@@ -27,7 +28,7 @@ from pmst.sampling._tape import Tape
 from pmst.sampling._target import MOST_PARAMETERS, Target
 
 _METHODS = ("auto", "direct", "surrogate")
-_TUNING = 75
+_TUNING, _MOST_IF_SMALL = 75, 25
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,10 @@ def _suits_a_surrogate(job: Job, method: str) -> bool:
     target = job.target
     if method != "auto" or not target.processes:
         return method == "surrogate" and bool(target.processes)
+    # So few rows leave many variables' parameters too vague for a surrogate to learn.
+    several = any(marks_of(process.cov) for process in target.processes)
+    if several and target.is_small and len(target.start) > _MOST_IF_SMALL:
+        return False
     # Features that are not on a tape cost about as much as a small engine does.
     return len(target.start) <= MOST_PARAMETERS and (
         not target.is_small or isinstance(job.features.function, Tape)

@@ -49,7 +49,8 @@ def test_simulations_have_the_covariance():
 
 def test_a_kernel_that_oscillates_for_ever_is_not_split():
     kernel = brute.Kernel(lambda h, u: np.exp(-brute.norm(h) / 200) * (2 + np.cos(u)))
-    plan = Vecchia(len(X))._plan(X, Draw(kernel, DRAW.noise))
+    with pytest.warns(pmst.FitWarning, match="cycle that never fades"):
+        plan = Vecchia(len(X))._plan(X, Draw(kernel, DRAW.noise))
     total = brute.matrix(kernel, X, DRAW.noise) + DATA[:, 1:] @ DATA[:, 1:].T
     assert density(plan, plan.table(kernel)) == pytest.approx(brute.log_density(total, DATA[:, 0]))
 

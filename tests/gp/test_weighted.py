@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pmst.FitWarning")
 def points(stations=3, steps=7):
     """Space, time, and last a variable's number. Simulated."""
     both = [np.c_[X, np.full(len(X), k)] for k in (0, 1) for X in [brute.network(stations, steps)]]
+    both[1][:, 1] += 5
     return np.vstack(both)[3:]
 
 
@@ -24,7 +25,7 @@ Y = np.sin(np.arange(len(X)))
 
 
 def on_three(ls=200.0):
-    return pm.gp.cov.Matern12(4, pt.stack([ls, ls, 2.0]), active_dims=[0, 1, 2])
+    return pm.gp.cov.Matern32(4, pt.stack([ls, ls, 2.0]), active_dims=[0, 1, 2])
 
 
 def coregion(a):
@@ -70,9 +71,10 @@ def test_density_and_predictions_match_the_dense_matrix(kernel, engine):
         np.testing.assert_allclose(spread, cov, atol=2e-3)
 
 
+@pytest.mark.parametrize("engine", [Panel(2, 1), Vecchia(6)], ids=repr)
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_gradient_matches_finite_differences(kernel):
-    np.testing.assert_allclose(*known.slopes_and_differences(fitted(kernel, Vecchia(6))[0]), 1e-5)
+def test_the_gradient_matches_finite_differences(kernel, engine):
+    np.testing.assert_allclose(*known.slopes_and_differences(fitted(kernel, engine)[0]), 1e-5)
 
 
 @pytest.mark.parametrize("kernel", ["coregion", "linear", "by_place", "by_time"])
@@ -87,7 +89,7 @@ def test_a_large_model_samples_on_a_fast_engine(kernel):
 
 
 def test_pymc_compiles_the_same_density():
-    model, _ = fitted("by_place", Vecchia(80))
+    model, _ = fitted("by_place", Panel(2, 1))
     found = model.compile_logp(vars=[model["y"]], mode="FAST_COMPILE")({"a": 0.7})
     assert found == pytest.approx(known.Target(model).likelihood(np.array([0.7])).value)
 
