@@ -85,7 +85,13 @@ def test_a_large_model_samples_on_a_fast_engine(kernel):
     model, gp = fitted(kernel, "auto", many, y)
     assert not gp._process.plan().exact
     a = pmst.sample(100, chains=1, model=model, random_seed=1, progressbar=False).posterior["a"]
-    assert abs(float(a.mean()) - 0.7) < 3 * float(a.std()) < 0.6
+    # The exact posterior is close to normal, so three points give its mean and sd.
+    exact, near = known.Target(fitted(kernel, "exact", many, y)[0]), float(a.mean())
+    steps = np.array([-0.03, 0, 0.03])
+    bend, slope, _ = np.polyfit(steps, [exact(np.array([near + step]))[0] for step in steps], 2)
+    sd = (-2 * bend) ** -0.5
+    assert abs(slope) * sd < 0.5
+    assert float(a.std()) == pytest.approx(sd, rel=0.3)
 
 
 def test_pymc_compiles_the_same_density():
