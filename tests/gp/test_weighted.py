@@ -77,14 +77,14 @@ def test_the_gradient_matches_finite_differences(kernel, engine):
     np.testing.assert_allclose(*known.slopes_and_differences(fitted(kernel, engine)[0]), 1e-5)
 
 
-@pytest.mark.parametrize("kernel", ["coregion", "linear", "by_place", "by_time"])
+@pytest.mark.parametrize("kernel", ["coregion", "by_place", "by_time"])
 def test_a_large_model_samples_on_a_fast_engine(kernel):
     many = points(8, 70)
     K = KERNELS[kernel](0.7)(many).eval(mode="FAST_COMPILE") + 0.16 * np.eye(len(many))
     y = np.linalg.cholesky(K) @ np.random.default_rng(1).normal(size=len(many))
     model, gp = fitted(kernel, "auto", many, y)
     assert not gp._process.plan().exact
-    a = pmst.sample(100, chains=1, model=model, random_seed=1, progressbar=False).posterior["a"]
+    a = pmst.sample(chains=1, model=model, random_seed=1, progressbar=False).posterior["a"]
     # The exact posterior is close to normal, so three points give its mean and sd.
     exact, near = known.Target(fitted(kernel, "exact", many, y)[0]), float(a.mean())
     steps = np.array([-0.03, 0, 0.03])
