@@ -11,6 +11,7 @@ from pmst._errors import DataError
 from pmst.data._cf import grid_mapping, mark_axes, place_attrs, time_variable
 from pmst.data._covariates import require
 from pmst.data._observations import Observations
+from pmst.data._polygons import read_polygons
 from pmst.data._schema import Schema
 from pmst.data._source import select
 from pmst.data._space import EARTH
@@ -19,7 +20,7 @@ _MAX_CELLS = 1e10
 _MAX_AXIS = 1e7
 
 
-def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
+def grid(observations: Observations, resolution: Any, times: Any, within: Any = None) -> xr.Dataset:
     """Return a regular grid that covers the observations, with dimensions (time, y, x).
 
     Parameters
@@ -32,10 +33,19 @@ def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
         columns leaves the third out, to be added as a data variable.
     times : scalar or sequence
         Dates or numbers, like the observed ones.
+    within : polygons, optional
+        Cover these instead, and mask the cells whose centres lie outside them.
     """
     schema = observations.schema
     names, steps = schema.space_names, _steps(resolution, len(schema.space_names))
     places = observations.table[list(names[: len(steps)])].to_numpy(copy=True)
+    if within is not None:
+        if len(steps) != 2:
+            raise DataError("within= needs a grid of two place columns. Give two resolutions.")
+        polygons = read_polygons(within, "within=", schema.crs)[0]
+        places = np.vstack(polygons.lines(schema.crs))
+        if np.isnan(places).any():
+            raise DataError("within= reaches beyond the fit's CRS. Keep only the polygons nearby.")
     if schema.lonlat:
         places[:, 0] = schema.space.unwrap(places[:, 0])
     low, high = places.min(axis=0), places.max(axis=0)
@@ -49,10 +59,10 @@ def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
         # No meridian twice, and nothing beyond a pole.
         counts = np.minimum(counts, [np.ceil(360 / steps[0]), np.floor(180 / steps[1]) + 1])
     if (
-        cells := math.prod(counts.tolist()) * steps_in_time
+        size := math.prod(counts.tolist()) * steps_in_time
     ) > _MAX_CELLS or counts.max() > _MAX_AXIS:
         raise DataError(
-            f"resolution={resolution} gives {cells:.3g} cells, which is too many. It is in "
+            f"resolution={resolution} gives {size:.3g} cells, which is too many. It is in "
             f"{schema.space_unit or 'the unit of ' + repr(names[0])}: use a larger value, "
             "or fewer times."
         )
@@ -67,15 +77,31 @@ def grid(observations: Observations, resolution: Any, times: Any) -> xr.Dataset:
             values = np.clip(values, -90, 90)
         coords[names[axis]] = xr.Variable(names[axis], values, place_attrs(schema, axis))
     mark_axes(schema, coords)
-    return xr.Dataset(coords=coords | grid_mapping(schema), attrs={"Conventions": "CF-1.8"})
+    cells = xr.Dataset(coords=coords | grid_mapping(schema), attrs={"Conventions": "CF-1.8"})
+    if within is None:
+        return cells
+    x, y = np.meshgrid(cells[names[0]], cells[names[1]])
+    mask = np.zeros(x.size, bool)
+    for inside in polygons.contain(x.ravel(), y.ravel(), schema.crs):
+        mask |= inside
+    if not mask.any():
+        raise DataError(f"At resolution={resolution}, no cell lies within. Use a smaller value.")
+    return cells.assign(mask=(names[1::-1], mask.reshape(x.shape)))
 
 
 def _time_axis(schema: Schema, times: Any) -> dict[Any, xr.Variable]:
+    if schema.time_name is None and times is None:
+        return {}
+    name = str(schema.time_name)
+    return {name: time_variable(schema, read_times(schema, times), name)}
+
+
+def read_times(schema: Schema, times: Any) -> pd.Series:
+    """The distinct, clean times in a user's ``times=``."""
     if (schema.time_name is None) != (times is None):
         wanted = "Give at least one with times=" if times is None else "Leave times= out"
         raise DataError(f"These data have {'' if times is None else 'no '}times. {wanted}.")
-    if schema.time_name is None:
-        return {}
+    name = str(schema.time_name)
     if isinstance(times, xr.DataArray):
         times = times.to_numpy().ravel()
     listed = list(times) if isinstance(times, set | frozenset) else times
@@ -85,10 +111,9 @@ def _time_axis(schema: Schema, times: Any) -> dict[Any, xr.Variable]:
         raise DataError(f"times= takes one time or a flat list of them ({error}).") from None
     if labels.empty:
         raise DataError("times= is empty. Give at least one time for the grid.")
-    labels = select(labels.to_frame(schema.time_name), [schema.time_name])[schema.time_name]
+    labels = select(labels.to_frame(name), [name])[name]
     labels = require(schema.clock.clean(labels)).drop_duplicates()
-    labels = labels if listed is times else labels.sort_values()
-    return {schema.time_name: time_variable(schema, labels, schema.time_name)}
+    return labels if listed is times else labels.sort_values()
 
 
 def _steps(resolution: Any, columns: int) -> np.ndarray:

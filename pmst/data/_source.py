@@ -134,7 +134,8 @@ def points(geometry: Any, crs: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the x and y of points, in `crs` if both it and theirs are known."""
     absent = (geometry.isna() | geometry.is_empty).to_numpy()
     kinds = geometry.geom_type.rename(geometry.name)
-    refuse(kinds, ~absent & (kinds != "Point"), "other than a point", "Take their .centroid.")
+    cure = "For a result over polygons, use Fit.average. For values at points, take the .centroid."
+    refuse(kinds, ~absent & (kinds != "Point"), "other than a point", cure)
     if crs is not None and geometry.crs is not None:
         geometry = geometry.to_crs(crs)
     return geometry.x.to_numpy(), geometry.y.to_numpy()

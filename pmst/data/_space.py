@@ -25,7 +25,8 @@ def _canonical(lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.where(abs(lat) == 90, 0.0, np.round(lon % 360, 8) % 360), lat
 
 
-def _geocentric(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+def geocentric(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Points on the ellipsoid, in km from its centre."""
     lon, lat = np.radians(lon), np.radians(lat)
     normal = EARTH.a / 1000 / np.sqrt(1 - EARTH.es * np.sin(lat) ** 2)
     ring = normal * np.cos(lat)
@@ -82,7 +83,7 @@ class Space:
             raise DataError(f"lonlat={list(names)} is swapped. Give the longitude first.")
         space = cls(names, "chords", (), "km", "EPSG:4326")
         space.check(places)
-        points = _geocentric(*_canonical(*places.drop_duplicates().to_numpy().T))
+        points = geocentric(*_canonical(*places.drop_duplicates().to_numpy().T))
         x, y, z = middle = (points.min(axis=0) + points.max(axis=0)) / 2
         centre = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y) * (1 - EARTH.es))])
         space = replace(space, west=_western_edge(places[names[0]].to_numpy()))
@@ -117,7 +118,7 @@ class Space:
         site = row_codes(*places.T)
         lon, lat = _canonical(*places[first_rows(site)].T)
         if self.kind == "chords":
-            points = _geocentric(lon, lat) - self.origin
+            points = geocentric(lon, lat) - self.origin
         else:
             centre = (np.full(len(lon), angle) for angle in self.origin)
             # Lists, because pyproj takes an array of one element for a scalar.

@@ -44,6 +44,13 @@ class Block:
     valid: np.ndarray
     recorded: dict[str, np.ndarray] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, schema: Schema, table: pd.DataFrame, valid: np.ndarray) -> "Block":
+        """From the clean rows of the valid cells."""
+        noise = table[schema.noise_name].to_numpy(float) if schema.noise_name in table else None
+        X, trend, scale, varying = schema.encode(table)
+        return cls(X, trend, scale, varying, noise, valid, schema.recorded(table))
+
     def take(self, rows: Any) -> "Block":
         """Some of the valid cells."""
         X, noise = self.X[rows], None if self.noise is None else self.noise[rows]
@@ -99,11 +106,6 @@ class Targets:
         """The number of cells, masked or not."""
         return math.prod(self.shape)
 
-    @property
-    def index(self) -> pd.Index | None:
-        """A table's own row labels."""
-        return None if isinstance(self._rows, _GridCells) else self._rows.index
-
     def block(self, start: int, stop: int) -> Block:
         """Return the arrays of the flat cells from `start` up to `stop`."""
         start, stop, _ = slice(start, stop).indices(self.size)
@@ -114,10 +116,7 @@ class Targets:
         else:
             table = self._rows.iloc[start:stop]
             valid[:] = True
-        name = self.schema.noise_name
-        noise = table[name].to_numpy(float) if name in table else None
-        X, trend, scale, varying = self.schema.encode(table)
-        return Block(X, trend, scale, varying, noise, valid, self.schema.recorded(table))
+        return Block.of(self.schema, table, valid)
 
     @cached_property
     def _whole(self) -> Block:

@@ -1,5 +1,6 @@
-"""Example data: seven public data sets, and simulated wind that needs no files."""
+"""Example data: seven public data sets, borders, and simulated wind that needs no files."""
 
+from pmst.datasets._outlines import outlines
 from pmst.datasets._public import (
     croatia,
     german_pm10,
@@ -18,6 +19,7 @@ __all__ = [
     "jason3",
     "new_york_ozone",
     "noaa_daily",
+    "outlines",
     "pacific_cod",
     "simulate_wind",
 ]

@@ -16,6 +16,7 @@ _GPGP = "cran/GpGp/c5832091cdbf9ff43fed2ab9bce0f0a20d824b22"
 _BMSTDR = "cran/bmstdr/1b3328e14e3a85b4880d96b7d2523ac35f095e58"
 _STRBOOK = "andrewzm/STRbook/25d6ac6ffe7612a68b3c13ffa2106a3fccf804f6"
 _SDMTMB = "cran/sdmTMB/6fb90212ef9ef53ab84e8b5b8849087bf5654683"
+_SPDATA = "cran/spData/05793643376e1b7d5ffa451eaf7a904123c5deec"
 
 # File name: (repository and commit, SHA-256).
 FILES = {
@@ -37,23 +38,26 @@ FILES = {
         _STRBOOK,
         "0c2860e02eb784692a08103f21b911a07d2240193bc85aa9e5fb5e77820707ef",
     ),
+    "world.gpkg": (_SPDATA, "dbb45f569a8ca92d68c355b1bb1bb9ffeb6698e28c36791c5ec79954319f29b7"),
+    "us_states.rda": (_SPDATA, "442eb5051fd3bb4088e6036a10230daa6b24e8c206e5539b1a3672e1a8b0f37a"),
 }
 
 
-def _optional(module: str) -> Any:
+def optional(module: str) -> Any:
+    """Import what only the data sets need."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"The public data sets need {module}: run `pip install pooch rdata`. "
-            "pmst.datasets.simulate_wind() needs neither."
+            f"The public data sets need {module}: run `pip install pooch rdata geopandas`. "
+            "pmst.datasets.simulate_wind() needs none of them."
         ) from error
 
 
 def locate(name: str) -> Path:
     """Return the path of a file whose checksum is right."""
     source, checksum = FILES[name]
-    url = f"{HOST}/{source}/data/{name}"
+    url = f"{HOST}/{source}/{'inst/shapes' if name.endswith('.gpkg') else 'data'}/{name}"
     folder = os.environ.get("PMST_DATA")
     if folder:
         root = Path(folder).expanduser()
@@ -62,7 +66,7 @@ def locate(name: str) -> Path:
                 if hashlib.sha256(path.read_bytes()).hexdigest() != checksum:
                     raise DataError(f"{path} is damaged or another version. Replace it with {url}.")
                 return path
-    pooch = _optional("pooch")
+    pooch = optional("pooch")
     try:
         cache = pooch.os_cache("pmst")
         return Path(pooch.retrieve(url, f"sha256:{checksum}", fname=name, path=cache))
@@ -77,7 +81,7 @@ def locate(name: str) -> Path:
 
 def read(name: str) -> dict[str, Any]:
     """Return the R objects in a file, by name."""
-    rdata = _optional("rdata")
+    rdata = optional("rdata")
     path = locate(name)
     with warnings.catch_warnings():
         # rdata warns of each R class that it returns as plain slots, which is what we want.

@@ -160,7 +160,7 @@ class Adjoint:
                 return Step(self._direct + through, self._scale, np.array([by_cavity, through]))
 
             # Errors that differ from row to row mostly cancel in the gradient.
-            tolerance = TOLERANCE * max(1, np.linalg.norm(miss))
+            tolerance = TOLERANCE * max(1.0, float(np.linalg.norm(miss)))
             first = self._direct if start is None else start
             last = linear_fixed_point(again, first, tolerance, _MOST_STEPS)
             (by_cavity, through), multipliers = last.more, last.leads

@@ -35,7 +35,7 @@ def fixed_point(
     for _ in range(most):
         found = step(x)
         scaled = found.scale(change := found.leads - x).ravel()
-        if not (size := np.linalg.norm(scaled)) > tolerance:
+        if not (size := float(np.linalg.norm(scaled))) > tolerance:
             return x, found, bool(np.isfinite(size))
         onward = scaled @ found.scale(last).ravel() / (size * before)
         if size > before and (len(points) < 2 or size > 1.5 * before):

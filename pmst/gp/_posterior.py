@@ -197,13 +197,13 @@ class Posterior:
 
         return one
 
-    def average(self, query: Query, weights: np.ndarray) -> Predictive:
-        """A weighted sum over the targets, on the Gaussian scale."""
+    def sums(self, query: Query, weights: np.ndarray) -> Predictive:
+        """Sums over the targets with each column of `weights`, on the Gaussian scale."""
         joint = self.joint(query)
 
         def one(i: int) -> tuple[np.ndarray, np.ndarray]:
-            field, column = joint(i), weights[:, None]
-            return field.mean @ column, field.covariance(column)[0] + query.noise[i] @ weights**2
+            field, noise = joint(i), query.noise[i] @ weights**2
+            return field.mean @ weights, field.covariance(weights).diagonal() + noise
 
         return Predictive(*stacked(each(one, self._all)), Transform())
 
@@ -212,25 +212,32 @@ class Posterior:
         query: Query,
         count: int,
         rng: np.random.Generator,
-        weights: np.ndarray | None = None,
-        transform: Transform | None = None,
+        reduce: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        centred: bool = False,
     ) -> np.ndarray:
-        """Joint draws on the data's scale, or their weighted sums, spread over the posterior."""
-        joint, transform = self.joint(query), transform or self.transform
+        """Joint draws on the data's scale, spread over the posterior, and each put to `reduce`.
+
+        If `centred`, the field's draws have exactly its mean, and so are not quite independent.
+        """
+        joint = self.joint(query)
         # From a random start, or a few joint draws would always have the same parameters.
         spaced = (np.arange(count) * len(self) + rng.integers(len(self))) // count
         numbers, counts = np.unique(spaced, return_counts=True)
-        rngs = rng.spawn(len(numbers))
+        rngs, size = rng.spawn(len(numbers)), max(16, _NUMBERS // len(query.X))
 
-        def one(k: int) -> np.ndarray:
-            fields = joint(numbers[k]).sample(counts[k], rngs[k])
+        def observed(fields: np.ndarray, k: int) -> np.ndarray:
             if query.measurement:
                 values = query.measurement.over(numbers[k]).random(fields, rngs[k])
-                values = own_transform(transform, query.measurement).inverse(values)
-            else:
-                noisy = rngs[k].normal(fields, query.noise[numbers[k]] ** 0.5)
-                values = transform.inverse(noisy)
-            return values if weights is None else values @ weights
+                return own_transform(self.transform, query.measurement).inverse(values)
+            noise = query.noise[numbers[k]]
+            noisy = rngs[k].normal(fields, noise**0.5) if noise.any() else fields
+            return self.transform.inverse(noisy)
+
+        def one(k: int) -> np.ndarray:
+            field, parts = joint(numbers[k]), []
+            for some in np.array_split(range(counts[k]), -(-counts[k] // size)):
+                parts.append(reduce(observed(field.sample(len(some), rngs[k], centred), k)))
+            return np.concatenate(parts)
 
         return np.concatenate(list(each(one, range(len(numbers)))))
 

@@ -54,13 +54,13 @@ class Request:
         return np.array([*rows, predictive.mean_misleads()])
 
     def of_sample(self, values: np.ndarray) -> np.ndarray:
-        """As `stack`, for one quantity that is known by its draws."""
-        rows = [values.mean(), values.std(ddof=1), *np.quantile(values, self.quantiles)]
+        """As `stack`, for quantities (columns) that are known by their draws."""
+        mean = values.mean(axis=0)
+        rows = [mean, values.std(axis=0, ddof=1), *np.quantile(values, self.quantiles, axis=0)]
         if self.exceed is not None:
-            rows += [np.mean(values > threshold) for threshold in self.exceed.ravel()]
+            rows += [np.mean(values > threshold, axis=0) for threshold in self.exceed.ravel()]
         # As if by a fiftieth of the draws, which is a log-normal's share at a log sd of 2.
-        few = np.mean(values) ** 2 < np.mean(values**2) / 50
-        return np.array([*rows, few])[:, None]
+        return np.array([*rows, mean**2 < np.mean(values**2, axis=0) / 50])
 
     def name(self, rows: Any) -> Results:
         """Split what `stack` gave."""

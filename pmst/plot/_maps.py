@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from pmst._errors import DataError
 from pmst.data import VARIABLE
+from pmst.plot._ground import Ground
 from pmst.plot._style import labelled, panels
 
 _COLOURS = {"sd": "cividis", "exceedance": "magma"}
@@ -23,6 +24,7 @@ def maps(
     variables: str | Sequence[str] | None = None,
     *,
     stations: bool = True,
+    boundary: Any = None,
     ax: Any = None,
 ) -> Figure:
     """Map a prediction at each of its times, with one colour scale for each variable.
@@ -36,8 +38,16 @@ def maps(
         warning, the quantiles take the place of the first two.
     stations : bool
         Whether to mark the observed places, where there are at most 2,000.
+    boundary : GeoDataFrame, GeoSeries or shapely geometry, optional
+        Polygons or lines to draw, in any CRS.
     ax : Axes or array of Axes, optional
-        One for each panel: a row for each time, and a column for each variable.
+        One for each panel: a row for each time, and a column for each variable. They may be
+        cartopy's, in any projection.
+
+    Examples
+    --------
+    >>> result = fit.predict(fit.grid(10, times="2005-02-07", within=germany), exceed=50)
+    >>> pmst.plot.maps(result, ["mean", "exceedance"], boundary=germany)
     """
     if not isinstance(prediction, xr.Dataset):
         raise TypeError("maps takes a whole result of Fit.predict, as in maps(result, 'mean').")
@@ -59,7 +69,7 @@ def maps(
     times = np.unique(prediction[names[2]]) if names[2] in prediction.coords else [None]
     if (count := len(times) * len(layers)) > _MOST_PANELS:
         raise DataError(f"That would be {count:,} maps. Select a few times first, with .sel.")
-    aspect = _aspect(prediction[names[1]])
+    aspect, ground = _aspect(prediction[names[1]]), Ground(prediction, names[:2], boundary)
     shape = np.ptp(prediction[names[1]].data) * aspect / (np.ptp(prediction[names[0]].data) or 1)
     width = 4.2 if shape > 0.6 else 7.0
     size = (width, np.clip(0.72 * width * shape + 0.7, 2.4, 5.5))
@@ -70,12 +80,11 @@ def maps(
         low, high = (0, 1) if layer.name == "exceedance" else (layer.min(), layer.max())
         norm = Normalize(float(low), float(high))
         for axis, time in zip(own, times, strict=True):
-            image = _draw(axis, _at(layer, names[2], time), names, norm)
+            image = _draw(axis, _at(layer, names[2], time), names, norm, ground.placed(axis))
             which = f"{layer[VARIABLE].item()}: " if VARIABLE in layer.coords else ""
             axis.set_title(which + _title(layer) + _when(names[2], time), fontsize="medium")
-            axis.set_aspect(aspect)
-            if stations and "station_x" in prediction.attrs:
-                _mark(axis, prediction.attrs["station_x"], prediction.attrs["station_y"])
+            axis.set_aspect(1 if ground.placed(axis) else aspect)
+            ground.draw(axis, stations, legend=axis is axes[0])
         label = _label(layer)
         # About ten letters fit in an inch of the bar.
         label = textwrap.fill(label, int(10 * size[1]))
@@ -130,7 +139,7 @@ def _aspect(y: xr.DataArray) -> float:
     return 1 / max(float(np.cos(np.radians((y.min() + y.max()) / 2))), 0.2)
 
 
-def _draw(axis: Any, layer: xr.DataArray, names: list[str], norm: Normalize) -> Any:
+def _draw(axis: Any, layer: xr.DataArray, names: list[str], norm: Normalize, placed: Any) -> Any:
     x, y = layer[names[0]], layer[names[1]]
     plane = list(dict.fromkeys((*y.dims, *x.dims)))
     if extra := [dim for dim, size in layer.sizes.items() if dim not in plane and size > 1]:
@@ -140,17 +149,10 @@ def _draw(axis: Any, layer: xr.DataArray, names: list[str], norm: Normalize) -> 
         a.transpose(*plane).to_numpy()
         for a in xr.broadcast(layer[names[0]], layer[names[1]], layer)
     ]
-    style = {"cmap": _COLOURS.get(str(layer.name), "viridis"), "norm": norm}
+    style = {"cmap": _COLOURS.get(str(layer.name), "viridis"), "norm": norm, **placed}
     axis.set_xlabel(labelled(x.name, x.attrs.get("units")))
     axis.set_ylabel(labelled(y.name, y.attrs.get("units")))
     if len(plane) == 2:
         return axis.pcolormesh(*arrays, shading="nearest", rasterized=True, **style)
     size = np.clip(30_000 / layer.size, 1, 60)
     return axis.scatter(*arrays[:2], c=arrays[2], s=size, marker="s", linewidths=0, **style)
-
-
-def _mark(axis: Any, x: Any, y: Any) -> None:
-    limits = axis.axis()
-    size = np.clip(600 / np.size(x), 4, 22)
-    axis.scatter(x, y, s=size, color="white", edgecolors="black", linewidths=0.6)
-    axis.axis(limits)

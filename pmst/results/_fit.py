@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ import xarray as xr
 from pmst._compat import groups_of
 from pmst._errors import DataError
 from pmst._parallel import limited
-from pmst.data import Observations, Targets, grid, map_attrs, read_targets
+from pmst.data import Observations, Targets, grid, map_attrs, read_regions, read_targets
 from pmst.engines import Engine
 from pmst.gp import Request
 from pmst.model import (
@@ -26,6 +26,7 @@ from pmst.model import (
     unknown,
 )
 from pmst.results import (
+    _aggregate,
     _coefficient,
     _groups,
     _lazy,
@@ -117,7 +118,9 @@ class Fit:
         """Return each parameter's mean, sd, 5, 50 and 95% points, bulk ESS and R-hat."""
         return _summary.summary(groups_of(self.idata)["posterior"])
 
-    def grid(self, resolution: float | Sequence[float], times: Any = None) -> xr.Dataset:
+    def grid(
+        self, resolution: float | Sequence[float], times: Any = None, *, within: Any = None
+    ) -> xr.Dataset:
         """Return a regular grid over the data, for `predict`.
 
         Add covariates to it as variables, and a boolean variable ``mask`` to skip cells.
@@ -129,8 +132,14 @@ class Fit:
             Two values for three columns leave the third to be added as a variable.
         times : scalar or sequence
             Dates or numbers, like the observed ones. A survey without times takes none.
+        within : GeoDataFrame, GeoSeries or shapely geometry, optional
+            Cover these polygons instead of the data, and mask the cells outside them.
+
+        Examples
+        --------
+        >>> grid = fit.grid(10, times=["2005-02-07"], within=germany)
         """
-        return grid(self._rows, resolution, times)
+        return grid(self._rows, resolution, times, within)
 
     @_on_its_cores
     def predict(
@@ -233,7 +242,6 @@ class Fit:
         request = Request.of(quantiles, exceed)
         return _coefficient.coefficient(predictor_of(self, posterior_draws), name, targets, request)
 
-    @_on_its_cores
     def average(
         self,
         targets: Any,
@@ -241,30 +249,91 @@ class Fit:
         exceed: Numbers = None,
         noise: bool = False,
         *,
+        by: Any = None,
+        times: Any = None,
+        covariates: Any = None,
         weights: Any = None,
+        draws: int = 0,
         posterior_draws: int = 100,
         random_seed: Any = None,
     ) -> xr.Dataset:
-        """Return the posterior of the mean over the targets: block kriging.
+        """Return the posterior of the mean over regions or periods: block kriging.
 
-        The mean is taken on the data's scale. With a transform, it is simulated 4,000 times.
+        The mean is taken on the data's scale, and is weighted by true area.
 
         Parameters
         ----------
-        targets, quantiles, exceed, noise, posterior_draws, random_seed
+        targets : GeoDataFrame, shapely geometry, DataFrame or xarray.Dataset
+            Polygons in any CRS, a table of points, or a grid.
+        quantiles, exceed, noise, random_seed
             As in `predict`, but without measurement error by default.
-        weights : array_like or xarray.DataArray, optional
-            One a target, such as a cell's area. Equal by default. A Series is matched by index.
+        by : str, pandas.Grouper or list of them, optional
+            Give one result for each group: by a column or a grid's variable, by a part of the date
+            such as ``"date.month"``, or by ``pd.Grouper(key="date", freq="MS")``.
+        times : scalar or sequence, optional
+            Take every target at each of these times, if the targets have none of their own.
+        covariates : xarray object or DataFrame, optional
+            For polygons: a raster or a table of points, with the formula's covariates. A column of
+            the polygons serves for one that is the same all over each.
+        weights : str, array_like or xarray.DataArray, optional
+            A column, or one number for each target. They multiply a polygon's area, and replace
+            a grid cell's. A table's points weigh 1 by default. A Series is matched by index.
+        draws : int
+            The number of draws, which are joint over all groups. Use them to compare groups.
+        posterior_draws : int
+            As in `predict`. Jobs of over 3,000 cells use fewer, down to a fifth.
 
         Returns
         -------
         xarray.Dataset
-            As `predict` gives, without the targets' dimensions.
+            As `predict` gives, with a dimension for each entry of `by`. A combination that has no
+            target is NaN.
+
+        Examples
+        --------
+        >>> months = fit.average(counties, by=["name", "date.month"], times=days, draws=1000)
+        >>> change = months["draws"].sel(month=7) - months["draws"].sel(month=6)
+        >>> change.quantile([0.05, 0.95], "draw")
         """
-        request, cells = Request.of(quantiles, exceed), self._cells(targets)
-        predictor, rng = predictor_of(self, posterior_draws), np.random.default_rng(random_seed)
-        pairs = zip(predictor.each(), cells, strict=True)
-        found = [_predict.average(*pair, weights, request, noise, rng) for pair in pairs]
+        regions = read_regions(self._rows, targets, by, times, weights, covariates)
+        request, joint = Request.of(quantiles, exceed, draws), (draws, random_seed)
+        return self._aggregate(regions, request, noise, posterior_draws, joint, total=False)
+
+    def total(
+        self,
+        targets: Any,
+        quantiles: Numbers = (0.05, 0.5, 0.95),
+        exceed: Numbers = None,
+        noise: bool = False,
+        *,
+        by: Any = None,
+        times: Any = None,
+        covariates: Any = None,
+        weights: Any = None,
+        draws: int = 0,
+        posterior_draws: int = 100,
+        random_seed: Any = None,
+    ) -> xr.Dataset:
+        """Return the posterior of the sum of value × area, such as a stock from its density.
+
+        It takes the arguments of `average`. Areas are in the square of the fit's unit of length, or
+        in km² for longitude and latitude. A table's points have no area, so pass it as `weights`.
+        A group with several times is summed over them too.
+
+        Examples
+        --------
+        >>> index = fit.total(cells, by="year", times=[2015, 2017], weights=4)
+        """
+        regions = read_regions(self._rows, targets, by, times, weights, covariates)
+        request, joint = Request.of(quantiles, exceed, draws), (draws, random_seed)
+        return self._aggregate(regions, request, noise, posterior_draws, joint, total=True)
+
+    @_on_its_cores
+    def _aggregate(
+        self, regions: Any, request: Request, noise: bool, count: int, joint: Any, total: bool
+    ) -> xr.Dataset:
+        at, joint = partial(predictor_of, self), (joint[0], np.random.default_rng(joint[1]))
+        found = _aggregate.aggregate(at, regions, request, noise, count, joint, total)
         return _predict.by_variable(found, self._rows)
 
     @_on_its_cores

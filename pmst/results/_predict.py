@@ -1,7 +1,6 @@
 """Predictions at a table's rows or a grid's cells."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,13 @@ import xarray as xr
 from pmst import _memory
 from pmst._errors import DataError
 from pmst._progress import progress
-from pmst.data import VARIABLE, Block, Observations, Targets, by_index, result_attrs
+from pmst.data import VARIABLE, Block, Observations, Targets
 from pmst.gp import Request
 from pmst.results._means import cautioned
 from pmst.results._predictor import Predictor
 
 # Cells are read this many at a time, and sorted by time, since engines share work within a step.
 _BLOCK = 250_000
-# A transformed average has no closed form, and is simulated this many times.
-_SIMULATIONS = 4000
 
 
 def summarise(
@@ -88,11 +85,8 @@ def _joint_draws(
     draws = np.full((count, len(block.valid)), np.nan)
     if block.valid.any():
         query = predictor.whole(block, noise)
-        draws[:, block.valid] = predictor.posterior.sample(query, count, rng)
-    if len(pairs) == 1:
-        return [draws]
-    parts = np.split(draws, len(pairs), axis=1)
-    return [one.transform.inverse(part) for (one, _), part in zip(pairs, parts, strict=True)]
+        draws[:, block.valid] = predictor.posterior.sample(query, count, rng, predictor.back(block))
+    return np.split(draws, len(pairs), axis=1)
 
 
 def by_variable(results: Sequence[xr.Dataset], rows: Observations) -> xr.Dataset:
@@ -119,49 +113,3 @@ def by_variable(results: Sequence[xr.Dataset], rows: Observations) -> xr.Dataset
             array.attrs.pop("units", None)
     units = [schema.units or "" for schema in schemas]
     return joined.assign_coords(variable_units=(VARIABLE, units)) if any(units) else joined
-
-
-def average(
-    predictor: Predictor,
-    targets: Targets,
-    weights: Any,
-    request: Request,
-    noise: bool,
-    rng: np.random.Generator,
-) -> xr.Dataset:
-    """The posterior of a weighted mean over the targets, on the data's scale."""
-    require_room(targets, 100)
-    block = targets.block(0, targets.size)
-    weights = _weights(targets, weights, block.valid)
-    posterior, query = predictor.posterior, predictor.whole(block, noise)
-    if predictor.transform.name is None and not query.measurement:
-        rows = request.stack(posterior.average(query, weights))
-    else:
-        rows = request.of_sample(
-            posterior.sample(query, _SIMULATIONS, rng, weights, predictor.transform)
-        )
-    variables = {
-        name: (dims, array[..., 0], result_attrs(targets.schema, name))
-        for name, (dims, array) in request.name(rows).items()
-    }
-    return cautioned(
-        xr.Dataset(variables, request.coords), rows[-1] * predictor.transform.explosive, "average"
-    )
-
-
-def _weights(targets: Targets, weights: Any, valid: np.ndarray) -> np.ndarray:
-    if not valid.any():
-        raise DataError("Every target is masked or lacks a covariate: there is nothing to average.")
-    weights = by_index(weights, targets.index, "weights", "targets")
-    try:
-        if isinstance(weights, xr.DataArray):
-            cells = targets.wrap({"mean": ((), np.zeros(targets.size))})["mean"]
-            weights = xr.align(cells, weights, join="left")[1].broadcast_like(cells)
-            weights = weights.transpose(*cells.dims)
-        full = np.broadcast_to(np.asarray(1 if weights is None else weights, float), targets.shape)
-    except ValueError as error:
-        raise DataError(f"weights must fit the targets' shape, {targets.shape}: {error}") from None
-    kept = full.ravel()[valid]
-    if not (np.isfinite(kept).all() and (kept >= 0).all() and kept.any()):
-        raise DataError("weights must be finite, at least 0 and not all 0, at every target.")
-    return kept / kept.sum()

@@ -1,6 +1,7 @@
 """A fit's posterior, and how targets from a table are put to it."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -61,6 +62,17 @@ class Predictor:
         """From the variable's field to its values."""
         several = self.model.observations.marks
         return self.rows.schema.transform if several else self.posterior.transform
+
+    def back(self, rows: Block | Observations) -> Callable[[np.ndarray], np.ndarray]:
+        """From the `posterior`'s draws (columns are these rows) to each variable's own scale."""
+
+        def inverse(values: np.ndarray) -> np.ndarray:
+            for one in self.each() if self.model.observations.marks else ():
+                own = rows.X[:, 0] == one.variable
+                values[:, own] = one.transform.inverse(values[:, own])
+            return values
+
+        return inverse
 
     @property
     def unit(self) -> Any:
