@@ -28,23 +28,27 @@ def saved(name: str, case: cases.Case) -> Path:
     return path
 
 
-def tiles(places: pd.DataFrame, crs: str) -> gpd.GeoDataFrame:
-    """Fifty regions of uneven shape and size that fill the data's hull."""
+def tiles(places: pd.DataFrame, crs: str, cell: float = 0) -> gpd.GeoDataFrame:
+    """Fifty regions of uneven shape and size that fill the places' hull, or their cells."""
     hull = shapely.MultiPoint(places.drop_duplicates().to_numpy()).convex_hull
+    if cell:
+        hull = shapely.union_all(
+            shapely.box(*(places.values.T - cell / 2), *(places.values.T + cell / 2))
+        )
     seeds = gpd.GeoSeries([hull]).sample_points(50, rng=SEED).iloc[0]
     shapes = shapely.get_parts(shapely.voronoi_polygons(seeds, extend_to=hull)) & hull
     return gpd.GeoDataFrame({"name": range(50)}, geometry=shapes, crs=crs)
 
 
 def brute_force(fit: pmst.Fit, shapes: gpd.GeoSeries, days: pd.DatetimeIndex) -> np.ndarray:
-    """Dense universal kriging of each shape's mean over the days, from a lattice of 1,500."""
+    """Dense universal kriging of each shape's mean over the days, from a lattice of 700."""
     predictor = predictor_of(fit, 1)
     ((kernel, noise), columns), X = predictor.posterior.at(0), predictor.rows.X
     K = np.vstack([kernel.between(part, X) for part in np.array_split(X, 20)])
     K = linalg.cho_factor(K + columns[:, 1:] @ columns[:, 1:].T + noise * np.eye(len(X)))
     (sites, site), found = np.unique(X[:, :2], axis=0, return_inverse=True), []
     for shape in shapes:
-        step, (west, south, east, north) = np.sqrt(shape.area / 1500), shape.bounds
+        step, (west, south, east, north) = np.sqrt(shape.area / 700), shape.bounds
         lon, lat = np.mgrid[west + step / 2 : east : step, south + step / 2 : north : step]
         cells = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel()})
         cells = cells[shapely.contains_xy(shape, cells["lon"], cells["lat"])]
@@ -59,11 +63,11 @@ def brute_force(fit: pmst.Fit, shapes: gpd.GeoSeries, days: pd.DatetimeIndex) ->
         cross = table[lag.reshape(len(X), -1), site.reshape(-1, 1)].mean(axis=1)
         cross += columns[:, 1:] @ design
         # A point is paired with one a third of a cell away, and not with itself.
-        within = (places[::2, None] - places).T
+        within = (places[:, None] - places).T
         within[0][(within == 0).all(axis=0)] = 111 * step / 3
         gaps, counts = np.unique(abs(times[:, None] - times), return_counts=True)
-        own = [weights @ kernel.at([*within, np.full((1, 1), u)]) @ weights[::2] for u in gaps]
-        prior = np.average(own, weights=counts) / weights[::2].sum() + design @ design
+        own = [weights @ kernel.at([*within, np.full((1, 1), u)]) @ weights for u in gaps]
+        prior = np.average(own, weights=counts) + design @ design
         solved = linalg.cho_solve(K, cross)
         found.append([each @ query.mean[0] + solved @ columns[:, 0], prior - solved @ cross])
     return np.array(found).T
@@ -101,7 +105,7 @@ def monthly() -> None:
     rows, grid = pmst.datasets.croatia(), pmst.datasets.croatia(grid=True)
     formula = "temperature ~ elevation + harmonics(month, 2, period=12)"
     path = saved("croatia", cases.Case(rows, formula, cases.PLANE | {"time": "month"}))
-    regions = tiles(grid[["x", "y"]], rows.attrs["crs"])
+    regions = tiles(grid[["x", "y"]], rows.attrs["crs"], 1.5)
     measured(path, "average", regions, by=["name", "month"], times=range(1, 13), covariates=grid)
 
 

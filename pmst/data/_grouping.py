@@ -71,6 +71,8 @@ def read_grouping(schema: Schema, source: Source, by: Any, sizes: Mapping[Any, i
             own, labels = pd.factorize(values, sort=True)
         except TypeError:
             own, labels = pd.factorize(values)
+        if labels.dtype.kind == "f" and (labels % 1 == 0).all() and (abs(labels) < 2**53).all():
+            labels = labels.astype(np.int64)
         if timed and not isinstance(part, str):
             coords[name] = time_variable(schema, pd.Series(labels), name)
         else:

@@ -141,6 +141,16 @@ def cut(shape: Any, count: float, lattice: Lattice | None, degrees: bool) -> np.
         areas = shapely.area(halves)
         large = areas > (1 + 1e-9) * shape.area / count
         small = ~large & (areas > 1e-12 * shape.area)
-        done.append(np.c_[shapely.get_coordinates(shapely.centroid(halves[small])), areas[small]])
+        done.append(np.c_[_centres(halves[small], whole[small]), areas[small]])
         pieces, corners = halves[large], corners[large]
     return np.vstack(done).T
+
+
+def _centres(pieces: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """A point inside each piece, where it has its covariates: the centroid if that will do."""
+    import shapely
+
+    centres, outside = shapely.centroid(pieces), ~boxes
+    outside[outside] = ~shapely.intersects(pieces[outside], centres[outside])
+    centres[outside] = shapely.point_on_surface(pieces[outside])
+    return shapely.get_coordinates(centres)

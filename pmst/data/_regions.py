@@ -23,7 +23,7 @@ from pmst.data._targets import Block, read_targets
 
 _PORTION = 100_000
 # A polygon starts with so many cells for each observed place in it, within these limits.
-_A_PLACE, _LEAST, _MOST = 10, 96, 4096
+_A_PLACE, _LEAST, _MOST = 10, 48, 4096
 
 
 class Portion(NamedTuple):

@@ -104,6 +104,8 @@ def _schema(state: dict[str, Any]) -> Schema:
     if varying := state.get("varying"):
         terms = [VaryingTerm(**t | {"slopes": Design(**t["slopes"])}) for t in varying["terms"]]
         varying = Varying(varying["formula"], terms)
+        for term in terms:
+            term.slopes.check()
     parts: dict[str, Any] = {
         "varying": varying,
         "scale": scale,

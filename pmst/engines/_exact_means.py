@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import fft
-from scipy import linalg
 from scipy.fft import next_fast_len
 
 from pmst._errors import DataError
 from pmst.engines._contract import Draw, Kernel, Kriging, Plan, lags_between
+from pmst.engines._multiply import skeleton
 from pmst.engines._panel.layout import TOLERANCE, Layout
 from pmst.engines._points import Points
 
@@ -50,8 +50,8 @@ class Products(NamedTuple):
 
         known, (sill, following) = table(apart, lags), table(apart[:1], layout.step * ladder[:2])[0]
         scale = sill - following + np.median(draw.noise)
-        columns = _skeleton(known[:_SAMPLED], _AIM * scale)[:_MOST_PRODUCTS]
-        rows = _skeleton(known[:_SAMPLED, columns].T, 0)[: len(columns)]
+        columns = skeleton(known[:_SAMPLED], _AIM * scale)[:_MOST_PRODUCTS]
+        rows = skeleton(known[:_SAMPLED, columns].T, 0)[: len(columns)]
         core = known[np.ix_(rows, columns)]
         rebuilt = known[:, columns] @ np.linalg.lstsq(core, known[rows])[0]
         if not abs(rebuilt - known).max() < _BEARABLE * scale:
@@ -66,12 +66,6 @@ class Products(NamedTuple):
         return np.broadcast_to(table, (len(places), len(self.lags), len(sites))).reshape(
             len(places), -1
         )
-
-
-def _skeleton(matrix: np.ndarray, error: float) -> np.ndarray:
-    """The columns that span the others, to within an error."""
-    upper, order = linalg.qr(matrix, mode="r", pivoting=True)
-    return order[: max(1, (np.abs(upper.diagonal()) > error).sum())]
 
 
 class ExactMeans:

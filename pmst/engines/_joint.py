@@ -25,12 +25,19 @@ class Root(NamedTuple):
     transposed_times: Callable[[np.ndarray], np.ndarray]
 
 
-def joint_errors(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
-    """Lay out the field's simple kriging errors, for any number of draws."""
-    if plan.pilot.kernel.stationary and (
-        len(targets) > DENSE or (len(plan.X) > DENSE and not plan.exact)
-    ):
-        return _sequential(plan, targets)
+def is_sequential(plan: Plan, targets: int) -> bool:
+    """Whether the joint errors at so many targets are approximated, and not exact."""
+    large = targets > DENSE or (len(plan.X) > DENSE and not plan.exact)
+    return plan.pilot.kernel.stationary and large
+
+
+def joint_errors(plan: Plan, targets: np.ndarray, rough: bool = False) -> Callable[[Draw], Root]:
+    """Lay out the field's simple kriging errors, for any number of draws.
+
+    `rough` ones are several times as quick on large data, for a caller that corrects them.
+    """
+    if is_sequential(plan, len(targets)):
+        return _sequential(plan, targets, KRIGING_NEIGHBOURS // 2 if rough else KRIGING_NEIGHBOURS)
     dense = plan if isinstance(plan, ExactPlan) else Exact()._plan(plan.X, plan.pilot)
 
     def root(draw: Draw) -> Root:
@@ -46,7 +53,7 @@ def joint_errors(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
     return root
 
 
-def _sequential(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
+def _sequential(plan: Plan, targets: np.ndarray, count: int) -> Callable[[Draw], Root]:
     """Sequential Gaussian simulation: each target given the rows and the targets before it."""
     rows, order = in_time_order(plan.X), in_time_order(targets)[shuffle(len(targets))]
     rank, X = np.argsort(order), plan.X[rows]
@@ -60,7 +67,7 @@ def _sequential(plan: Plan, targets: np.ndarray) -> Callable[[Draw], Root]:
     limits = np.arange(len(X), len(points))
     sets = Sets(
         Points(points, pilot.kernel.marks),
-        choose_neighbours(points, pilot, points[len(X) :], limits, KRIGING_NEIGHBOURS),
+        choose_neighbours(points, pilot, points[len(X) :], limits, count),
     )
 
     def root(draw: Draw) -> Root:

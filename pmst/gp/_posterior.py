@@ -6,12 +6,23 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pmst import _memory
 from pmst._parallel import each
 from pmst._progress import progress
 from pmst.data import Transform
-from pmst.engines import Draw, ExactMeans, Plan, Root, Trend, each_left_out, joint_errors, stacked
+from pmst.engines import (
+    Draw,
+    ExactMeans,
+    Plan,
+    Root,
+    Trend,
+    each_left_out,
+    errors_of_sums,
+    joint_errors,
+    stacked,
+)
 from pmst.gp._anchors import Anchors, Miniature, choose_anchors
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import Predictive, normal_log_density
@@ -178,14 +189,14 @@ class Posterior:
         means, variances = self.anchors.spread(*stacked(each(one, self.anchors.numbers)))
         return Predictive(means + query.mean, variances + query.noise, self.transform)
 
-    def joint(self, query: Query) -> Callable[[int], Joint]:
+    def joint(self, query: Query, rough: bool = False) -> Callable[[int], Joint]:
         """A function from a draw's number to the joint distribution, without noise."""
         _memory.require(
             25_000.0 * len(query.X),
             f"The joint distribution of {len(query.X):,} targets",
             "Use a coarser grid or fewer times. Means and quantiles work at any size with chunks=.",
         )
-        krige, errors = self._kriging(query, self._all), joint_errors(self.plan, query.X)
+        krige, errors = self._kriging(query, self._all), joint_errors(self.plan, query.X, rough)
 
         def one(i: int) -> Joint:
             mean, _, loadings, unseen = krige(i)
@@ -207,19 +218,39 @@ class Posterior:
 
         return Predictive(*stacked(each(one, self._all)), Transform())
 
+    def covariance_of_sums(self, query: Query, blocks: Sequence[Any]) -> list[np.ndarray]:
+        """For each sparse array of weights (targets × sums): the field's, averaged over draws.
+
+        Unlike `joint`, it misses no correlation however large the data.
+        """
+        errors = errors_of_sums(self.plan, query.X)
+
+        def one(i: int) -> list[np.ndarray]:
+            of, (design, unseen) = errors(*self.at(i)), query.columns(i)
+            design, factor = self.standardised(design, i), query.factor(i)
+
+            def block(weights: Any) -> np.ndarray:
+                new = unseen.T @ weights
+                return of(sparse.csr_array(weights * factor), weights.T @ design) + new.T @ new
+
+            return list(each(block, blocks))
+
+        return [np.mean(parts, axis=0) for parts in zip(*map(one, self._all), strict=True)]
+
     def sample(
         self,
         query: Query,
         count: int,
         rng: np.random.Generator,
-        reduce: Callable[[np.ndarray], np.ndarray] = np.asarray,
-        centred: bool = False,
+        reduce: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda values, _: values,
+        for_sums: bool = False,
     ) -> np.ndarray:
-        """Joint draws on the data's scale, spread over the posterior, and each put to `reduce`.
+        """Joint draws on the data's scale, spread over the posterior.
 
-        If `centred`, the field's draws have exactly its mean, and so are not quite independent.
+        A few at a time go through ``reduce(values, the field's errors)``. `for_sums`, those errors
+        have a mean of exactly 0, and on large data need `covariance_of_sums` to put them right.
         """
-        joint = self.joint(query)
+        joint = self.joint(query, for_sums)
         # From a random start, or a few joint draws would always have the same parameters.
         spaced = (np.arange(count) * len(self) + rng.integers(len(self))) // count
         numbers, counts = np.unique(spaced, return_counts=True)
@@ -236,7 +267,10 @@ class Posterior:
         def one(k: int) -> np.ndarray:
             field, parts = joint(numbers[k]), []
             for some in np.array_split(range(counts[k]), -(-counts[k] // size)):
-                parts.append(reduce(observed(field.sample(len(some), rngs[k], centred), k)))
+                errors = field.errors(len(some), rngs[k])
+                if for_sums and len(some) > 1:
+                    errors = (errors - errors.mean(axis=0)) * (1 - 1 / len(some)) ** -0.5
+                parts.append(reduce(observed(field.mean + errors, k), errors))
             return np.concatenate(parts)
 
         return np.concatenate(list(each(one, range(len(numbers)))))

@@ -55,14 +55,11 @@ class Joint(NamedTuple):
     loadings: np.ndarray
     unseen: Any
 
-    def sample(self, count: int, rng: np.random.Generator, centred: bool = False) -> np.ndarray:
-        """An array (count, targets). If `centred`, its columns have exactly the `mean`."""
+    def errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws less the mean, as an array (count, targets)."""
         field, trend = (rng.standard_normal((size, count)) for size in self.loadings.shape)
         unseen = self.unseen @ rng.standard_normal((self.unseen.shape[1], count))
-        errors = (self.root.times(field) + self.loadings @ trend + unseen).T
-        if centred and count > 1:
-            errors = (errors - errors.mean(axis=0)) * np.sqrt(count / (count - 1))
-        return self.mean + errors
+        return (self.root.times(field) + self.loadings @ trend + unseen).T
 
     def covariance(self, weights: np.ndarray) -> np.ndarray:
         """The covariance of the weighted sums in the columns of `weights`."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -281,7 +281,7 @@ class Fit:
         draws : int
             The number of draws, which are joint over all groups. Use them to compare groups.
         posterior_draws : int
-            As in `predict`. Jobs of over 3,000 cells use fewer, down to a fifth.
+            As in `predict`. Jobs of over 2,000 cells use fewer, down to an eighth.
 
         Returns
         -------
@@ -296,8 +296,8 @@ class Fit:
         >>> change.quantile([0.05, 0.95], "draw")
         """
         regions = read_regions(self._rows, targets, by, times, weights, covariates)
-        request, joint = Request.of(quantiles, exceed, draws), (draws, random_seed)
-        return self._aggregate(regions, request, noise, posterior_draws, joint, total=False)
+        asked = Request.of(quantiles, exceed, draws), noise, posterior_draws, draws
+        return self._aggregate(regions, asked, random_seed, total=False)
 
     def total(
         self,
@@ -325,15 +325,13 @@ class Fit:
         >>> index = fit.total(cells, by="year", times=[2015, 2017], weights=4)
         """
         regions = read_regions(self._rows, targets, by, times, weights, covariates)
-        request, joint = Request.of(quantiles, exceed, draws), (draws, random_seed)
-        return self._aggregate(regions, request, noise, posterior_draws, joint, total=True)
+        asked = Request.of(quantiles, exceed, draws), noise, posterior_draws, draws
+        return self._aggregate(regions, asked, random_seed, total=True)
 
     @_on_its_cores
-    def _aggregate(
-        self, regions: Any, request: Request, noise: bool, count: int, joint: Any, total: bool
-    ) -> xr.Dataset:
-        at, joint = partial(predictor_of, self), (joint[0], np.random.default_rng(joint[1]))
-        found = _aggregate.aggregate(at, regions, request, noise, count, joint, total)
+    def _aggregate(self, regions: Any, asked: tuple, seed: Any, total: bool) -> xr.Dataset:
+        rng, at = np.random.default_rng(seed), cache(partial(predictor_of, self))
+        found = _aggregate.aggregate(at, regions, *asked, rng=rng, total=total)
         return _predict.by_variable(found, self._rows)
 
     @_on_its_cores

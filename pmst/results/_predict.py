@@ -85,7 +85,7 @@ def _joint_draws(
     draws = np.full((count, len(block.valid)), np.nan)
     if block.valid.any():
         query = predictor.whole(block, noise)
-        draws[:, block.valid] = predictor.posterior.sample(query, count, rng, predictor.back(block))
+        draws[:, block.valid] = predictor.back(block)(predictor.posterior.sample(query, count, rng))
     return np.split(draws, len(pairs), axis=1)
 
 

@@ -131,9 +131,14 @@ class Predictor:
 
     def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes:
         """The prediction at a block's valid rows, each by itself."""
-        field = replace(self.posterior.predictive(self.query(block)), transform=self.transform)
-        if not noise:
-            return field
+        return self.measured(self.field(block), block) if noise else self.field(block)
+
+    def field(self, block: Block) -> Predictive:
+        """That without noise."""
+        return replace(self.posterior.predictive(self.query(block)), transform=self.transform)
+
+    def measured(self, field: Predictive, block: Block) -> Predictive | Outcomes:
+        """New observations of that field."""
         variance = self._whole_noise(block, field)
         if measurement := self.measurement(variance, block.recorded):
             return Outcomes(field, measurement)

@@ -1,4 +1,4 @@
-"""Simulate sums over many cells from a sample of them.
+"""A sample of cells that stands for a sum over many.
 
 Each group's cells are put in strata of neighbours, and two cells are drawn from each stratum. The
 first cells estimate the sum, and so do the second. Their difference shows how much variance the
@@ -9,24 +9,24 @@ stratum, drawn in proportion to size.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from pmst.data import Block, Portion
 
 _BITS = 12
-# So many groups are corrected together. Far more simulations than groups are needed.
-_TOGETHER = 240
-_MOST_SHARE = 0.9
 
 
 class Thinned(NamedTuple):
-    """Some cells, with their expected values. The sum of `contrast` × value is sampling error."""
+    """Some cells. The sum of `contrast` × value is an example of the sampling error.
+
+    `means` are their expected values, and `slopes` how fast those rise with the field.
+    """
 
     block: Block
     weights: np.ndarray
     groups: np.ndarray
     contrast: np.ndarray
     means: np.ndarray
+    slopes: np.ndarray
 
     @classmethod
     def joined(cls, parts: "list[Thinned]") -> "Thinned":
@@ -40,7 +40,7 @@ class Thinned(NamedTuple):
 
 
 def thinned(
-    portion: Portion, means: np.ndarray, sizes: np.ndarray, shares: np.ndarray, continuous: bool
+    portion: Portion, expected: np.ndarray, sizes: np.ndarray, shares: np.ndarray, continuous: bool
 ) -> Thinned:
     """About a share of each group's cells. A cell is drawn in proportion to its size."""
     order, parts = np.argsort(portion.groups, stable=True), []
@@ -57,19 +57,17 @@ def thinned(
         chances = sizes[cells] / sizes[cells].sum()
         drawn = np.searchsorted(np.cumsum(chances), positions.ravel()).clip(max=len(cells) - 1)
         weights, side = (weights / chances)[drawn] / (2 * strata), np.repeat([1, -1], strata)
-        if continuous:
-            # Two points of one cell share nothing that belongs to a single point.
-            reach = np.ptp(portion.block.X[cells, :-1], axis=0).max()
-            nudges = 1e-4 * reach * np.arange(2 * strata) / (2 * strata)
-            parts.append((cells[drawn], weights, side * weights, nudges))
-        else:
-            drawn, same = np.unique(drawn, return_inverse=True)
-            merged = np.bincount(same, weights), np.bincount(same, side * weights)
-            parts.append((cells[drawn], *merged, 0.0 * drawn))
+        # In a polygon the second cells move a little, so as to share nothing with the first that
+        # belongs to a single point.
+        moved = continuous & (side < 0)
+        _, first, same = np.unique(2 * drawn + moved, return_index=True, return_inverse=True)
+        nudge = 1e-4 * np.ptp(portion.block.X[cells, :-1], axis=0).max() if continuous else 0
+        merged = np.bincount(same, weights), np.bincount(same, side * weights)
+        parts.append((cells[drawn[first]], *merged, nudge * moved[first]))
     cells, weights, contrast, nudges = map(np.concatenate, zip(*parts, strict=True))
     block = portion.block.take(cells)
     block.X[:, 0] += nudges
-    return Thinned(block, weights, portion.groups[cells], contrast, means[cells])
+    return Thinned(block, weights, portion.groups[cells], contrast, *expected[:, cells])
 
 
 def _along_a_curve(X: np.ndarray) -> np.ndarray:
@@ -82,20 +80,3 @@ def _along_a_curve(X: np.ndarray) -> np.ndarray:
         for column in steps.T[:5]:
             keys = 2 * keys + ((column >> bit) & 1)
     return np.argsort(keys, stable=True)
-
-
-def without_sampling_error(sums: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Draws (rows) whose covariance is that of the `sums` less that of the `errors`.
-
-    Also returns the share of each group's variance that was sampling error.
-    """
-    centre, sds = sums.mean(axis=0), sums.std(axis=0)
-    sds = np.where(sds > 0, sds, 1)
-    sums, errors = (sums - centre) / sds, (errors - errors.mean(axis=0)) / sds
-    for some in np.array_split(np.arange(len(sds)), -(-len(sds) // _TOGETHER)):
-        total, added = (part[:, some].T @ part[:, some] / len(sums) for part in (sums, errors))
-        total += 1e-9 * np.eye(len(some))
-        shares, directions = linalg.eigh(added, total)
-        kept = np.sqrt(1 - shares.clip(0, _MOST_SHARE))
-        sums[:, some] = sums[:, some] @ (directions * kept) @ directions.T @ total
-    return centre + sds * sums, errors.var(axis=0)

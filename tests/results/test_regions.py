@@ -13,7 +13,7 @@ from pyproj import Geod
 import pmst
 from pmst import DataError
 from pmst.data._polygons import cut
-from pmst.results import _aggregate
+from pmst.results import _census, _simulation
 from tests import known
 
 DATA, POINTS = known.table(stations=9, steps=5), known.POINTS[:2]
@@ -41,16 +41,16 @@ def lattice(shape, count=700):
     return pd.DataFrame({"x": x[inside], "y": y[inside]})
 
 
-def brute(cells, weights, transform=None):
+def brute(cells, weights, transform=None, data=DATA, points=POINTS):
     """The mean and sd of a weighted sum, over the mixture."""
     first = second = 0
-    for point in POINTS:
-        mean, cov = known.predict(point, DATA, cells, transform, noise=False)
+    for point in points:
+        mean, cov = known.predict(point, data, cells, transform, noise=False)
         if transform:
             mean = np.exp(mean + cov.diagonal() / 2)
             cov = np.outer(mean, mean) * np.expm1(cov)
-        first += mean @ weights / len(POINTS)
-        second += (weights @ cov @ weights + (mean @ weights) ** 2) / len(POINTS)
+        first += mean @ weights / len(points)
+        second += (weights @ cov @ weights + (mean @ weights) ** 2) / len(points)
     return first, np.sqrt(second - first**2)
 
 
@@ -75,6 +75,20 @@ def test_a_change_between_two_times_has_the_joint_sd(fit):
     change = draws.sel(t=3) - draws.sel(t=2)
     both = pd.concat([cells.assign(t=2), cells.assign(t=3)])
     agrees({"mean": change.mean(), "sd": change.std()}, *brute(both, weights))
+
+
+@pytest.mark.parametrize(("engine", "transform"), [("panel", None), ("vecchia", "log")])
+def test_errors_that_last_do_not_average_out_on_large_data(engine, transform, monkeypatch):
+    monkeypatch.setattr("pmst.engines._joint.DENSE", 100)
+    data, times = known.table(stations=12, steps=60), np.arange(10, 50, 2)
+    fit = known.fit_at(data, engine, transform, points=POINTS[:1])
+    cells = lattice(SHAPES["holed"], 40).merge(pd.DataFrame({"t": times}), "cross").assign(w=0)
+    found = fit.average(cells.assign(late=cells["t"] > 29), by="late", draws=4000, random_seed=0)
+    late, draws = (cells["t"] > 29).to_numpy(), found["draws"].values
+    for signs in ([1, 0], [1, 1], [-1, 1]):
+        weights = np.where(late, signs[1], signs[0]) / late.sum()
+        sums = {"mean": (draws @ signs).mean(), "sd": (draws @ signs).std()}
+        agrees(sums, *brute(cells, weights, transform, data, POINTS[:1]))
 
 
 @pytest.mark.parametrize("form", ["raster", "flipped", "table"])
@@ -103,7 +117,7 @@ def test_covariates_may_change_in_time(fit):
 
 
 def test_a_sample_of_a_large_grid_gives_the_sd_of_all_its_cells(fit, monkeypatch):
-    monkeypatch.setattr(_aggregate, "_CELLS", 150)
+    monkeypatch.setattr(_census, "_CELLS", 150)
     monkeypatch.setattr("pmst.data._regions._PORTION", 500)
     grid = xr.Dataset({"w": 0.3}, {"x": np.arange(0, 300, 15), "y": np.arange(0, 300, 15)})
     cells = grid.assign_coords(t=[1, 2, 3]).to_dataframe().reset_index()
@@ -124,7 +138,8 @@ def test_groups_of_points_have_their_closed_form(fit, draws):
 def test_groups_in_batches_keep_their_places_and_an_absent_one_is_missing(fit, monkeypatch):
     rows = pd.concat([REGIONS.assign(t=1), REGIONS[1:].assign(t=3)])
     whole = fit.average(rows, by=["t", "name"], random_seed=0)
-    monkeypatch.setattr(_aggregate, "_AT_ONCE", 300)
+    monkeypatch.setattr(_simulation, "_AT_ONCE", 300)
+    monkeypatch.setattr(_simulation, "_LEAST", 1)
     parts = fit.average(rows, by=["t", "name"], random_seed=1)
     assert np.isnan(parts["mean"].sel(t=3, name="holed"))
     np.testing.assert_allclose(
@@ -194,7 +209,7 @@ def test_polygons_in_another_unit_get_a_warning(fit):
 
 
 def test_a_mean_that_finer_cells_still_move_gets_a_warning(fit, monkeypatch):
-    monkeypatch.setattr(_aggregate, "_MOST_CELLS", 0)
+    monkeypatch.setattr(_census, "_MOST_LEVELS", 0)
     axis = np.arange(0.5, 300)
     wild = xr.DataArray(np.random.default_rng(0).normal(0, 300, (300, 300)), {"y": axis, "x": axis})
     with pytest.warns(pmst.FitWarning) as caught:
@@ -232,4 +247,6 @@ def test_pieces_keep_a_shapes_area_and_centre(seed, width, count):
     shape = shapely.LineString(np.random.default_rng(seed).uniform(0, 100, (4, 2))).buffer(width)
     x, y, areas = cut(shape, count, None, False)
     assert areas.sum() == pytest.approx(shape.area) and areas.max() <= 1.001 * shape.area / count
-    assert np.average([x, y], 1, areas) == pytest.approx(shape.centroid.coords[0])
+    assert shapely.intersects_xy(shape.buffer(1e-9), x, y).all()
+    centre = np.average([x, y], 1, areas)
+    assert centre == pytest.approx(shape.centroid.coords[0], abs=100 / count)

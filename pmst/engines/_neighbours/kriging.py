@@ -1,6 +1,9 @@
 """Krige from neighbours."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import sparse
 
 from pmst import _memory
 from pmst.engines._contract import Draw, Kriging
@@ -25,25 +28,48 @@ def neighbour_kriging(
     X: np.ndarray, pilot: Draw, targets: np.ndarray, until: np.ndarray | None, count: int
 ) -> Kriging:
     """Krige each target from its own `count` neighbours."""
+    at = neighbour_weights(X, pilot, targets, until, count, wide=True)
+
+    def krige(draw: Draw, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights, variance = at(draw)
+        return weights @ columns, variance
+
+    return krige
+
+
+def neighbour_weights(
+    X: np.ndarray,
+    pilot: Draw,
+    targets: np.ndarray,
+    until: np.ndarray | None,
+    count: int,
+    wide: bool,
+) -> Callable[[Draw], tuple[sparse.csr_array, np.ndarray]]:
+    """From a draw to simple kriging's weights (targets × rows) and variances."""
     order = in_time_order(X)
     points = X[order]
     limits = np.full(len(targets), len(X))
     if until is not None:
         limits = np.searchsorted(points[:, -1], until, side="right")
-    neighbours = choose_neighbours(points, pilot.take(order), targets, limits, count, wide=True)
+    neighbours = choose_neighbours(points, pilot.take(order), targets, limits, count, wide)
     used, local = np.unique(np.append(neighbours, 0).clip(0), return_inverse=True)
     local = np.where(neighbours < 0, -1, local[:-1].reshape(neighbours.shape))
     rows = order[used]
     sets = Sets(Points(np.vstack([X[rows], targets]), pilot.kernel.marks), local)
 
-    def krige(draw: Draw, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        noise = with_targets(draw.take(rows), X[rows], len(targets))
-        matrix, weights, _ = sets.regress(draw.kernel.at(sets.lags), noise)
-        known = np.vstack([columns[rows], np.zeros((len(targets), columns.shape[1]))])
-        own = weights[:, -1]
-        return -(matrix @ known) / own[:, None], np.maximum(own**-2 - noise[-1], 0)
+    # The padding's weights are zero, so any row can stand for it.
+    members = np.r_[rows, np.zeros(len(targets) + 1, int)][sets.members[:, :-1]]
+    layout = members.ravel(), members.shape[1] * np.arange(len(targets) + 1)
 
-    return krige
+    def at(draw: Draw) -> tuple[sparse.csr_array, np.ndarray]:
+        noise = with_targets(draw.take(rows), X[rows], len(targets))
+        weights = sets.regress(draw.kernel.at(sets.lags), noise)[1]
+        own = weights[:, -1]
+        values = -(weights[:, :-1] / own[:, None]).ravel()
+        matrix = sparse.csr_array((values, *layout), (len(targets), len(X)))
+        return matrix, np.maximum(own**-2 - noise[-1], 0)
+
+    return at
 
 
 def nearby_rows(X: np.ndarray, pilot: Draw, targets: np.ndarray) -> np.ndarray:
