@@ -19,6 +19,7 @@ BENCHMARKS = [
     "latent",
     "likelihoods",
     "seasons",
+    "regions",
 ]
 STUDIES = ["calibration", "selection", "irish_forecast", "german_pm10", "croatia", "jason3"]
 STUDIES += ["calibration_latent", "pacific_cod", "noaa_rain"]
@@ -46,6 +47,13 @@ def docs(session: nox.Session) -> None:
     """Build the manual, with warnings as errors."""
     session.install(".[docs]")
     session.run("sphinx-build", "-W", "--keep-going", "-q", "docs", "build/docs")
+
+
+@nox.session
+def pages(session: nox.Session) -> None:
+    """Write the output and the figures of the pages that are named after ``--``, or of all."""
+    session.install(".[data,dask,pages]")
+    session.run("python", "docs/refresh.py", *session.posargs)
 
 
 @nox.session

@@ -1,4 +1,4 @@
-"""Leave whole stations out of the German PM10 of 2005, and map the chance of passing 50 µg/m³.
+"""Leave whole stations out of the German PM10 of 2005.
 
 Usage: german_pm10.py [model ...]
 """
@@ -28,13 +28,6 @@ def main(names: list[str]) -> None:
         fit = pmst.fit(data, **MODELS[name], time="date", family="product_sum", random_seed=1)
         scores[name] = fit.cross_validate("station").scores
         print(name, fit.summary().to_string(), scores[name].to_string(), sep="\n", flush=True)
-        if name == "covariate":
-            worst = data.groupby("date")["pm10"].mean().idxmax()
-            # The data come with no terrain model, so the map is for one altitude.
-            grid = fit.grid(resolution=10, times=[worst]).assign(altitude=200.0)
-            figure = pmst.plot.maps(fit.predict(grid, exceed=50))
-            figure.suptitle("Rural PM10 at 200 m, on the worst day of 2005")
-            figure.savefig("german_pm10.png", dpi=80)
     print(pd.DataFrame(scores).T.round(3).to_string())
 
 

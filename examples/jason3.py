@@ -59,7 +59,8 @@ def main() -> None:
         print(fit, fit.summary().to_string(), results[family], sep="\n", flush=True)
         if family == "gneiting":
             grid = fit.grid(resolution=200, times=[round(track["seconds"].median(), -3)])
-            pmst.plot.maps(fit.predict(grid)).savefig("jason3.png", dpi=100)
+            figure = pmst.plot.maps(fit.predict(grid), boundary=pmst.datasets.outlines())
+            figure.savefig("jason3.png", dpi=100)
     results["GPBoost"] = with_gpboost(train, stretches)
     table = pd.concat(results, names=["model", "stretch"])
     print(table.round(3).to_string(), table.groupby("model").mean().round(3).to_string(), sep="\n")

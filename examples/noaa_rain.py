@@ -27,12 +27,6 @@ def main(first: str = "1993-05-01") -> None:
     fifths = both.groupby(pd.cut(chance, np.linspace(0, 1, 6), include_lowest=True), observed=True)
     print(fifths.mean().round(3).assign(rows=fifths.size()))
 
-    day = rain.groupby("date")["Precip"].mean().idxmax()
-    grid = fit.predict(fit.grid(resolution=25, times=[day]), exceed=0)
-    figure = pmst.plot.maps(grid, ["mean", "exceedance"])
-    figure.suptitle("Expected rain, and the chance of any, on the wettest day")
-    figure.savefig("noaa_rain.png", dpi=80)
-
 
 if __name__ == "__main__":
     main(*sys.argv[1:])

@@ -1,4 +1,4 @@
-"""Map the density of Pacific cod in Queen Charlotte Sound, and sum it to an index for each year."""
+"""Sum the density of Pacific cod in Queen Charlotte Sound to an index for each year."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -24,30 +24,22 @@ MODELS = {
 
 def main() -> None:
     tows, cells = pmst.datasets.pacific_cod(), pmst.datasets.pacific_cod(grid=True)
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+    figure, axis = plt.subplots(figsize=(7, 4.2), layout="constrained")
     # A cell has 4 km², and a tonne 1,000 kg.
     years, theirs = np.unique(tows["year"]), 4e-3 * np.array(SDMTMB)
+    cells = cells.merge(pd.DataFrame({"year": years}), how="cross")
     for shift, (name, model) in zip((-0.15, 0.15), MODELS.items(), strict=True):
         fit = pmst.fit(tows, **model, **SURVEY)
-        means = [fit.average(cells.assign(year=year), random_seed=1)["quantiles"] for year in years]
-        low, middle, high = 4e-3 * len(cells) * np.transpose(means)
-        print(fit, fit.summary().round(2).to_string(), sep="\n")
-        print(
-            pd.DataFrame({"5%": low, "50%": middle, "95%": high, "sdmTMB": theirs}, years).round()
-        )
+        index = fit.total(cells, by="year", weights=4e-3, random_seed=1)["quantiles"]
+        low, middle, high = index.to_numpy()
+        print(fit, fit.summary().round(2).to_string(), index.to_pandas().round(), sep="\n")
         print(f"Correlation: {np.corrcoef(middle, theirs)[0, 1]:.3f}", flush=True)
         errors = middle - low, high - middle
-        right.errorbar(years + shift, middle, errors, fmt="o", label=f"pmst {name}")
-        if "time" in model:
-            grid = cells.set_index(["Y", "X"])[["depth"]].to_xarray().assign_coords(year=[2017])
-            pmst.plot.maps(
-                fit.predict(grid, 0.5, noise=False), "quantiles", stations=False, ax=left
-            )
-    left.set_title("Median density of cod, 2017")
-    right.plot(years, theirs, "x", color="black", label="sdmTMB")
-    right.set(title="Biomass: median and 90% interval", xlabel="year", ylabel="biomass (t)")
-    right.set_ylim(0, 4300)
-    right.legend(frameon=False, loc="upper left")
+        axis.errorbar(years + shift, middle, errors, fmt="o", label=f"pmst {name}")
+    axis.plot(years, theirs, "x", color="black", label="sdmTMB")
+    axis.set(title="Pacific cod: median and 90% interval", xlabel="year", ylabel="biomass (t)")
+    axis.set_ylim(0, 1.25 * axis.get_ylim()[1])
+    axis.legend(frameon=False, loc="upper right")
     figure.savefig("pacific_cod.png", dpi=80)
 
 

@@ -38,8 +38,3 @@ def real_data():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PMST_DATA", str(folder))
         yield folder
-
-
-def pytest_collection_modifyitems(items):
-    # The manual's pages are the longest tests. Started last, they would leave the other cores idle.
-    items.sort(key=lambda item: item.path.name != "test_docs.py")

@@ -88,9 +88,11 @@ class LeastSquaresFit:
     def _fit(self) -> Fit:
         return plug_in(self.sample._observations, self._spec, self._free)
 
-    def grid(self, resolution: float | Sequence[float], times: Any = None) -> xr.Dataset:
+    def grid(
+        self, resolution: float | Sequence[float], times: Any = None, *, within: Any = None
+    ) -> xr.Dataset:
         """Return a regular grid over the data, as `pmst.Fit.grid` does."""
-        return grid(self.sample._observations, resolution, times)
+        return grid(self.sample._observations, resolution, times, within)
 
     def predict(self, targets: Any, *args: Any, **options: Any) -> xr.Dataset:
         """Krige on the data's scale. The arguments and result are those of `pmst.Fit.predict`."""

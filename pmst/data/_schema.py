@@ -115,7 +115,8 @@ class Schema:
     @property
     def inputs(self) -> list[str]:
         """The columns that every target needs."""
-        return [*self.axes, *(name for name in self.covariates if name not in self._groups)]
+        groups = self._groups
+        return [*self.axes, *(name for name in self.covariates if name not in groups)]
 
     @property
     def _groups(self) -> list[str]:

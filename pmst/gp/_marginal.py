@@ -45,6 +45,17 @@ class Marginal(pm.gp.Marginal):
         As in PyMC.
     engine : {"auto", "exact", "panel", "vecchia"} or an instance from `pmst.engines`
         ``"auto"`` picks one to suit the data, and logs which and why.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     space = pm.gp.cov.Matern12(2, ls=pm.LogNormal("ls_space", 6, 1))
+    ...     time = pmst.cov.Cauchy(1, ls=pm.LogNormal("ls_time"), power=1.5)
+    ...     cov = pmst.cov.Gneiting(space, time, beta=pm.Uniform("beta"))
+    ...     gp = pmst.gp.Marginal(cov_func=cov)
+    ...     gp.marginal_likelihood("y", X, y, sigma=pm.HalfNormal("sigma"))
+    ...     idata = pmst.sample()
+    >>> gp.krige(idata, [[150, 200, 13]])
     """
 
     def __init__(

@@ -96,6 +96,7 @@ class Effects:
         self.whole = len(places) <= count
         self._knots = places if self.whole else places[far_apart_first(places, count)]
         self._apart = cdist(self._knots, self._knots)
+        self._spacing = float(np.median(np.sort(self._apart)[:, :2].max(axis=1)))
 
     def _ranges(self, p: Parameters, names: list[str], fields: list[int]) -> Any:
         if not fields:
@@ -106,7 +107,7 @@ class Effects:
                 "it in the formula, or give varying= a category."
             )
         # What is finer than the knots cannot show.
-        least = 0.0 if self.whole else float(np.median(np.sort(self._apart)[:, 1]))
+        least = 0.0 if self.whole else self._spacing
         usual = max(np.exp(p.scales.space.mu), 2 * least, 0.2 * self._apart.max())
         labels = "varying_field", [names[k] for k in fields]
         ls = p.positive(
@@ -138,8 +139,7 @@ class Effects:
         for one in self.coefficients:
             size, shares = one.own.stop - one.own.start, tensor([1.0])
             if not one.levels:
-                spacing = np.median(np.sort(self._apart)[:, 1])
-                rungs = matern(tensor(np.r_[0, spacing * _RUNGS]) / self.ls[one.term])
+                rungs = matern(tensor(np.r_[0, self._spacing * _RUNGS]) / self.ls[one.term])
                 shares = rungs - pt.concatenate([rungs[1:], np.zeros(1)])
             # Far below its usual size, an effect is lost in the field.
             variances.append(self.sd[one.term] ** 2 * shares + (0.05 * self._usual[one.term]) ** 2)

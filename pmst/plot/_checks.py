@@ -44,6 +44,8 @@ def prior_posterior(fit: Fit, *, ax: Any = None) -> Figure:
         axis.xaxis.set_minor_formatter(NullFormatter())
         axis.set_xlabel(labelled(name, _unit(fit, name)))
     axes[0].legend(frameon=False, fontsize="small")
+    if ax is None:
+        figure.suptitle("Priors and posteriors, each scaled to its peak", fontsize="medium")
     return figure
 
 
@@ -79,12 +81,15 @@ def calibration(validation: Validation, *, ax: Any = None) -> Figure:
     figure, (left, right) = panels(ax, 2, size=(4.2, 3.6))
     bins = int(np.clip(len(pit) // 40, 5, 20))
     left.hist(pit, bins, range=(0, 1), density=True, color=BLUE, edgecolor="white")
-    left.axhline(1, color="black", linestyle="--", linewidth=1)
+    left.axhline(1, color="black", linestyle="--", linewidth=1, label="a right model")
+    left.legend(loc="lower center")
     left.set(xlabel="probability integral transform (PIT)", ylabel="density", xlim=(0, 1))
     levels = np.linspace(0, 1, 101)
     covered = np.searchsorted(np.sort(np.abs(2 * pit - 1)), levels, side="right") / len(pit)
-    right.plot([0, 100], [0, 100], "k--", linewidth=1)
-    right.plot(100 * levels, 100 * covered, color=BLUE)
+    right.plot([0, 100], [0, 100], "k--", linewidth=1, label="a right model")
+    right.plot(100 * levels, 100 * covered, color=BLUE, label="this one")
+    right.legend(frameon=False)
+    right.set_title("Coverage of central intervals", fontsize="medium")
     right.set(xlabel="level of the interval (%)", ylabel="observations inside it (%)")
     right.set(xlim=(0, 100), ylim=(0, 100))
     left.set_title(f"{len(pit):,} rows, {validation.scheme}", fontsize="medium")

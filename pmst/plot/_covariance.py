@@ -68,6 +68,7 @@ def covariance(
     axis.set_xlabel(labelled(*names[0]))
     axis.set_ylabel(labelled("covariance", gaussian_unit(schema, True, model_of(fit).link)))
     axis.legend(title=labelled(*names[1]), frameon=False)
+    axis.set_title("Median and 90% band; dots are at exactly 0", fontsize="medium")
     return figure
 
 
@@ -136,6 +137,7 @@ def variogram(
     axis.legend(handles=keys, title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     axis.set_xlabel(labelled("distance", schema.space_unit))
     axis.set_ylabel(labelled("semivariance", gaussian_unit(schema, squared=True)))
+    axis.set_title("Sample variogram (dots)", fontsize="medium")
     axis.set_ylim(bottom=0)
     return figure
 

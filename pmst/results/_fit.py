@@ -22,7 +22,6 @@ from pmst.model import (
     model_groups,
     portable,
     restore_model,
-    rough_measurement,
     unknown,
 )
 from pmst.results import (
@@ -40,7 +39,7 @@ from pmst.results._approximation import approximation
 from pmst.results._inference import infer
 from pmst.results._predictor import Predictor
 from pmst.results._scores import Validation
-from pmst.sampling import Options, account
+from pmst.sampling import Options
 
 Numbers = float | Sequence[float] | None
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -99,17 +98,7 @@ class Fit:
         return groups_of(self.idata).get("sample_stats", xr.Dataset())
 
     def __repr__(self) -> str:
-        family, schema = self._model.spec.family, self._rows.schema
-        transforms = ", ".join(repr(part.schema.transform.name) for part in self._rows.parts)
-        return (
-            f"<pmst.Fit of {schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
-            f"transform {transforms}{_observed_as(self._model)}"
-            f"{_extras(self._model)}\n"
-            f" {len(self._rows):,} rows at {len(np.unique(self._rows.station)):,} places; "
-            f"{self.dropped:,} without a response were dropped\n"
-            f" {self.engine!r}, because {self._model.process.reason}"
-            f"{account(self._stats.attrs)}>"
-        )
+        return _summary.describe(self._model, self._stats.attrs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _revive, (portable(self._model), self.idata, self._options)
@@ -192,6 +181,11 @@ class Fit:
         -----
         FitWarning
             If under a logarithm the mean lies far out in the tail. Use the median then.
+
+        Examples
+        --------
+        >>> maps = fit.predict(fit.grid(10, times="2024-01-10"), exceed=12)
+        >>> fit.predict(pd.DataFrame({"x": [150], "y": [200], "date": ["2024-01-05"]}))["mean"]
         """
         request, cells = Request.of(quantiles, exceed, draws), self._cells(targets)
         predictor, joint = predictor_of(self, posterior_draws), np.random.default_rng(random_seed)
@@ -420,6 +414,11 @@ class Fit:
             half of the record is then forecast in five stretches, each from a fit to its past.
         posterior_draws, progressbar
             As in `predict`.
+
+        Examples
+        --------
+        >>> fit.cross_validate("station").scores
+        >>> fit.cross_validate("future", horizon="1D").by("month")
         """
 
         def again(rows: Observations) -> Predictor:
@@ -454,6 +453,11 @@ class Fit:
             The parameters and the trend stay as fitted. By default only fitted rows are used.
         posterior_draws, progressbar
             As in `predict`.
+
+        Examples
+        --------
+        >>> fit = pmst.fit(wind.query("station != 'S01'"), "speed", space=["x", "y"], time="date")
+        >>> fit.validate(wind.query("station == 'S01'")).scores
         """
         rows = self._rows.further(data)
         return _validation.validate(predictor_of(self, posterior_draws), rows, horizon, progressbar)
@@ -480,23 +484,6 @@ class Fit:
             If the file cannot be written. The fit and any older file stay whole.
         """
         _storage.write(path, groups_of(self.idata) | model_groups(self._model), self._options)
-
-
-def _observed_as(model: Model) -> str:
-    """The likelihood, and how many values are censored, unless the fit is plain Gaussian."""
-    rows, given = model.observations, model.spec.likelihood
-    if not model.latent:
-        return ""
-    censored = np.count_nonzero(rough_measurement(model.spec.kind, rows).sides(rows.y))
-    text = f", likelihood {getattr(given, '__name__', given)!r}"
-    return text + f", {censored:,} values censored" * bool(censored)
-
-
-def _extras(model: Model) -> str:
-    season, schema = list(model.spec.season), model.observations.schema
-    sides: dict[str, Any] = {"scale": schema.scale, "varying": schema.varying}
-    text = "".join(f", {role} {side.formula!r}" for role, side in sides.items() if side)
-    return f", season {season}" * bool(season) + text
 
 
 def model_of(fit: Fit) -> Model:

@@ -128,6 +128,13 @@ def fit(
         Of repeated rows, which are dropped; and of gross outliers, wobbling coordinates or several
         variables in one column, which are fitted as they stand. Of a Gaussian fit to a heap of
         zeros, or to 0 and 1.
+
+    Examples
+    --------
+    >>> wind = pmst.datasets.simulate_wind()
+    >>> fit = pmst.fit(wind, "speed", space=["x", "y"], time="date", transform="sqrt")
+    >>> fit.summary()
+    >>> pmst.plot.maps(fit.predict(fit.grid(10, times="2024-01-10")))
     """
     options = Options(draws, tune, chains, target_accept, random_seed, progressbar, method, cores)
     if client is not None and not all(
@@ -196,6 +203,11 @@ def load(
     ------
     DataError
         If the file is truncated, damaged, foreign or from a newer pmst.
+
+    Examples
+    --------
+    >>> fit.save("wind.nc")
+    >>> again = pmst.load("wind.nc")
     """
     model, groups, options = _storage.read(path, family, priors, likelihood)
     return Fit(model, inference_data(groups), options)
@@ -220,6 +232,12 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFram
     ------
     DataError
         If the fits are to different rows, or one gives a row a density and another a probability.
+
+    Examples
+    --------
+    >>> columns = {"space": ["x", "y"], "time": "date"}
+    >>> families = ["gneiting", "product_sum"]
+    >>> pmst.compare({name: pmst.fit(wind, "speed", family=name, **columns) for name in families})
     """
     valid = isinstance(fits, Mapping) and all(isinstance(one, Fit) for one in fits.values())
     if not valid or len(fits) < 2:

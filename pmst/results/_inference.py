@@ -23,14 +23,12 @@ def infer(model: Model, options: Options, client: Any = None) -> Any:
     if model.pymc.free_RVs:
         trend = partial(_coefficients, model) if model.observations.term_names else None
         idata = run(model.pymc, options, trend, client)
-        if trend and model.latent:
-            _centre_trend(model, idata)
         _warn_of_no_noise(model, groups_of(idata)["posterior"])
         _warn_of_misfits(model, groups_of(idata)["posterior"])
-        return idata
-    # With every parameter fixed, only the trend is uncertain.
-    rng = np.random.default_rng(options.random_seed)
-    idata = constant(model, {}, (options.chains or 2, options.draws or 500), rng)
+    else:
+        # With every parameter fixed, only the trend is uncertain.
+        rng = np.random.default_rng(options.random_seed)
+        idata = constant(model, {}, (options.chains or 2, options.draws or 500), rng)
     if model.observations.term_names and model.latent:
         _centre_trend(model, idata)
     return idata

@@ -7,15 +7,17 @@ import pandas as pd
 import xarray as xr
 
 from pmst import _memory
-from pmst._errors import DataError
+from pmst._errors import DataError, FitWarning, warn
 from pmst._progress import progress
 from pmst.data import VARIABLE, Block, Observations, Targets
+from pmst.engines import is_sequential
 from pmst.gp import Request
 from pmst.results._means import cautioned
 from pmst.results._predictor import Predictor
 
 # Cells are read this many at a time, and sorted by time, since engines share work within a step.
 _BLOCK = 250_000
+_MANY_TIMES = 10
 
 
 def summarise(
@@ -85,6 +87,14 @@ def _joint_draws(
     draws = np.full((count, len(block.valid)), np.nan)
     if block.valid.any():
         query = predictor.whole(block, noise)
+        times = len(np.unique(block.X[:, -1]))
+        if times >= _MANY_TIMES and is_sequential(predictor.posterior.plan, len(block.X)):
+            warn(
+                f"On data this large, joint draws at {times:,} times miss the correlation between "
+                "distant times, so their means over time vary too little. For those, use "
+                "Fit.average or Fit.total, which also give draws.",
+                FitWarning,
+            )
         draws[:, block.valid] = predictor.back(block)(predictor.posterior.sample(query, count, rng))
     return np.split(draws, len(pairs), axis=1)
 

@@ -1,11 +1,16 @@
 """The posterior as tables."""
 
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from pmst.model import Model, rough_measurement
+from pmst.sampling import account
 
 
 def scalars(dataset: xr.Dataset) -> dict[str, np.ndarray]:
@@ -37,3 +42,33 @@ def summary(dataset: xr.Dataset) -> pd.DataFrame:
         rows[label] = [draws.mean(), draws.std(), *np.quantile(draws, [0.05, 0.5, 0.95]), *checks]
     columns = ["mean", "sd", "5%", "50%", "95%", "ess_bulk", "r_hat"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def describe(model: Model, sampling: Mapping[Any, Any]) -> str:
+    """What was fitted and how, as ``print(fit)`` shows it."""
+    family, rows = model.spec.family, model.observations
+    transforms = ", ".join(repr(part.schema.transform.name) for part in rows.parts)
+    return (
+        f"<pmst.Fit of {rows.schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
+        f"transform {transforms}{_observed_as(model)}{_extras(model)}\n"
+        f" {len(rows):,} rows at {len(np.unique(rows.station)):,} places; "
+        f"{rows.dropped:,} without a response were dropped\n"
+        f" {model.process.plan().engine!r}, because {model.process.reason}{account(sampling)}>"
+    )
+
+
+def _observed_as(model: Model) -> str:
+    """The likelihood, and how many values are censored, unless the fit is plain Gaussian."""
+    rows, given = model.observations, model.spec.likelihood
+    if not model.latent:
+        return ""
+    censored = np.count_nonzero(rough_measurement(model.spec.kind, rows).sides(rows.y))
+    text = f", likelihood {getattr(given, '__name__', given)!r}"
+    return text + f", {censored:,} values censored" * bool(censored)
+
+
+def _extras(model: Model) -> str:
+    season, schema = list(model.spec.season), model.observations.schema
+    sides: dict[str, Any] = {"scale": schema.scale, "varying": schema.varying}
+    text = "".join(f", {role} {side.formula!r}" for role, side in sides.items() if side)
+    return f", season {season}" * bool(season) + text

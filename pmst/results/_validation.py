@@ -164,7 +164,10 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
     model, fitted = predictor.model, predictor.posterior
     columns = np.vstack([model.coefficients.columns(rows) for rows in tables])
     if model.effects:
-        columns = np.hstack([columns, np.vstack(list(map(model.effects.columns, tables)))])
+        # A new place needs the weights that it gets as a target, which depend on the ranges.
+        central = predictor.varying[fitted.anchors.central]
+        effects = np.vstack([model.effects.at(rows, *central)[0] for rows in tables])
+        columns = np.hstack([columns, effects])
     known, by_row = np.concatenate([_known(rows) for rows in tables]), tables[0].noise is not None
 
     spread = np.vstack([rows.scale_design for rows in tables])

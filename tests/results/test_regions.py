@@ -84,6 +84,8 @@ def test_errors_that_last_do_not_average_out_on_large_data(engine, transform, mo
     fit = known.fit_at(data, engine, transform, points=POINTS[:1])
     cells = lattice(SHAPES["holed"], 40).merge(pd.DataFrame({"t": times}), "cross").assign(w=0)
     found = fit.average(cells.assign(late=cells["t"] > 29), by="late", draws=4000, random_seed=0)
+    with pytest.warns(pmst.FitWarning, match="joint draws at 20 times"):
+        fit.predict(cells, draws=2)
     late, draws = (cells["t"] > 29).to_numpy(), found["draws"].values
     for signs in ([1, 0], [1, 1], [-1, 1]):
         weights = np.where(late, signs[1], signs[0]) / late.sum()

@@ -191,3 +191,18 @@ def test_an_intercept_and_slopes_by_category_follow_their_formulas():
 def test_a_bad_formula_is_refused(varying, message):
     with pytest.raises(pmst.DataError, match=message):
         fixed(varying=varying)
+
+
+def test_a_forecast_at_a_new_station_uses_that_stations_own_slope():
+    # Next to no slope is left unseen at this range, and the nearest knot's is another.
+    fit, place = (
+        fixed(priors={"ls_varying": 3000.0, "varying_sd": [5.0, 0.5]}),
+        DATA[["x", "y"]].mean(),
+    )
+    new = crewed(known.table(1, 6, gaps=0, seed=2)).assign(**place, t=np.arange(9, 15), w=3.0)
+    found = fit.validate(new, horizon=1).predictions["mean"].to_numpy()
+    alone = fit.predict(new)["mean"].to_numpy()
+    # Rows that are just as predicted change no forecast.
+    same = fit.validate(new.assign(v=alone), horizon=1).predictions["mean"].to_numpy()
+    np.testing.assert_allclose(same, alone, atol=0.01)
+    assert abs(found - alone)[1:].min() > 0.05
