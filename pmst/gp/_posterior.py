@@ -20,6 +20,7 @@ from pmst.engines import (
     Trend,
     each_left_out,
     errors_of_sums,
+    is_sequential,
     joint_errors,
     stacked,
 )
@@ -199,12 +200,13 @@ class Posterior:
         krige, errors = self._kriging(query, self._all), joint_errors(self.plan, query.X, rough)
 
         def one(i: int) -> Joint:
-            mean, _, loadings, unseen = krige(i)
+            mean, variance, loadings, unseen = krige(i)
             inner, factor = errors(self.at(i)[0]), query.factor(i)
             root = Root(
                 lambda z: factor * inner.times(z), lambda w: inner.transposed_times(factor * w)
             )
-            return Joint(mean + query.mean[i], root, loadings, unseen)
+            variance = variance + sum((part * part).sum(axis=1) for part in (loadings, unseen))
+            return Joint(mean + query.mean[i], variance, root, loadings, unseen)
 
         return one
 
@@ -270,6 +272,9 @@ class Posterior:
                 errors = field.errors(len(some), rngs[k])
                 if for_sums and len(some) > 1:
                     errors = (errors - errors.mean(axis=0)) * (1 - 1 / len(some)) ** -0.5
+                if for_sums and len(some) > 15 and is_sequential(self.plan, len(query.X)):
+                    # Under a transform, the variances set the mean too.
+                    errors *= np.sqrt(field.variance / (errors.var(axis=0) + 1e-300))
                 parts.append(reduce(observed(field.mean + errors, k), errors))
             return np.concatenate(parts)
 

@@ -48,9 +48,13 @@ class Query(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """The field at many targets, given one draw: ``mean + root z + loadings z' + unseen z"``."""
+    """The field at many targets, given one draw: ``mean + root z + loadings z' + unseen z"``.
+
+    `variance` is each target's by kriging, which an approximate `root` does not quite match.
+    """
 
     mean: np.ndarray
+    variance: np.ndarray
     root: Root
     loadings: np.ndarray
     unseen: Any
