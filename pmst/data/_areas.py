@@ -39,7 +39,17 @@ def cell_areas(schema: Schema, x: xr.Variable, y: xr.Variable) -> xr.Variable | 
     if schema.lonlat:
         east = np.unwrap(np.unwrap(east, period=360, axis=0), period=360, axis=1)
     (xi, xj), (yi, yj) = np.gradient(east), np.gradient(north)
+    if x.ndim == y.ndim == 1:
+        xj, yi = _widths(east[0], xj), _widths(north[:, 0], yi)
     signed = xi * yj - xj * yi
     if (signed > 0).any() and (signed < 0).any():
         return None
     return xr.Variable(tuple(sizes), abs(signed) * area_scale(schema, schema.crs, east, north))
+
+
+def _widths(centres: np.ndarray, halfway: np.ndarray) -> np.ndarray:
+    """On a regular axis from which some cells were dropped, the others keep their width."""
+    steps = np.diff(centres)
+    counts = steps / (step := steps[abs(steps).argmin()] or np.nan)
+    regular = np.median(counts) < 1.01 and np.allclose(counts, abs(counts).round(), 1e-3, 0.05)
+    return np.full(halfway.shape, step) if regular and counts.max() > 1.5 else halfway

@@ -46,6 +46,9 @@ def grid(observations: Observations, resolution: Any, times: Any, within: Any = 
         places = np.vstack(polygons.lines(schema.crs))
         if np.isnan(places).any():
             raise DataError("within= reaches beyond the fit's CRS. Keep only the polygons nearby.")
+        for pole in (-90.0, 90.0) if schema.lonlat else ():
+            if any(polygons.contain(np.zeros(1), np.array([pole]), schema.crs)):
+                places = np.vstack([places, [places[0, 0], pole]])
     if schema.lonlat:
         places[:, 0] = schema.space.unwrap(places[:, 0])
     low, high = places.min(axis=0), places.max(axis=0)
@@ -54,7 +57,9 @@ def grid(observations: Observations, resolution: Any, times: Any, within: Any = 
 
     coords = _time_axis(schema, times)
     steps_in_time = math.prod(map(len, coords.values()))
-    counts = np.ceil((high - low) / steps * (1 - 1e-12)) + 1
+    counts = np.ceil((high - low) / steps * (1 - 1e-12))
+    # Centres reach the outermost places. For polygons it is the cells' edges that must.
+    counts += within is None
     if schema.lonlat:
         # No meridian twice, and nothing beyond a pole.
         counts = np.minimum(counts, [np.ceil(360 / steps[0]), np.floor(180 / steps[1]) + 1])

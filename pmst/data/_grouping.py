@@ -76,7 +76,7 @@ def read_grouping(schema: Schema, source: Source, by: Any, sizes: Mapping[Any, i
         if timed and not isinstance(part, str):
             coords[name] = time_variable(schema, pd.Series(labels), name)
         else:
-            coords[name] = xr.Variable(name, np.asarray(labels))
+            coords[name] = xr.Variable(name, _storable(labels))
         codes.append(xr.Variable(dims, own.reshape([sizes[dim] for dim in dims])))
     return Grouping(coords, codes, dict(sizes))
 
@@ -115,3 +115,13 @@ def _part_of(times: pd.Series, part: Any) -> pd.Series:
     if not isinstance(values := getattr(times.dt, part, None), pd.Series):
         raise DataError(f"Dates have no part {part!r}. Try year, month, dayofweek or hour.")
     return pd.to_datetime(values) if part == "date" else values
+
+
+def _storable(labels: pd.Index) -> np.ndarray:
+    """Labels in a form that netCDF can hold."""
+    labels = pd.Index(list(labels), tupleize_cols=False)
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if isinstance(labels, pd.DatetimeIndex):
+        labels = labels.tz_localize(None)
+    return np.asarray(labels.astype(str) if isinstance(labels, pd.IntervalIndex) else labels)

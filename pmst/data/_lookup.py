@@ -1,5 +1,6 @@
 """Covariates at any points, from a raster or a table."""
 
+import os
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -12,10 +13,10 @@ from scipy.spatial import KDTree
 from pmst._errors import DataError
 from pmst.data._areas import moved
 from pmst.data._covariates import require
-from pmst.data._numbers import read_numbers
+from pmst.data._numbers import read_numbers, warn
 from pmst.data._polygons import Lattice
 from pmst.data._schema import Schema
-from pmst.data._source import Source, as_source, crs_of, find, matches, select
+from pmst.data._source import Source, as_source, crs_of, find, geometry_of, keys, matches, select
 
 _OTHER_AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
 _DEGREES = CRS.from_epsg(4326)
@@ -82,7 +83,10 @@ class _Raster(Lookup):
         columns = {}
         for name, variable in self._variables.items():
             if extra := [d for d, size in variable.sizes.items() if d not in cells and size > 1]:
-                raise DataError(f"The covariate {name!r} varies along {extra[0]!r}. Select one.")
+                raise DataError(
+                    f"The covariate {name!r} varies along {extra[0]!r}. If that is time, rename it "
+                    f"to {self._schema.time_name!r}. Otherwise select one value."
+                )
             where = {dim: cells.get(dim, np.zeros(len(x), int))[inside] for dim in variable.dims}
             values = variable.isel({dim: xr.Variable("cell", i) for dim, i in where.items()})
             columns[name] = np.broadcast_to(values.to_numpy(), inside.sum())
@@ -111,9 +115,15 @@ class _Table(Lookup):
         numbers = pd.DataFrame({name: require(read_numbers(table[name])) for name in self._axes})
         places, place = np.unique(self._plain(numbers), axis=0, return_inverse=True)
         self.lattice = _lattice(*places.T)
+        if self.lattice:
+            # Rounded coordinates lie on a lattice too, but seldom side by side.
+            cells = KDTree(places / self.lattice.steps)
+            self.lattice = (
+                self.lattice if np.median(cells.query(cells.data, 3)[0][:, 2]) < 1.1 else None
+            )
         self._tree = KDTree(self._scaled(numbers)[np.unique(place, return_index=True)[1]])
         spacing = np.median(self._tree.query(self._tree.data, 2)[0][:, 1])
-        self._reach = (np.inf, 0.51) if self.lattice else (2, 2 * spacing)
+        self._reach = (np.inf, 0.51) if self.lattice else (2, 4 * spacing)
         return place.ravel()
 
     def _plain(self, table: pd.DataFrame) -> np.ndarray:
@@ -136,10 +146,29 @@ class _Table(Lookup):
 
 def read_lookup(schema: Schema, covariates: Any, wanted: list[str]) -> Lookup | None:
     """For those of the `wanted` columns that the raster or table has, if any."""
+    if isinstance(covariates, str | os.PathLike):
+        raise DataError(
+            "covariates= takes no file. Open it, with rioxarray.open_rasterio or pandas."
+        )
     source = as_source(covariates, wanted[0] if len(wanted) == 1 else "value")
-    names = [name for name in wanted if matches(source, name)]
-    if not names:
+    if not wanted:
+        warn("The fit has no covariates, so covariates= is not used. To mask, clip the polygons.")
         return None
+    if not (names := [name for name in wanted if matches(source, name)]):
+        raise DataError(
+            f"covariates= has {keys(source)[:12]}, and the fit needs {wanted}. Rename them."
+        )
+    if (geometry := geometry_of(source)) is not None and "Polygon" in "".join(
+        set(map(str, geometry.geom_type))
+    ):
+        raise DataError(
+            "covariates= takes a raster or points. For covariates by polygon, cut the targets by "
+            "them with geopandas.overlay, which makes them columns."
+        )
+    if isinstance(source, xr.Dataset) and "mask" in source and "mask" not in names:
+        source = source.assign(
+            {n: source[find(source, n)].where(source["mask"] == 1) for n in names}
+        )
     for axes in (schema.space_names[:2], *_OTHER_AXES) if isinstance(source, xr.Dataset) else ():
         assert isinstance(source, xr.Dataset)
         if all(axis in source.dims and axis in source.coords for axis in axes):

@@ -10,7 +10,7 @@ from pyproj import CRS
 
 from pmst._errors import DataError
 from pmst.data._areas import moved
-from pmst.data._numbers import refuse
+from pmst.data._numbers import refuse, warn
 from pmst.data._source import geometry_of
 
 _AREAS = ("Polygon", "MultiPolygon", "GeometryCollection")
@@ -85,11 +85,14 @@ def shapes_in(given: Any) -> Polygons | None:
         return None
     geometry = geometry_of(given)
     given = given if geometry is None else geometry
-    if not isinstance(given, shapely.Geometry | list | tuple | np.ndarray | pd.Series):
+    arrays = list | tuple | np.ndarray | pd.Series | pd.api.extensions.ExtensionArray
+    if not isinstance(given, shapely.Geometry | arrays):
         return None
     listed = [given] if isinstance(given, shapely.Geometry) else list(given)
     if not any(isinstance(one, shapely.Geometry) for one in listed):
         return None
+    if not all(one is None or isinstance(one, shapely.Geometry) for one in listed):
+        raise DataError("This mixes geometries with other values. For one row, use .iloc[[i]].")
     return Polygons(np.fromiter(listed, object), getattr(given, "crs", None))
 
 
@@ -112,15 +115,34 @@ def read_polygons(given: Any, name: str, crs: CRS | None) -> tuple[Polygons, np.
     cure = "Drop them, or give lines and points a width with .buffer."
     refuse(pd.Series(kinds[codes], index, name="geometry"), bad[codes], "without an area", cure)
     polygons = Polygons(shapes, found.crs).known_to(crs)
-    if polygons.crs and polygons.crs.is_geographic and abs(shapely.bounds(shapes)).max() > 540:
-        raise DataError("These polygons are not in degrees. Give them their own CRS with .set_crs.")
+    if polygons.crs and polygons.crs.is_geographic:
+        _check_degrees(shapes)
     return polygons, codes
 
 
-def cut(shape: Any, count: float, lattice: Lattice | None, degrees: bool) -> np.ndarray:
+def _check_degrees(shapes: np.ndarray) -> None:
+    import shapely
+
+    if abs(shapely.bounds(shapes)).max() > 540:
+        raise DataError("These polygons are not in degrees. Give them their own CRS with .set_crs.")
+    rings = shapely.get_rings(shapely.get_parts(shapely.get_parts(shapes)))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    sides = abs(np.diff(points[:, 0]))[np.diff(ring) == 0]
+    # A band round the whole globe has sides of just 360 degrees.
+    if ((sides > 270) & (sides < 360 - 1e-6)).any():
+        warn(
+            "A polygon has a side that runs most of the way round the globe. If it was torn at "
+            "the date line, pass it in its projected CRS, or with longitudes from 0 to 360."
+        )
+
+
+def cut(
+    shape: Any, count: float, lattice: Lattice | None, degrees: bool, pixels: bool = False
+) -> np.ndarray:
     """The x, y and area of pieces that each have at most a `count`-th of the area.
 
-    Boxes are halved again and again, along the lines of any `lattice`.
+    Boxes are halved again and again, along the lines of any `lattice`. With `pixels`, no piece
+    lies in two of its cells.
     """
     import shapely
 
@@ -132,7 +154,8 @@ def cut(shape: Any, count: float, lattice: Lattice | None, degrees: bool) -> np.
     stretch = np.cos(np.radians(shape.centroid.y)) if degrees else 1
     pieces, corners, done = np.array([shape]), low[None], []
     while len(pieces):
-        axis = int(size[1] > stretch * size[0])
+        wide = size > 1.5 * lattice.steps if pixels and lattice else np.zeros(2, bool)
+        axis = int(wide[1] if wide.sum() == 1 else size[1] > stretch * size[0])
         step = np.where(np.arange(2) == axis, size / 2, 0)
         size, corners = size - step, np.vstack([corners, corners + step])
         whole = np.tile(shapely.area(pieces) > (2 - 1e-9) * size.prod(), 2)
@@ -140,7 +163,8 @@ def cut(shape: Any, count: float, lattice: Lattice | None, degrees: bool) -> np.
         halves[~whole] = shapely.intersection(np.tile(pieces, 2)[~whole], halves[~whole])
         areas = shapely.area(halves)
         large = areas > (1 + 1e-9) * shape.area / count
-        small = ~large & (areas > 1e-12 * shape.area)
+        large |= bool(pixels and lattice and (size > 1.5 * lattice.steps).any())
+        small, large = (part & (areas > 1e-12 * shape.area) for part in (~large, large))
         done.append(np.c_[_centres(halves[small], whole[small]), areas[small]])
         pieces, corners = halves[large], corners[large]
     return np.vstack(done).T

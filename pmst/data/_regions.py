@@ -24,6 +24,10 @@ from pmst.data._targets import Block, read_targets
 _PORTION = 100_000
 # A polygon starts with so many cells for each observed place in it, within these limits.
 _A_PLACE, _LEAST, _MOST = 10, 48, 4096
+# Covariates are read in at most so many cells: of all distinct polygons, and of all rows.
+_MOST_CUT, _MOST_READ = 400_000, 3_000_000
+# Up to so many of a raster's cells are each kriged, too.
+_MOST_KRIGED = 20_000
 
 
 class Portion(NamedTuple):
@@ -44,11 +48,16 @@ class Regions(ABC):
     schema: Schema
     grouping: Grouping
     areas: bool
+    #: Whether it is a grid that has neither areas nor weights.
+    unweighed = False
     #: Whether the cells only stand for polygons, and so can be made finer.
     continuous = False
+    #: The levels at which to read covariates that are finer than the cells: the best, then any to
+    #: check it by.
+    fine_levels: tuple[Any, ...] = ()
 
     @abstractmethod
-    def portions(self, level: int = 0, wanted: np.ndarray | None = None) -> Iterator[Portion]:
+    def portions(self, level: Any = 0, wanted: np.ndarray | None = None) -> Iterator[Portion]:
         """The cells of the `wanted` groups. Each `level` doubles a polygon's number of cells."""
 
     def check_cover(self, weights: np.ndarray) -> None:
@@ -71,9 +80,10 @@ class _Targets(Regions):
         if weights is None and isinstance(source, xr.Dataset) and len(names) == 2:
             areas = cell_areas(schema, *(targets.coords[find(source, name)] for name in names))
         self.areas = areas is not None
+        self.unweighed = weights is None and areas is None and isinstance(source, xr.Dataset)
         self._weights = _read_weights(weights, source, sizes) if areas is None else areas
 
-    def portions(self, level: int = 0, wanted: np.ndarray | None = None) -> Iterator[Portion]:
+    def portions(self, level: Any = 0, wanted: np.ndarray | None = None) -> Iterator[Portion]:
         for start in range(0, self._targets.size, _PORTION):
             block = self._targets.block(start, start + _PORTION)
             cells = start + np.flatnonzero(block.valid)
@@ -105,15 +115,29 @@ class _Polygons(Regions):
         self._weights = _checked(_read_weights(weights, source, sizes).set_dims(sizes).to_numpy())
         self._lattice, lookup = None, self._lookup
         # In degrees a projected polygon may be torn, at a pole or the date line.
-        if lookup and lookup.lattice and (lookup.crs == polygons.crs or not _degrees(lookup.crs)):
+        if lookup and lookup.lattice and (_degrees(polygons.crs) or not _degrees(lookup.crs)):
             self._lattice, polygons = lookup.lattice, polygons.to(lookup.crs)
         places = rows.table[axes].drop_duplicates().to_numpy().T
         inside = [one.sum() for one in polygons.contain(places[0], places[1], schema.crs)]
         self._counts = np.clip(_A_PLACE * np.array(inside), _LEAST, _MOST)
-        self._polygons, self._cut = polygons, dict[tuple[int, int], np.ndarray]()
+        self._polygons, self._cut = polygons, dict[tuple[int, Any], np.ndarray]()
+        self._pixels = False
+        if lookup:
+            self._plan_fine_cells()
         if not any(inside):
             cells = np.hstack([self._cells(k, -2)[:2] for k in range(len(inside))])
             _warn_if_far(schema, places, cells)
+
+    def _plan_fine_cells(self) -> None:
+        """One for each of a raster's cells if that can be afforded, and otherwise many."""
+        areas = np.array([shape.area for shape in self._polygons.shapes])
+        wanted = areas / self._lattice.steps.prod() if self._lattice else 16.0 * self._counts
+        share = min(1, _MOST_CUT / wanted.sum(), _MOST_READ / wanted[self._shape].sum())
+        self._pixels = self._lattice is not None and share == 1
+        self._fine = self._counts if self._pixels else np.maximum(share * wanted, 2 * self._counts)
+        self.fine_levels = ("finest",) if self._pixels else ("finest", "fine")
+        if self._pixels and wanted[self._shape].sum() <= _MOST_KRIGED:
+            self.fine_levels = ()
 
     def _read_rows(self, rows: Observations, source: Any, needed: list[str]) -> pd.DataFrame:
         """The clean columns that hold for the whole of each row's polygon."""
@@ -132,17 +156,26 @@ class _Polygons(Regions):
         table = select(source, own + schema.optional_in(source))
         return schema.clean(table.assign(**rows.table[self._axes].iloc[0]))
 
-    def _cells(self, shape: int, level: int) -> np.ndarray:
+    def _cells(self, shape: int, level: Any) -> np.ndarray:
         """The places in the fit's CRS, and the true areas."""
         if (shape, level) not in self._cut:
-            (shapes, crs), count = self._polygons, self._counts[shape] * 2.0**level
+            (shapes, crs), fine = self._polygons, level in self.fine_levels
+            count = self._counts[shape] * 2.0**level if not fine else self._fine[shape]
+            count, pixels = (
+                count / 4 if level == "fine" else count,
+                self._pixels and (fine or not self.fine_levels),
+            )
             x, y, areas = np.full((3, 1), np.nan)
             if shapes[shape].area > 0:
-                x, y, areas = cut(shapes[shape], count, self._lattice, _degrees(crs))
-            # A cell's centre stands for its surroundings, even if a station is just there.
-            x = x + 1e-3 * np.sqrt(areas)
+                x, y, areas = cut(shapes[shape], count, self._lattice, _degrees(crs), pixels)
+            # A centre must not be a station, nor always take the same side of a pixel's edge.
+            x, y = [x, y] + 1e-3 * np.sqrt(areas) * np.random.default_rng(0).normal(
+                size=(2, len(x))
+            )
             found = np.vstack([moved(x, y, crs, self.schema.crs), areas])
-            found[2] *= area_scale(self.schema, crs, x, y)
+            # At Gauss's two points, since a large cell is distorted unevenly.
+            ends = np.sqrt(areas / 12) * [[-1], [1]]
+            found[2] *= area_scale(self.schema, crs, x + ends, y + ends).mean(axis=0)
             if not np.isfinite(found).all():
                 raise DataError(
                     f"The polygon in row {self._table.index[self._shape == shape][0]} cannot be "
@@ -151,7 +184,7 @@ class _Polygons(Regions):
             self._cut[shape, level] = found
         return self._cut[shape, level]
 
-    def portions(self, level: int = 0, wanted: np.ndarray | None = None) -> Iterator[Portion]:
+    def portions(self, level: Any = 0, wanted: np.ndarray | None = None) -> Iterator[Portion]:
         rows = np.argsort(self._groups, stable=True)
         rows = rows[(self._weights[rows] > 0) & (wanted is None or wanted[self._groups[rows]])]
         sizes = np.array([self._cells(shape, level).shape[1] for shape in self._shape[rows]], int)
@@ -178,8 +211,7 @@ class _Polygons(Regions):
             warn(
                 f"The covariates do not cover {short.sum():,} of {np.count_nonzero(whole):,} "
                 f"groups: {self.grouping.describe(worst)} lacks {lost[worst]:.0%} of its area. "
-                "The results hold for the rest, which their coordinate 'area' gives. Extend the "
-                "covariates, or clip the polygons."
+                "The results hold for the rest. Extend the covariates, or clip the polygons."
             )
 
 
@@ -231,6 +263,8 @@ def _read_weights(weights: Any, source: Source, sizes: dict[Any, int]) -> xr.Var
             return xr.Variable(tuple(sizes), np.broadcast_to(values, shape))
         if isinstance(source, xr.Dataset):
             weights = weights.reindex_like(source)
+            if weights.isnull().all():
+                raise ValueError("their coordinates are not the grid's; use .interp_like")
         if any(sizes.get(dim) != size for dim, size in weights.sizes.items()):
             raise ValueError(f"they have the sizes {dict(weights.sizes)}")
     except ValueError as error:

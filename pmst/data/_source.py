@@ -21,10 +21,12 @@ _NESTED = (list, dict, set, frozenset, np.ndarray, pd.Series)
 
 def as_source(data: Any, name: str = "value") -> Source:
     """Return a DataFrame or a Dataset. An unnamed array is called `name`."""
-    if isinstance(data, pd.DataFrame | xr.Dataset):
-        return data
     if isinstance(data, xr.DataArray):
-        return data.to_dataset(name=name if data.name is None or data.name in data.coords else None)
+        data = data.to_dataset(name=name if data.name is None or data.name in data.coords else None)
+    if isinstance(data, xr.Dataset):
+        return _decoded(data)
+    if isinstance(data, pd.DataFrame):
+        return data
     if isinstance(data, pd.Series):
         return data.to_frame(name if data.name is None else data.name)
     if hasattr(data, "to_pandas"):
@@ -39,6 +41,18 @@ def as_source(data: Any, name: str = "value") -> Source:
     raise DataError(
         f"Expected a DataFrame, GeoDataFrame or xarray object, got {type(data).__name__}.{cure}"
     )
+
+
+def _decoded(data: xr.Dataset) -> xr.Dataset:
+    """Turn a declared code for "no data" into NaN. rioxarray, for one, leaves it by default."""
+    marks = {"_FillValue", "missing_value"}
+    coded = [name for name, variable in data.items() if marks & set(variable.attrs)]
+    if not coded:
+        return data
+    bare = xr.Dataset({name: data.variables[name].copy(deep=False) for name in coded})
+    for variable in bare.variables.values():
+        variable.encoding = {}
+    return data.assign(xr.decode_cf(bare, decode_times=False, decode_timedelta=False).variables)
 
 
 def keys(source: Source) -> list[Any]:

@@ -39,6 +39,11 @@ def aggregate(
 
     ``at(count)`` is the fit at that many draws of its parameters.
     """
+    if total and regions[0].unweighed:
+        raise DataError(
+            "The areas of these cells cannot be told from their coordinates. Pass them as "
+            "weights=, or weights=1 for a plain sum."
+        )
 
     def kriger(variable: int, count: int) -> Predictor:
         return at(min(count, posterior_draws)).of(variable)
@@ -88,11 +93,13 @@ def _labelled(named: Any, census: Census, request: Request, total: bool) -> xr.D
     for name, (first, array) in named.items():
         attrs = result_attrs(schema, name)
         if total:
-            attrs["long_name"] = attrs["long_name"].replace(schema.response, "the total", 1)
+            attrs["long_name"] = "total: " + attrs["long_name"]
         if total and name != "exceedance" and (unit := attrs.pop("units", None)):
             attrs |= {"units": f"{unit} × {area}"} if area and census.regions.areas else {}
         variables[name] = (first + dims, array.reshape(array.shape[:-1] + grouping.shape), attrs)
     if census.regions.areas:
-        attrs = {"long_name": "area, summed over times"} | ({"units": area} if area else {})
+        attrs = {"long_name": "area × weights, summed over times"} | (
+            {"units": area} if area else {}
+        )
         coords["area"] = xr.Variable(dims, census.weights.reshape(grouping.shape), attrs)
     return xr.Dataset(variables, coords)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from pmst.results._thinning import Thinned, thinned
 _CELLS, _LEAST, _MOST = 8000, 32, 2000
 # The most krigings (cells × draws) for the means.
 _KRIGINGS = 100_000
-# Refining may take so many cells that are kriged, so many that are not, and so many doublings.
-_MOST_KRIGED, _MOST_CELLS, _MOST_LEVELS = 200_000, 5_000_000, 8
+# Refining may take so many more cells, and so many doublings.
+_MOST_KRIGED, _MOST_LEVELS = 200_000, 8
 # In sds: the change from a quarter of the cells at which a mean has settled, and a bad one.
 _SETTLED, _UNSETTLED = 0.08, 0.25
 
@@ -38,25 +38,42 @@ class Census:
             np.minimum.at(self.corners, groups, np.c_[block.X[:, :-1], -block.X[:, :-1]])
             self._counts += np.bincount(groups, minlength=size)
             self.weights += np.bincount(groups, weights, size)
-        regions.check_cover(self.weights)
+        if not regions.fine_levels or not self.weights.any():
+            regions.check_cover(self.weights)
         quota = np.clip(_CELLS / np.count_nonzero(self._counts), _LEAST, _MOST)
         shares = np.minimum(quota / np.maximum(self._counts, 1), 1)
         self.whole = shares.min() == 1 and not regions.continuous
         self.kriger = at(int(np.clip(_KRIGINGS // self._counts.sum(), 2, 8)))
-        (self._means, self._slopes), parts = np.zeros((2, size)), []
+        (self._means, self._levels), parts = np.zeros((2, size)), []
         for portion in regions.portions():
             portion = portion._replace(weights=portion.weights / self.weights[portion.groups])
-            (means, slopes), sizes = (expected := self._expected(portion.block)), portion.weights
-            self._means += np.bincount(portion.groups, portion.weights * means, size)
-            self._slopes += np.bincount(portion.groups, portion.weights * slopes, size)
+            (means, slopes, field), sizes = self._expected(portion.block), portion.weights
+            self._means += np.bincount(portion.groups, sizes * means, size)
+            field -= self._trend(portion.block)
+            self._levels += np.bincount(portion.groups, sizes * field, size)
             if self.kriger.transform.explosive:
                 # Errors grow with the value, and so should a cell's chance of being drawn.
                 sizes = sizes * (abs(means) + 0.1 * np.median(abs(means)) + 1e-100)
-            parts.append(thinned(portion, expected, sizes, shares, regions.continuous))
+            parts.append(
+                thinned(portion, np.array([means, slopes]), sizes, shares, regions.continuous)
+            )
         self.sample = Thinned.joined(parts)
+        # Covariates need no kriging, and so are read far more finely. Their part of each mean is
+        # a guess from the trend alone, and the cells above are left with the rest.
+        self._factors, present = np.ones(size), self.weights > 0
+        self._guess = coarse = self._at_level(0, present, kriged=False)[0]
+        if self.kriger.transform.name:
+            self._factors = np.divide(self._means, coarse, np.ones(size), where=abs(coarse) > 0)
+            self._guess = coarse = coarse * self._factors
+        self._rest, self._unsure = self._means - coarse, np.zeros(size)
+        if regions.fine_levels:
+            best, *checks = (self._at_level(n, present, kriged=False) for n in regions.fine_levels)
+            self._guess, self.weights = best
+            self._unsure = abs(best[0] - (checks or [best])[0][0])
+            regions.check_cover(self.weights)
 
     def _expected(self, block: Block) -> np.ndarray:
-        """Each cell's mean, and how fast that rises with the field."""
+        """Each cell's mean, how fast that rises with the field, and the field's own mean."""
 
         def work(rows: np.ndarray) -> np.ndarray:
             field = self.kriger.field(some := block.take(rows))
@@ -64,7 +81,7 @@ class Census:
             both = field, replace(field, means=field.means + step)
             found = (self.kriger.measured(one, some) if self._noise else one for one in both)
             mean, moved = (one.moments()[0] for one in found)
-            return np.array([mean, (moved - mean) / step])
+            return np.array([mean, (moved - mean) / step, field.means.mean(axis=0)])
 
         return self.kriger.posterior.in_chunks(work, block.X, False)
 
@@ -72,15 +89,16 @@ class Census:
         (centre, root), (trend,) = self.kriger.model.coefficients, self.kriger.posterior.trends([0])
         return self.kriger.embedded(block).design @ (centre + root @ trend.mean[: root.shape[1]])
 
-    def _at_level(self, kriged: bool, level: int, wanted: np.ndarray) -> np.ndarray:
-        """The trend's part of each group's mean, or the rest, which has to be `kriged`."""
+    def _at_level(self, level: Any, wanted: np.ndarray, kriged: bool) -> np.ndarray:
+        """Each group's guess from the trend, or the rest, which is `kriged`; and its weight."""
         sums, weights = np.zeros((2, len(wanted)))
         for block, own, groups in self.regions.portions(level, wanted):
-            values = self._slopes[groups] * self._trend(block)
-            values = self._expected(block)[0] - values if kriged else values
+            guess = self.kriger.transform.inverse(self._trend(block) + self._levels[groups])
+            guess = guess * self._factors[groups]
+            values = self._expected(block)[0] - guess if kriged else guess
             sums += np.bincount(groups, own * values, len(wanted))
             weights += np.bincount(groups, own, len(wanted))
-        return sums / np.where(weights > 0, weights, np.nan)
+        return np.array([sums / np.where(weights > 0, weights, np.nan), weights])
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         """Move the sample's simulated averages to the mean of all the cells."""
@@ -99,39 +117,25 @@ class Census:
         return np.minimum(values, 1) if chance else values
 
     def _refined(self, sds: np.ndarray) -> np.ndarray:
-        """The means from ever finer cells. A trend may need far more, and can afford them."""
-        sds = np.maximum(sds, 1e-9 * abs(self._means) + 1e-300)
-        trend = self._at_level(False, 0, self.weights > 0)
-        (rest, first), (trend, second) = (
-            self._settled(partial(self._at_level, kriged), start, sds, most)
-            for kriged, start, most in (
-                (True, self._means - trend, _MOST_KRIGED),
-                (False, trend, _MOST_CELLS),
-            )
-        )
-        change = np.maximum(first, second)
-        if (rough := change > _UNSETTLED).any():
-            worst = int(np.nanargmax(change))
-            warn(
-                f"The mean has not settled in {rough.sum():,} group(s): finer cells moved "
-                f"{self.regions.grouping.describe(worst)} by {change[worst]:.2g} sd. Ask for fewer "
-                "groups at a time, or pass a fine grid in place of the polygons.",
-                FitWarning,
-            )
-        return rest + trend
-
-    def _settled(
-        self, at_level: Callable[..., np.ndarray], means: np.ndarray, sds: np.ndarray, left: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Refine the worst groups while cells are `left`. Also gives each one's last change."""
-        level, change = 0, abs(means - at_level(-2, self.weights > 0)) / sds
-        means, left = means.copy(), max(left, 4 * self._counts.sum())
+        """The means from ever finer cells, the worst groups first, while effort is left."""
+        sds, rest = np.maximum(sds, 1e-9 * abs(self._means) + 1e-300), self._rest.copy()
+        change = abs(rest - self._at_level(-2, self.weights > 0, kriged=True)[0]) / sds
+        level, left = 0, max(_MOST_KRIGED, 4 * self._counts.sum())
         while len(worst := np.flatnonzero(change > _SETTLED)):
             level, worst = level + 2, worst[np.argsort(-change[worst])]
             costs = np.cumsum(self._counts[worst] * 2.0**level)
             if level > _MOST_LEVELS or not len(some := worst[costs <= left]):
                 break
             left -= costs[len(some) - 1]
-            finer = at_level(level, np.isin(np.arange(len(means)), some))[some]
-            change[some], means[some] = abs(finer - means[some]) / sds[some], finer
-        return means, change
+            finer = self._at_level(level, np.isin(np.arange(len(rest)), some), kriged=True)[0][some]
+            change[some], rest[some] = abs(finer - rest[some]) / sds[some], finer
+        change = np.fmax(change, self._unsure / sds)
+        if (rough := change > _UNSETTLED).any():
+            first = int(np.nanargmax(change))
+            warn(
+                f"The mean has not settled in {rough.sum():,} group(s): finer cells moved "
+                f"{self.regions.grouping.describe(first)} by {change[first]:.2g} sd. Ask for fewer "
+                "groups at a time, or average the covariates onto a coarser raster.",
+                FitWarning,
+            )
+        return rest + self._guess

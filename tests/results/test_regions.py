@@ -107,6 +107,44 @@ def test_covariates_come_from_the_cell_that_holds_each_point(fit, form):
     agrees(found, *brute(cells, np.full(len(cells), 1 / len(cells))))
 
 
+@pytest.mark.parametrize(("transform", "kriged"), [(None, 0), ("sqrt", 0), ("log", 20_000)])
+def test_a_fine_raster_counts_pixel_by_pixel(transform, kriged, monkeypatch):
+    monkeypatch.setattr("pmst.data._regions._MOST_KRIGED", kriged)
+    fit, axis = known.fit_at(DATA, transform=transform, points=POINTS), np.arange(1, 200, 2.0)
+    raster = xr.DataArray(np.tile(axis / 50, (100, 1)), {"y": axis, "x": axis}, name="w")
+    raster[51:54, 21:24], raster[:, :5] = 25, -9999
+    raster.attrs["_FillValue"] = -9999
+    with pytest.warns(pmst.DataWarning, match="lacks 12% of its area"):
+        found = fit.total(shapely.box(0, 0, 81, 200), times=2, covariates=raster, random_seed=0)
+    cells = raster[:, 5:41].to_dataframe().reset_index().assign(t=2)
+    areas = np.where(cells["x"] > 80, 2, 4)
+    mean = fit.predict(cells, noise=False)["mean"].values @ areas
+    assert found["area"].item() == pytest.approx(71 * 200)
+    assert found["mean"].item() == pytest.approx(mean, abs=0.05 * found["sd"].item())
+
+
+def test_rounded_points_are_not_taken_for_a_raster(fit):
+    points = pd.DataFrame(np.random.default_rng(0).uniform(0, 99, (150, 2)), columns=["x", "y"])
+    square, points = shapely.box(20, 20, 80, 80), points.round().drop_duplicates().assign(w=1)
+    assert fit.total(square, times=1, covariates=points)["area"].item() == pytest.approx(3600)
+
+
+def test_a_grid_within_boxes_has_their_area_even_without_its_empty_columns(fit):
+    grid = fit.grid(10, times=1, within=[shapely.box(0, 0, 50, 40), shapely.box(90, 0, 120, 40)])
+    grid = grid.assign(w=0).isel(x=grid["mask"].any("y").values)
+    assert fit.total(grid)["area"].item() == pytest.approx(80 * 40)
+    with pytest.raises(DataError, match="Pass them as weights="):
+        fit.total(grid.isel(y=[1]))
+
+
+def test_any_labels_can_be_saved(fit, tmp_path):
+    when = pd.date_range("2020", periods=len(DATA), freq="5D", tz="CET")
+    labels = {"a": pd.cut(DATA["x"], 2), "b": when.tz_localize(None).to_period("Y")}
+    result = fit.average(DATA.assign(**labels, c=when[0]), by=["a", "b", "c"])
+    result.to_netcdf(tmp_path / "means.nc")
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "means.nc"), result)
+
+
 def test_covariates_may_change_in_time(fit):
     region, series = REGIONS[:1].drop(columns="w"), pd.DataFrame({"t": [3, 2], "w": [5.0, -5.0]})
     wanted = fit.average(region.merge(series, how="cross"), by="t", random_seed=0)
@@ -182,8 +220,15 @@ def test_a_grid_within_polygons_covers_and_masks_them(globe):
     ring = shapely.box(172, 50, 190, 60) - shapely.box(176, 53, 184, 57)
     grid = globe.grid(100, within=gpd.GeoSeries([ring.segmentize(0.1)], crs=4326).to_crs(3832))
     lat, lon = xr.broadcast(grid["lat"], grid["lon"] % 360)
-    assert lon.min() <= 172.01 and lon.max() >= 189.99 and lon.size < 250
+    assert lon.min() <= 172.8 and lon.max() >= 189.2 and lon.size < 250
     np.testing.assert_array_equal(grid["mask"], shapely.contains_xy(ring, lon.values, lat.values))
+
+
+def test_a_grid_round_a_pole_reaches_it_and_a_torn_polygon_gets_a_warning(globe):
+    cap = gpd.GeoSeries([shapely.Point(0, 0).buffer(5e5)], crs=3413)
+    assert globe.grid(50, within=cap)["lat"].max() > 89.5
+    with pytest.warns(pmst.DataWarning, match="torn at the date line"):
+        globe.grid(500, within=shapely.box(-175, 50, 175, 60))
 
 
 def test_dates_are_grouped_by_a_part_or_a_frequency():
@@ -211,7 +256,7 @@ def test_polygons_in_another_unit_get_a_warning(fit):
 
 
 def test_a_mean_that_finer_cells_still_move_gets_a_warning(fit, monkeypatch):
-    monkeypatch.setattr(_census, "_MOST_LEVELS", 0)
+    monkeypatch.setattr("pmst.data._regions._MOST_CUT", 100)
     axis = np.arange(0.5, 300)
     wild = xr.DataArray(np.random.default_rng(0).normal(0, 300, (300, 300)), {"y": axis, "x": axis})
     with pytest.warns(pmst.FitWarning) as caught:
@@ -235,6 +280,9 @@ def test_a_mean_that_finer_cells_still_move_gets_a_warning(fit, monkeypatch):
         (REGIONS, {"times": 2, "weights": [1, -1, 1]}, "at least 0"),
         (REGIONS, {"times": 2, "covariates": RASTER.expand_dims(z=2)}, "varies along 'z'"),
         (REGIONS, {"times": 2, "covariates": DATA.drop(columns="t")}, "different values"),
+        (REGIONS, {"times": 2, "covariates": RASTER.rename("dem")}, "Rename them"),
+        (REGIONS, {"times": 2, "covariates": REGIONS}, "overlay"),
+        (REGIONS.iloc[0], {"times": 2}, "For one row"),
         (DATA, {"covariates": RASTER}, "is for polygons"),
     ],
 )
