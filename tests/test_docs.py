@@ -20,6 +20,7 @@ GROUPS |= {page.stem: [page] for page in TEXTS if page not in COURSE and "```pyt
 
 
 @pytest.mark.manual
+@pytest.mark.filterwarnings("ignore:The mean misleads")
 @pytest.mark.parametrize("group", GROUPS)
 def test_the_code_runs(group, tmp_path, monkeypatch, real_data):
     monkeypatch.chdir(tmp_path)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from pmst._errors import DataError
@@ -77,8 +77,7 @@ def maps(
     figure, axes = panels(ax, count, columns if shape > 0.6 or len(times) > 1 else 1, size)
     for j, layer in enumerate(layers):
         own = axes[j :: len(layers)]
-        low, high = (0, 1) if layer.name == "exceedance" else (layer.min(), layer.max())
-        norm = Normalize(float(low), float(high))
+        norm = _scale(layer)
         for axis, time in zip(own, times, strict=True):
             image = _draw(axis, _at(layer, names[2], time), names, norm, ground.placed(axis))
             which = f"{layer[VARIABLE].item()}: " if VARIABLE in layer.coords else ""
@@ -99,6 +98,16 @@ def _layers(array: xr.DataArray) -> list[xr.DataArray]:
     for dim in {"threshold", "quantile", "draw"} & set(array.dims):
         return [array.isel({dim: i}) for i in range(array.sizes[dim])]
     return [array]
+
+
+def _scale(layer: xr.DataArray) -> Normalize:
+    if layer.name == "exceedance":
+        return Normalize(0, 1)
+    low, most, high = np.nanquantile(layer, [0, 0.9, 1])
+    # A few peaks would leave all the rest in one colour.
+    if low > 0 and high > 10 * most:
+        return LogNorm(max(low, most / 100), high, clip=True)
+    return Normalize(low, high)
 
 
 def _label(layer: xr.DataArray) -> str:

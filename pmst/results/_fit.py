@@ -323,9 +323,11 @@ class Fit:
         return self._aggregate(regions, asked, random_seed, total=True)
 
     @_on_its_cores
-    def _aggregate(self, regions: Any, asked: tuple, seed: Any, total: bool) -> xr.Dataset:
+    def _aggregate(
+        self, regions: Any, asked: tuple[Request, bool, int, int], seed: Any, total: bool
+    ) -> xr.Dataset:
         rng, at = np.random.default_rng(seed), cache(partial(predictor_of, self))
-        found = _aggregate.aggregate(at, regions, *asked, rng=rng, total=total)
+        found = _aggregate.aggregate(at, regions, *asked, rng, total)
         return _predict.by_variable(found, self._rows)
 
     @_on_its_cores

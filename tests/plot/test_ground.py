@@ -60,3 +60,10 @@ def test_a_geotiff_has_the_crs_and_the_values_in_place(mapped, tmp_path):
         x, y = back.transform(float(cell["east"]), float(cell["north"]))
         assert [x, y] == pytest.approx([cell["east"].item(), cell["north"].item()])
         assert read.sel(x=x, y=y, method="nearest").item() == pytest.approx(cell.item())
+
+
+def test_a_few_peaks_get_a_log_scale(mapped):
+    peaked = mapped[0].copy(deep=True)
+    peaked["mean"][5, 7] *= 1000
+    scales = [pmst.plot.maps(one, "mean").axes[1].get_yscale() for one in (mapped[0], peaked)]
+    assert scales == ["linear", "log"]
