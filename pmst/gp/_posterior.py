@@ -220,20 +220,24 @@ class Posterior:
 
         return Predictive(*stacked(each(one, self._all)), Transform())
 
-    def covariance_of_sums(self, query: Query, blocks: Sequence[Any]) -> list[np.ndarray]:
-        """For each sparse array of weights (targets × sums): the field's, averaged over draws.
+    def covariance_of_sums(
+        self, query: Query, guess: Query, blocks: Sequence[Any]
+    ) -> list[np.ndarray]:
+        """The field's, averaged over draws. Unlike `joint`, it misses no correlation.
 
-        Unlike `joint`, it misses no correlation however large the data.
+        Each block has two sparse arrays (targets × sums): the weights, and those of roughly the
+        same sums over the fewer targets in `guess`.
         """
-        errors = errors_of_sums(self.plan, query.X)
+        errors = errors_of_sums(self.plan, query.X, guess.X)
 
         def one(i: int) -> list[np.ndarray]:
             of, (design, unseen) = errors(*self.at(i)), query.columns(i)
-            design, factor = self.standardised(design, i), query.factor(i)
+            design, factors = self.standardised(design, i), (query.factor(i), guess.factor(i))
 
-            def block(weights: Any) -> np.ndarray:
-                new = unseen.T @ weights
-                return of(sparse.csr_array(weights * factor), weights.T @ design) + new.T @ new
+            def block(pair: Any) -> np.ndarray:
+                scaled = [sparse.csr_array(w * f) for w, f in zip(pair, factors, strict=True)]
+                new = unseen.T @ pair[0]
+                return of(scaled[0], scaled[1], pair[0].T @ design) + new.T @ new
 
             return list(each(block, blocks))
 

@@ -13,7 +13,9 @@ from pmst.results._predictor import Predictor
 from pmst.results._thinning import Thinned, thinned
 
 # The sample has about so many cells in all, within these limits for each group.
-_CELLS, _LEAST, _MOST = 8000, 32, 2000
+_CELLS, _LEAST, _MOST = 8000, 20, 2000
+# The kernel's own covariance is cheaper, and gets a second sample if the first has fewer a group.
+_LARGER, _ALL_LARGER = 200, 200_000
 # The most krigings (cells × draws) for the means.
 _KRIGINGS = 100_000
 # Refining may take so many more cells, and so many doublings.
@@ -26,7 +28,8 @@ class Census:
     """One variable's groups: their `weights`, and a `sample` whose weights sum to about 1 in each.
 
     ``at(count)`` is the fit at that many draws. The `kriger` has few, so as to afford every cell.
-    The sample is `whole` if it holds them all. Groups that share places have the same `corners`.
+    The sample is `whole` if it holds them all, and may have a `larger` twin.
+    Groups that share places have the same `corners`.
     """
 
     def __init__(self, regions: Regions, at: Callable[[int], Predictor], noise: bool) -> None:
@@ -41,8 +44,10 @@ class Census:
         if not regions.fine_levels or not self.weights.any():
             regions.check_cover(self.weights)
         quota = np.clip(_CELLS / np.count_nonzero(self._counts), _LEAST, _MOST)
-        shares = np.minimum(quota / np.maximum(self._counts, 1), 1)
-        self.whole = shares.min() == 1 and not regions.continuous
+        larger = min(_LARGER, _ALL_LARGER / np.count_nonzero(self._counts))
+        most, counts = np.maximum(self._counts, 2 * _LARGER), np.maximum(self._counts, 1)
+        shares = [np.minimum(n, most) / counts for n in sorted({quota, max(quota, larger)})]
+        self.whole = shares[0].min() >= 1 and not regions.continuous
         self.kriger = at(int(np.clip(_KRIGINGS // self._counts.sum(), 2, 8)))
         (self._means, self._levels), parts = np.zeros((2, size)), []
         for portion in regions.portions():
@@ -54,10 +59,10 @@ class Census:
             if self.kriger.transform.explosive:
                 # Errors grow with the value, and so should a cell's chance of being drawn.
                 sizes = sizes * (abs(means) + 0.1 * np.median(abs(means)) + 1e-100)
-            parts.append(
-                thinned(portion, np.array([means, slopes]), sizes, shares, regions.continuous)
-            )
-        self.sample = Thinned.joined(parts)
+            expected = np.array([means, slopes])
+            parts.append([thinned(portion, expected, sizes, s, regions.continuous) for s in shares])
+        samples = [Thinned.joined(list(own)) for own in zip(*parts, strict=True)]
+        self.sample, self.larger = samples[0], samples[-1]
         # Covariates need no kriging, and so are read far more finely. Their part of each mean is
         # a guess from the trend alone, and the cells above are left with the rest.
         self._factors, present = np.ones(size), self.weights > 0

@@ -18,6 +18,7 @@ from pmst.data import Block
 from pmst.engines import is_sequential
 from pmst.results._census import Census
 from pmst.results._predictor import Predictor
+from pmst.results._thinning import Thinned
 
 # The cells that are simulated at once, and a block's least and most groups.
 _AT_ONCE, _LEAST, _MOST = 45_000, 12, 240
@@ -87,28 +88,25 @@ def _batch(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Simulations × each group's variables in turn, and the share that was sampling error."""
-    groups, each = np.concatenate(blocks), predictor.each()
-    samples = [one.sample.take(np.isin(one.sample.groups, groups)) for one in censuses]
-    cells = Block.joined([one.embedded(s.block) for one, s in zip(each, samples, strict=True)])
-    position, width = np.zeros(len(censuses[0].weights), int), len(groups) * len(each)
-    position[groups] = np.arange(0, width, len(each))
-    column = np.concatenate([position[s.groups] + v for v, s in enumerate(samples)])
-    *parts, slopes = np.hstack([[s.weights, s.contrast, s.slopes] for s in samples])
-    # The sums' columns, and then their contrasts'.
-    weights = sparse.hstack([by_group(part, column, width) for part in parts], format="csr")
-    linear, back = sparse.csr_array(weights * slopes[:, None]), predictor.back(cells)
+    groups, variables = np.concatenate(blocks), len(censuses)
+    cells, weights, linear = _cells(predictor, [one.sample for one in censuses], groups)
+    width, back = len(groups) * variables, predictor.back(cells)
 
     def reduce(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         return np.hstack([back(values) @ weights, errors @ linear])
 
     found = predictor.posterior.sample(predictor.whole(cells, noise), count, rng, reduce, True)
     sums, contrasts, field, field_contrasts = np.split(found, 4, axis=1)
-    ends = np.cumsum([len(block) * len(each) for block in blocks])
+    ends = np.cumsum([len(block) * variables for block in blocks])
     columns = np.split(np.arange(width), ends[:-1])
     excess = [_covariance(contrasts[:, own]) for own in columns]
-    if is_sequential(predictor.posterior.plan, len(column)):
-        kriger, pairs = censuses[0].kriger, [linear[:, np.r_[own, width + own]] for own in columns]
-        exact = kriger.posterior.covariance_of_sums(kriger.query(cells), pairs)
+    if is_sequential(predictor.posterior.plan, len(cells.X)):
+        more, _, finer = _cells(predictor, [one.larger for one in censuses], groups)
+        # The kriging of the simulated sums is a first guess at that of the finer ones.
+        guess = sparse.csr_array(linear * (np.arange(2 * width) < width))
+        pairs = [[part[:, np.r_[own, width + own]] for part in (finer, guess)] for own in columns]
+        kriger = censuses[0].kriger
+        exact = kriger.posterior.covariance_of_sums(kriger.query(more), kriger.query(cells), pairs)
         for extra, own, right in zip(excess, columns, exact, strict=True):
             extra += _covariance(field[:, own]) - right[: len(own), : len(own)]
             extra -= _covariance(field_contrasts[:, own]) - right[len(own) :, len(own) :]
@@ -116,6 +114,23 @@ def _batch(
         sums[:, own] = _less(sums[:, own], extra) if extra.any() else sums[:, own]
     added = contrasts.var(axis=0)
     return sums, added / np.maximum(added + sums.var(axis=0), 1e-300)
+
+
+def _cells(
+    predictor: Predictor, samples: Sequence[Thinned], groups: np.ndarray
+) -> tuple[Block, Any, Any]:
+    """All variables' cells in some groups; their weights, and those times the cells' slopes.
+
+    The weights' columns are each group's variables in turn, and then their contrasts.
+    """
+    each, samples = predictor.each(), [s.take(np.isin(s.groups, groups)) for s in samples]
+    cells = Block.joined([one.embedded(s.block) for one, s in zip(each, samples, strict=True)])
+    position, width = np.zeros(groups.max() + 1, int), len(groups) * len(each)
+    position[groups] = np.arange(0, width, len(each))
+    column = np.concatenate([position[s.groups] + v for v, s in enumerate(samples)])
+    *parts, slopes = np.hstack([[s.weights, s.contrast, s.slopes] for s in samples])
+    weights = sparse.hstack([by_group(part, column, width) for part in parts], format="csr")
+    return cells, weights, sparse.csr_array(weights * slopes[:, None])
 
 
 def _covariance(values: np.ndarray) -> np.ndarray:

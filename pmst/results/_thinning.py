@@ -42,26 +42,32 @@ class Thinned(NamedTuple):
 def thinned(
     portion: Portion, expected: np.ndarray, sizes: np.ndarray, shares: np.ndarray, continuous: bool
 ) -> Thinned:
-    """About a share of each group's cells. A cell is drawn in proportion to its size."""
-    order, parts = np.argsort(portion.groups, stable=True), []
+    """About a share of each group's cells. A cell is drawn in proportion to its size.
+
+    A share of 1 takes all points. A polygon's cells are all taken, twice, at a share of 2.
+    """
+    X, order, parts = portion.block.X, np.argsort(portion.groups, stable=True), []
     for cells in np.split(order, np.flatnonzero(np.diff(portion.groups[order])) + 1):
         share, weights = shares[portion.groups[cells[0]]], portion.weights[cells]
         if share >= 1 and not continuous:
             parts.append((cells, weights, 0 * weights, 0 * weights))
             continue
-        along = _along_a_curve(portion.block.X[cells])
-        cells, weights = cells[along], weights[along]
-        strata = int(np.ceil(share * len(cells) / 2))
-        # The same numbers for every group, so that a region has the same cells at every time.
-        positions = (np.arange(strata) + np.random.default_rng(0).random((2, strata))) / strata
-        chances = sizes[cells] / sizes[cells].sum()
-        drawn = np.searchsorted(np.cumsum(chances), positions.ravel()).clip(max=len(cells) - 1)
-        weights, side = (weights / chances)[drawn] / (2 * strata), np.repeat([1, -1], strata)
+        if share >= 2:
+            drawn, side = np.tile(np.arange(len(cells)), 2), np.repeat([1, -1], len(cells))
+            weights = weights[drawn] / 2
+        else:
+            strata, along = int(np.ceil(share * len(cells) / 2)), _along_a_curve(X[cells])
+            # The same numbers for every group, so that a region has the same cells at every time.
+            positions = (np.arange(strata) + np.random.default_rng(0).random((2, strata))) / strata
+            chances = sizes[cells] / sizes[cells].sum()
+            found = np.searchsorted(np.cumsum(chances[along]), positions.ravel())
+            drawn, side = along[found.clip(max=len(cells) - 1)], np.repeat([1, -1], strata)
+            weights = (weights / chances)[drawn] / (2 * strata)
         # In a polygon the second cells move a little, so as to share nothing with the first that
         # belongs to a single point.
         moved = continuous & (side < 0)
         _, first, same = np.unique(2 * drawn + moved, return_index=True, return_inverse=True)
-        nudge = 1e-4 * np.ptp(portion.block.X[cells, :-1], axis=0).max() if continuous else 0
+        nudge = 1e-4 * np.ptp(X[cells, :-1], axis=0).max() if continuous else 0
         merged = np.bincount(same, weights), np.bincount(same, side * weights)
         parts.append((cells[drawn[first]], *merged, nudge * moved[first]))
     cells, weights, contrast, nudges = map(np.concatenate, zip(*parts, strict=True))
