@@ -99,7 +99,9 @@ class Learning(Method):
         self._refit()
         length = -(-max(160, 2 * batch) // len(self.chains))
         found = self._test(self.nuts(self._surrogate.density(_WARM), length, 50), batch)
-        if self.score.error < _LOST and not job.correction.settled:
+        # Once there is a correction, it may be what has led the chains astray, and so needs a test.
+        sound = self.score.error < _LOST or job.correction.fitted is not None
+        if sound and not job.correction.settled:
             job.batches.phase("Correcting the engine")
             job.correction.learn(found, job.features, self.chains.root)
         if job.correction.is_hard:

@@ -140,13 +140,25 @@ def crude(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("way", ["surrogate", "direct", "hard", "wild", "far"])
+@pytest.mark.parametrize("way", ["surrogate", "direct", "hard", "wild", "astray", "far"])
 def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, way):
     if way == "hard":
         monkeypatch.setattr(_correction, "_GOOD", 0)
         monkeypatch.setattr(_correction, "_HARD", 0)
-    if way == "wild":
+    if way in ("wild", "astray"):
         monkeypatch.setattr(_correction, "_WILD", 0)
+    if way == "astray":
+        # The first, untested correction leads the chains to where the surrogate is lost.
+        test = _learning.Learning._test
+
+        def lost(self, *given):
+            found, correction = test(self, *given), self.job.correction
+            if correction.fitted and not correction.settled:
+                self.score = self.score._replace(error=5.0)
+            return found
+
+        monkeypatch.setattr(_learning.Learning, "_test", lost)
+        monkeypatch.setattr(_correction, "_NEAR", 0)
     if way == "far":
         monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
     result = fit(engine="vecchia", method="direct" if way == "direct" else "auto")
