@@ -1,10 +1,10 @@
 """Averages over polygons: their accuracy against brute force, their time and their memory.
 
 Usage: regions.py [--year=N] [case ...]. The year is NOAA's, and also sets the seed.
+Fits are saved in the current folder, and used again.
 """
 
 import sys
-import tempfile
 from pathlib import Path
 
 import cases
@@ -19,7 +19,7 @@ import pmst
 from pmst.results import predictor_of
 
 YEAR = next((int(word[7:]) for word in sys.argv if word.startswith("--year=")), 1993)
-SEED, FOLDER = 1994 - YEAR, Path(tempfile.gettempdir())
+SEED, FOLDER = 1994 - YEAR, Path()
 
 
 def saved(name: str, case: cases.Case) -> Path:
@@ -109,11 +109,11 @@ def monthly() -> None:
     measured(path, "average", regions, by=["name", "month"], times=range(1, 13), covariates=grid)
 
 
-def daily(days: str = "D") -> None:
+def daily() -> None:
     """A year of NOAA's days, by month."""
     case = cases.noaa_whole()
     case = case._replace(data=case.data.query(f"date.dt.year == {YEAR}"))
-    times = pd.date_range(f"{YEAR}-01-01", f"{YEAR}-12-31", freq=days)
+    times = pd.date_range(f"{YEAR}-01-01", f"{YEAR}-12-31")
     regions = tiles(case.data[["lon", "lat"]], "EPSG:4326")
     measured(saved("noaa", case), "average", regions, by=["name", "date.month"], times=times)
 
@@ -126,8 +126,7 @@ def cod() -> None:
     measured(path, "total", cells, by="year", times=tows["year"].unique(), weights=4)
 
 
-JOBS = {"accuracy": accuracy, "monthly": monthly, "firsts": lambda: daily("MS")}
-JOBS |= {"daily": daily, "cod": cod}
+JOBS = {"accuracy": accuracy, "monthly": monthly, "cod": cod, "daily": daily}
 
 if __name__ == "__main__":
     for name in [word for word in sys.argv[1:] if not word.startswith("--")] or JOBS:
