@@ -16,10 +16,14 @@ TEXTS = {
 # These pages share the tutorial's variables.
 COURSE = [TUTORIAL, *(page for page in TEXTS if "goes on from the [tutorial]" in TEXTS[page])]
 GROUPS = {"course": COURSE}
-GROUPS |= {page.stem: [page] for page in TEXTS if page not in COURSE and "```python" in TEXTS[page]}
+GROUPS |= {
+    page.relative_to(ROOT).as_posix(): [page]
+    for page in TEXTS
+    if page not in COURSE and "```python" in TEXTS[page]
+}
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The mean misleads")
 @pytest.mark.parametrize("group", GROUPS)
 def test_the_code_runs(group, tmp_path, monkeypatch, real_data):

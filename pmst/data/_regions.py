@@ -69,7 +69,7 @@ class Regions(ABC):
             )
 
 
-class _Targets(Regions):
+class _GivenCells(Regions):
     """A table's rows or a grid's cells, as they are."""
 
     def __init__(self, schema: Schema, source: Source, by: Any, weights: Any) -> None:
@@ -93,7 +93,7 @@ class _Targets(Regions):
                 yield whole.take(kept)
 
 
-class _Polygons(Regions):
+class _CutPolygons(Regions):
     """A table's rows, each with a polygon that is cut into cells."""
 
     areas = continuous = True
@@ -231,10 +231,10 @@ def read_regions(
     if times is not None:
         source, weights = _at_times(schema, source, weights, times)
     if polygons:
-        return [_Polygons(part, source, by, weights, covariates) for part in rows.parts]
+        return [_CutPolygons(part, source, by, weights, covariates) for part in rows.parts]
     if covariates is not None:
         raise DataError("covariates= is for polygons. Add them to these targets as columns.")
-    return [_Targets(part.schema, source, by, weights) for part in rows.parts]
+    return [_GivenCells(part.schema, source, by, weights) for part in rows.parts]
 
 
 def _frame(geometry: Any) -> pd.DataFrame:

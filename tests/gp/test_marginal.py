@@ -160,6 +160,7 @@ def test_a_kernel_that_is_not_stationary_gets_the_exact_engine():
 
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.slow
 def test_pymcs_samplers_agree_with_ours_and_loo_sees_every_row(sampler):
     model, gp = build()
     with model:

@@ -78,6 +78,7 @@ def test_the_gradient_matches_finite_differences(kernel, engine):
 
 
 @pytest.mark.parametrize("kernel", ["coregion", "by_place", "by_time"])
+@pytest.mark.slow
 def test_a_large_model_samples_on_a_fast_engine(kernel):
     many = points(8, 70)
     K = KERNELS[kernel](0.7)(many).eval(mode="FAST_COMPILE") + 0.16 * np.eye(len(many))

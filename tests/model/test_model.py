@@ -68,6 +68,7 @@ def test_the_trends_draws_follow_generalised_least_squares():
     origin=st.floats(-1e4, 1e4),
     seed=st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_order_units_and_origins_do_not_change_the_posterior(family, units, origin, seed):
     def moved(rows):
         space, time, value, covariate = units
@@ -187,6 +188,7 @@ def test_dropped_rows_are_counted_and_the_table_is_left_alone():
     pd.testing.assert_frame_equal(data, before)
 
 
+@pytest.mark.slow
 def test_check_approximation_measures_the_shift_to_the_richer_posterior():
     data = pmst.datasets.simulate_wind(6, 25).rename(columns={"date": "t"})
     priors = {k: v for k, v in FIXED.items() if k not in ("ls_space", "variance")}
@@ -199,6 +201,7 @@ def test_check_approximation_measures_the_shift_to_the_richer_posterior():
     assert not known.fit_at(DATA).check_approximation().any()
 
 
+@pytest.mark.slow
 def test_pm10_from_degrees_equals_pm10_from_utm(real_data):
     from pyproj import Transformer
 
@@ -260,6 +263,7 @@ def test_the_lasting_field_goes_with_a_zero_or_with_a_field_that_the_user_has_fi
     assert "lasting_variance" in model_of(DATA, "gneiting", asked).pymc.named_vars
 
 
+@pytest.mark.slow
 def test_a_surface_without_noise_is_predicted_well_and_warned_of():
     def surface(rows):
         return 300 + 20 * np.sin(rows["x"] / 90) + 10 * np.cos(rows["y"] / 75) + 0.5 * rows["t"]

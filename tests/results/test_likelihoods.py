@@ -84,6 +84,7 @@ def test_predictions_and_scores_match_brute_force(case):
 
 @pytest.mark.parametrize("engine", ["exact", "vecchia"])
 @pytest.mark.parametrize("case", ["poisson", "censored"])
+@pytest.mark.slow
 def test_cross_validation_is_close_to_refitting(case, engine):
     fit = fixed(table(case, 4, 8), case, engine=engine)
     quick, slow = (fit.cross_validate("station", refit=r, progressbar=False) for r in (False, True))

@@ -116,6 +116,7 @@ def test_the_lazy_result_equals_the_local_one(fit, grid, chunks):
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.slow
 def test_two_workers_write_the_local_result_to_zarr(fit, grid, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -136,6 +136,7 @@ def test_each_variable_has_its_own_transform_and_draws_are_joint(tmp_path):
 
 @settings(max_examples=5)
 @for_any(st.floats(-1, 1), st.floats(0.1, 10), st.randoms())
+@pytest.mark.slow
 def test_swapping_the_variables_or_the_rows_changes_nothing(correlation, ratio, random):
     first = {name: correlation if "correlation" in name else ratio for name in SHARED}
     other = {name: 1 / ratio for name in SHARED if "ratio" in name} | {"sigma": SIGMA[::-1]}
@@ -188,6 +189,7 @@ def test_stations_that_wobble_are_shared_between_tables_of_one_variable_each():
 
 
 @pytest.mark.parametrize("unit", [1, 1000])
+@pytest.mark.slow
 def test_simulated_correlations_are_recovered_in_any_unit(unit, tmp_path):
     data = known.table(8, 14, gaps=0)
     rows = long(data, every=True)

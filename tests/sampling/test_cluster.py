@@ -6,6 +6,7 @@ from tests import known
 
 
 @pytest.mark.filterwarnings("ignore::pmst.FitWarning")
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_draws_though_it_loses_a_worker(monkeypatch):
     distributed = pytest.importorskip("distributed")
     priors = {k: v for k, v in known.POINTS[0].items() if k not in ("sigma", "ls_space")}

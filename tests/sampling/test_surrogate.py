@@ -97,6 +97,7 @@ def test_every_evaluation_is_counted_and_a_seed_fixes_the_draws_on_any_cores(mon
         assert attrs(fit(draws=20, cores=1, method="direct"))["gradients"] == len(calls)
 
 
+@pytest.mark.slow
 def test_a_bad_surrogate_is_caught_and_each_draw_corrected(monkeypatch):
     spoil(monkeypatch, 0.6)
     result = fit(draws=1500)
@@ -123,6 +124,7 @@ def test_the_remainder_has_the_gradient_of_its_values():
     np.testing.assert_allclose(remainder.at(at)[1], slopes, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_useless_surrogate_gives_way_to_direct_nuts(monkeypatch):
     spoil(monkeypatch, 40.0)
     result = fit()
@@ -141,6 +143,7 @@ def crude(monkeypatch):
 
 
 @pytest.mark.parametrize("way", ["surrogate", "direct", "hard", "wild", "astray", "far"])
+@pytest.mark.slow
 def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, way):
     if way == "hard":
         monkeypatch.setattr(_correction, "_GOOD", 0)
@@ -179,6 +182,7 @@ def test_a_correction_that_would_cost_too_much_is_declined_aloud(crude, monkeypa
 
 
 @pytest.mark.parametrize("way", ["near", "far"])
+@pytest.mark.slow
 def test_a_few_exact_gradients_finish_what_a_richer_panel_leaves(monkeypatch, way):
     panel, calls = pmst.engines.Panel, []
     plan, solve = panel._plan, ExactPlan.solve

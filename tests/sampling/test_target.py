@@ -124,6 +124,7 @@ def test_a_start_drawn_from_the_prior_follows_the_seed():
     assert (first != other).all()
 
 
+@pytest.mark.slow
 def test_single_precision_gives_the_same_posterior():
     script = (
         "import pmst; wind = pmst.datasets.simulate_wind(stations=5, days=8)\n"
