@@ -265,6 +265,6 @@ def test_neighbours_chosen_without_a_correlation_still_see_it(engine):
     rows = long(data, every=True)
     v, u = np.random.default_rng(0).multivariate_normal(0 * rows["k"], matrix(rows)).reshape(2, -1)
     priors = dict.fromkeys(name for name in SHARED if "correlation" in name)
-    fit = fixed(data.assign(v=v, u=u), priors, engine=engine, draws=100, chains=1)
+    fit = fixed(data.assign(v=v, u=u), priors, engine=engine, draws=1000, chains=1)
     mean, sd = fit.summary().loc["correlation[v, u]", ["mean", "sd"]]
     assert abs(mean - 0.8) < 3 * sd < 0.3
