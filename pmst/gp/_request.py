@@ -27,7 +27,7 @@ class Request:
         """Check the user's arguments."""
         if not isinstance(draws, int | np.integer) or draws < 0:
             raise ValueError(f"draws must be a whole number of at least 0, got {draws!r}.")
-        if isinstance(quantiles, str):
+        if isinstance(quantiles, str) and quantiles.isidentifier():
             raise ValueError(f"quantiles must be numbers. For groups, write by={quantiles!r}.")
         levels = np.atleast_1d(np.asarray(() if quantiles is None else quantiles, float))
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():

@@ -300,3 +300,9 @@ def test_pieces_keep_a_shapes_area_and_centre(seed, width, count):
     assert shapely.intersects_xy(shape.buffer(1e-9), x, y).all()
     centre = np.average([x, y], 1, areas)
     assert centre == pytest.approx(shape.centroid.coords[0], abs=100 / count)
+
+
+def test_a_name_in_place_of_the_quantiles_points_to_by_and_a_numeral_is_read(fit):
+    with pytest.raises(ValueError, match="write by='name'"):
+        fit.average(DATA, "name")
+    assert fit.average(DATA, "0.5")["quantile"].values.tolist() == [0.5]
