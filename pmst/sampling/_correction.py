@@ -113,6 +113,7 @@ class Correction:
         left = [one for start in range(7) for one in found[start::7] if np.isfinite(one.value)]
         if not left:
             return
+        left = [left[i] for i in in_opposite_pairs(np.array([one.x for one in left]), root)]
         first, basis = self._first, features.basis(np.array([one.x for one in left]))
         while left and not self._knows_richer:
             # Two half batches are often enough.
@@ -189,3 +190,17 @@ class Correction:
                 f"engine=pmst.engines.{self.engines[0]!r}.",
                 FitWarning,
             )
+
+
+def in_opposite_pairs(x: np.ndarray, root: np.ndarray) -> list[int]:
+    """An order for the rows of x in which each is followed by one from the far side of their mean.
+
+    By chance alone a few may all lie on one side, and a fit to them looks better than it is.
+    """
+    z = np.linalg.lstsq(root, (x - x.mean(axis=0)).T)[0].T
+    directions = z / (np.linalg.norm(z, axis=1, keepdims=True) + 1e-300)
+    order, rest = list[int](), list(range(len(x)))
+    while rest:
+        opposite = np.argmin(directions[rest] @ z[order[-1]]) if len(order) % 2 else 0
+        order.append(rest.pop(opposite))
+    return order

@@ -309,3 +309,15 @@ def test_the_features_gradients_match_differences():
     np.testing.assert_allclose(
         Lesson.of(target.likelihood(x), function).jacobian, expected, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("size", [2, 12])
+def test_the_few_points_that_teach_a_correction_surround_the_posterior(size):
+    rng, offsets = np.random.default_rng(0), []
+    for _ in range(200):
+        z, root = rng.standard_normal((80, size)), rng.standard_normal((size, size))
+        order = _correction.in_opposite_pairs(z @ root.T + 5, root)
+        assert sorted(order) == list(range(80))
+        offsets.append(z[order[:8]].mean(axis=0) - z.mean(axis=0))
+    # The mean of 8 independent points has a variance of 1 / 8.
+    assert np.square(offsets).mean() < 0.5 / 8
