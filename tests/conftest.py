@@ -1,7 +1,9 @@
+import gc
 import os
 from pathlib import Path
 
 import matplotlib
+import pytensor
 import pytest
 import scipy.linalg  # noqa: F401  It has a BLAS of its own, which must be loaded to be limited.
 from hypothesis import settings
@@ -9,11 +11,19 @@ from threadpoolctl import threadpool_limits
 
 # Test workers share the cores already.
 threadpool_limits(1)
+# The tests build millions of graph nodes. Noting where each was made, and the garbage collector's
+# frequent passes over them, would take a quarter of the time.
+pytensor.config.traceback__limit = 0
+gc.set_threshold(100_000, 10, 10)
 matplotlib.use("Agg")
 settings.register_profile("pmst", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("pmst")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def _folder(path, what):
