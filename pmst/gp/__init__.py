@@ -14,6 +14,7 @@ from pmst.gp._process import Process
 from pmst.gp._query import Query
 from pmst.gp._request import Request
 from pmst.gp._row_terms import RowTerms
+from pmst.gp._sums import covariance_of_sums, joint_for_sums, normal_sums
 from pmst.gp._variables import function_of, initial_values, prior_width
 
 # The public names. The others above are for pmst's own layers.

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pmst import _memory
 from pmst._parallel import each
@@ -19,8 +18,6 @@ from pmst.engines import (
     Root,
     Trend,
     each_left_out,
-    errors_of_sums,
-    is_sequential,
     joint_errors,
     stacked,
 )
@@ -157,7 +154,7 @@ class Posterior:
     def _kriging(
         self, query: Query, numbers: Sequence[int], until: np.ndarray | None = None
     ) -> Callable[[int], Any]:
-        """From a draw's number to the mean, simple kriging's variance, and two `Joint` loadings.
+        """From a draw's number to the mean, the variance, and two `Joint` loadings.
 
         It takes only these `numbers`, and leaves out the query's own mean.
         """
@@ -175,19 +172,15 @@ class Posterior:
             design = self.standardised(design, i) / (factor := query.factor(i))
             mean, loadings = trends[i].correct(kriged, design) if trends else (kriged[:, 0], design)
             mean, variance = mean * factor[:, 0] + missed, variance * factor[:, 0] ** 2
-            return mean, variance, loadings * factor, unseen
+            parts = loadings * factor, unseen
+            return mean, variance + sum((part * part).sum(axis=1) for part in parts), *parts
 
         return one
 
     def predictive(self, query: Query, until: np.ndarray | None = None) -> Predictive:
         """Each target by itself, from the rows up to its time in `until` if that is given."""
-        krige = self._kriging(query, self.anchors.numbers, until)
-
-        def one(i: int) -> tuple[np.ndarray, np.ndarray]:
-            mean, variance, *loadings = krige(i)
-            return mean, variance + sum((part * part).sum(axis=1) for part in loadings)
-
-        means, variances = self.anchors.spread(*stacked(each(one, self.anchors.numbers)))
+        krige = self._kriging(query, numbers := self.anchors.numbers, until)
+        means, variances = self.anchors.spread(*stacked(each(lambda i: krige(i)[:2], numbers)))
         return Predictive(means + query.mean, variances + query.noise, self.transform)
 
     def joint(self, query: Query, rough: bool = False) -> Callable[[int], Joint]:
@@ -205,43 +198,9 @@ class Posterior:
             root = Root(
                 lambda z: factor * inner.times(z), lambda w: inner.transposed_times(factor * w)
             )
-            variance = variance + sum((part * part).sum(axis=1) for part in (loadings, unseen))
             return Joint(mean + query.mean[i], variance, root, loadings, unseen)
 
         return one
-
-    def sums(self, query: Query, weights: np.ndarray) -> Predictive:
-        """Sums over the targets with each column of `weights`, on the Gaussian scale."""
-        joint = self.joint(query)
-
-        def one(i: int) -> tuple[np.ndarray, np.ndarray]:
-            field, noise = joint(i), query.noise[i] @ weights**2
-            return field.mean @ weights, field.covariance(weights).diagonal() + noise
-
-        return Predictive(*stacked(each(one, self._all)), Transform())
-
-    def covariance_of_sums(
-        self, query: Query, guess: Query, blocks: Sequence[Any]
-    ) -> list[np.ndarray]:
-        """The field's, averaged over draws. Unlike `joint`, it misses no correlation.
-
-        Each block has two sparse arrays (targets × sums): the weights, and those of roughly the
-        same sums over the fewer targets in `guess`.
-        """
-        errors = errors_of_sums(self.plan, query.X, guess.X)
-
-        def one(i: int) -> list[np.ndarray]:
-            of, (design, unseen) = errors(*self.at(i)), query.columns(i)
-            design, factors = self.standardised(design, i), (query.factor(i), guess.factor(i))
-
-            def block(pair: Any) -> np.ndarray:
-                scaled = [sparse.csr_array(w * f) for w, f in zip(pair, factors, strict=True)]
-                new = unseen.T @ pair[0]
-                return of(scaled[0], scaled[1], pair[0].T @ design) + new.T @ new
-
-            return list(each(block, blocks))
-
-        return [np.mean(parts, axis=0) for parts in zip(*map(one, self._all), strict=True)]
 
     def sample(
         self,
@@ -249,36 +208,31 @@ class Posterior:
         count: int,
         rng: np.random.Generator,
         reduce: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda values, _: values,
-        for_sums: bool = False,
+        joint: Callable[[int], Joint] | None = None,
     ) -> np.ndarray:
         """Joint draws on the data's scale, spread over the posterior.
 
-        A few at a time go through ``reduce(values, the field's errors)``. `for_sums`, those errors
-        have a mean of exactly 0, and on large data need `covariance_of_sums` to put them right.
+        A few at a time go through ``reduce(values, the field's errors)``. The field is that of
+        the method `joint`, unless another is given.
         """
-        joint = self.joint(query, for_sums)
+        fields = joint or self.joint(query)
         # From a random start, or a few joint draws would always have the same parameters.
         spaced = (np.arange(count) * len(self) + rng.integers(len(self))) // count
         numbers, counts = np.unique(spaced, return_counts=True)
         rngs, size = rng.spawn(len(numbers)), max(16, _NUMBERS // len(query.X))
 
-        def observed(fields: np.ndarray, k: int) -> np.ndarray:
+        def observed(field: np.ndarray, k: int) -> np.ndarray:
             if query.measurement:
-                values = query.measurement.over(numbers[k]).random(fields, rngs[k])
+                values = query.measurement.over(numbers[k]).random(field, rngs[k])
                 return own_transform(self.transform, query.measurement).inverse(values)
             noise = query.noise[numbers[k]]
-            noisy = rngs[k].normal(fields, noise**0.5) if noise.any() else fields
+            noisy = rngs[k].normal(field, noise**0.5) if noise.any() else field
             return self.transform.inverse(noisy)
 
         def one(k: int) -> np.ndarray:
-            field, parts = joint(numbers[k]), []
+            field, parts = fields(numbers[k]), []
             for some in np.array_split(range(counts[k]), -(-counts[k] // size)):
                 errors = field.errors(len(some), rngs[k])
-                if for_sums and len(some) > 1:
-                    errors = (errors - errors.mean(axis=0)) * (1 - 1 / len(some)) ** -0.5
-                if for_sums and len(some) > 15 and is_sequential(self.plan, len(query.X)):
-                    # Under a transform, the variances set the mean too.
-                    errors *= np.sqrt(field.variance / (errors.var(axis=0) + 1e-300))
                 parts.append(reduce(observed(field.mean + errors, k), errors))
             return np.concatenate(parts)
 

@@ -14,7 +14,7 @@ import xarray as xr
 from pmst._errors import DataError
 from pmst.data import Regions, result_attrs
 from pmst.engines import is_sequential
-from pmst.gp import Request
+from pmst.gp import Request, normal_sums
 from pmst.results._census import Census
 from pmst.results._means import cautioned
 from pmst.results._predictor import Predictor
@@ -67,7 +67,7 @@ def aggregate(
         if solved:
             weights = by_group(sample.weights, sample.groups, len(present)) * factors
             weights = weights.tocsr()[:, present].toarray()
-            found = one.posterior.sums(one.whole(sample.block, noise), weights)
+            found = normal_sums(one.posterior, one.whole(sample.block, noise), weights)
             rows[:, present] = request.stack(found)
         else:
             rows[:, present] = request.of_sample(values[:, present])

@@ -16,6 +16,7 @@ from pmst._codes import row_codes
 from pmst._errors import FitWarning, warn
 from pmst.data import Block
 from pmst.engines import is_sequential
+from pmst.gp import covariance_of_sums, joint_for_sums
 from pmst.results._census import Census
 from pmst.results._predictor import Predictor
 from pmst.results._thinning import Thinned
@@ -95,18 +96,19 @@ def _batch(
     def reduce(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         return np.hstack([back(values) @ weights, errors @ linear])
 
-    found = predictor.posterior.sample(predictor.whole(cells, noise), count, rng, reduce, True)
+    posterior, query = predictor.posterior, predictor.whole(cells, noise)
+    found = posterior.sample(query, count, rng, reduce, joint_for_sums(posterior, query))
     sums, contrasts, field, field_contrasts = np.split(found, 4, axis=1)
     ends = np.cumsum([len(block) * variables for block in blocks])
     columns = np.split(np.arange(width), ends[:-1])
     excess = [_covariance(contrasts[:, own]) for own in columns]
-    if is_sequential(predictor.posterior.plan, len(cells.X)):
+    if is_sequential(posterior.plan, len(cells.X)):
         more, _, finer = _cells(predictor, [one.larger for one in censuses], groups)
         # The kriging of the simulated sums is a first guess at that of the finer ones.
         guess = sparse.csr_array(linear * (np.arange(2 * width) < width))
         pairs = [[part[:, np.r_[own, width + own]] for part in (finer, guess)] for own in columns]
         kriger = censuses[0].kriger
-        exact = kriger.posterior.covariance_of_sums(kriger.query(more), kriger.query(cells), pairs)
+        exact = covariance_of_sums(kriger.posterior, kriger.query(more), kriger.query(cells), pairs)
         for extra, own, right in zip(excess, columns, exact, strict=True):
             extra += _covariance(field[:, own]) - right[: len(own), : len(own)]
             extra -= _covariance(field_contrasts[:, own]) - right[len(own) :, len(own) :]
