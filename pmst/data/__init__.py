@@ -8,8 +8,9 @@ from pmst.data._observations import Observations
 from pmst.data._outliers import warn_of_wild_values, wild_values, with_values
 from pmst.data._polygons import shapes_in
 from pmst.data._read import read_observations
+from pmst.data._read_regions import read_regions
 from pmst.data._recording import NO_LIMITS, Recording
-from pmst.data._regions import Portion, Regions, read_regions
+from pmst.data._regions import Portion, Regions
 from pmst.data._repeats import warn_of_repeats
 from pmst.data._schema import Schema, places_only
 from pmst.data._several import VARIABLE, Several, embed, in_turn, read_variables

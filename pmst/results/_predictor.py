@@ -117,7 +117,8 @@ class Predictor:
         if schema.recording and schema.recording.trials and "trials" not in recorded:
             raise DataError(
                 f"A new count needs its number of trials. Add the column "
-                f"{schema.recording.trials!r}, or pass noise=False for the probability."
+                f"{schema.recording.trials!r} to the targets themselves, or pass noise=False for "
+                "the probability."
             )
         sigma = {"sigma": np.sqrt(noise)} if "sigma" in self._own else {}
         own = self._own | sigma | on_own_scale(recorded, schema.transform, rows)

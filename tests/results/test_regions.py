@@ -109,7 +109,7 @@ def test_covariates_come_from_the_cell_that_holds_each_point(fit, form):
 
 @pytest.mark.parametrize(("transform", "kriged"), [(None, 0), ("sqrt", 0), ("log", 20_000)])
 def test_a_fine_raster_counts_pixel_by_pixel(transform, kriged, monkeypatch):
-    monkeypatch.setattr("pmst.data._regions._MOST_KRIGED", kriged)
+    monkeypatch.setattr("pmst.data._polygon_cells._MOST_KRIGED", kriged)
     fit, axis = known.fit_at(DATA, transform=transform, points=POINTS), np.arange(1, 200, 2.0)
     raster = xr.DataArray(np.tile(axis / 50, (100, 1)), {"y": axis, "x": axis}, name="w")
     raster[51:54, 21:24], raster[:, :5] = 25, -9999
@@ -158,7 +158,7 @@ def test_covariates_may_change_in_time(fit):
 
 def test_a_sample_of_a_large_grid_gives_the_sd_of_all_its_cells(fit, monkeypatch):
     monkeypatch.setattr(_census, "_CELLS", 150)
-    monkeypatch.setattr("pmst.data._regions._PORTION", 500)
+    monkeypatch.setattr("pmst.data._regions.PORTION", 500)
     grid = xr.Dataset({"w": 0.3}, {"x": np.arange(0, 300, 15), "y": np.arange(0, 300, 15)})
     cells = grid.assign_coords(t=[1, 2, 3]).to_dataframe().reset_index()
     agrees(fit.total(grid, times=[1, 2, 3], random_seed=0), *brute(cells, np.full(1200, 225.0)))
@@ -256,7 +256,7 @@ def test_polygons_in_another_unit_get_a_warning(fit):
 
 
 def test_a_mean_that_finer_cells_still_move_gets_a_warning(fit, monkeypatch):
-    monkeypatch.setattr("pmst.data._regions._MOST_CUT", 100)
+    monkeypatch.setattr("pmst.data._polygon_cells._MOST_CUT", 100)
     axis = np.arange(0.5, 300)
     wild = xr.DataArray(np.random.default_rng(0).normal(0, 300, (300, 300)), {"y": axis, "x": axis})
     with pytest.warns(pmst.FitWarning) as caught:
@@ -278,6 +278,7 @@ def test_a_mean_that_finer_cells_still_move_gets_a_warning(fit, monkeypatch):
         (REGIONS, {"times": 2, "by": "t.month"}, "holds no dates"),
         (REGIONS, {"times": 2, "by": [REGIONS["name"]]}, "add it to the targets"),
         (REGIONS, {"times": 2, "weights": [1, -1, 1]}, "at least 0"),
+        (REGIONS, {"times": 2, "weights": RASTER}, "one weight each.*make its grid the targets"),
         (REGIONS, {"times": 2, "covariates": RASTER.expand_dims(z=2)}, "varies along 'z'"),
         (REGIONS, {"times": 2, "covariates": DATA.drop(columns="t")}, "different values"),
         (REGIONS, {"times": 2, "covariates": RASTER.rename("dem")}, "Rename them"),
