@@ -97,9 +97,12 @@ def hourly() -> None:
         values += np.sqrt(variance) * waves.real
     table = pd.DataFrame(np.tile(places, (len(hours), 1)), columns=["x", "y"])
     table = table.assign(date=pd.to_datetime(hours.repeat(12), unit="h"), v=values.ravel())
+    in_km = "+proj=aeqd +units=km"
     for options in ({"season": ["24h", "50h", "7D"]}, {}):
-        fit = fitted(cases.Case(table, "v", cases.PLANE), **options)
-    pmst.plot.residuals(fit.cross_validate("station")).savefig("residuals.png", dpi=80)
+        fit = fitted(cases.Case(table, "v", cases.PLANE), crs=in_km, **options)
+    figure = pmst.plot.residuals(fit.cross_validate("station"))
+    figure.suptitle("Simulated hourly data at 12 stations, each left out in turn")
+    figure.savefig("residuals.png", dpi=80)
 
 
 if __name__ == "__main__":

@@ -70,9 +70,10 @@ def main(path: Path) -> None:
     for ax, (title, kernels) in zip(axes[0], MARGINALS.items(), strict=True):
         for label, cov in kernels.items():
             ax.plot(distance, from_origin(cov, distance), label=label)
-        ax.set(title=title, xlabel="distance", ylim=(-0.55, 1.3))
+        ax.set(title=title, xlabel="distance", ylim=(-0.55, 1.6))
         ax.legend(fontsize=8, frameon=False, loc="upper right")
     axes[0, 0].set_ylabel("correlation")
+    figure.suptitle("Correlation against distance and time lag, both in arbitrary units")
     h, u = np.meshgrid(*[np.linspace(-4, 4, 161)] * 2)
     for ax, (title, cov) in zip(axes[1:].flat, FAMILIES.items(), strict=True):
         levels = np.linspace(0, 1, 11)
