@@ -26,6 +26,13 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def _one_core(request, monkeypatch):
+    """Forks only delay the quick tests. The slow ones use them, as do any that ask for `cores`."""
+    if not request.node.get_closest_marker("slow"):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)
+
+
 def _folder(path, what):
     if path.is_dir():
         return path

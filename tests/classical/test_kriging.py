@@ -57,6 +57,7 @@ def test_pm10_matches_gstat(shared, pm10, model):
     [((2, 2, 2), [0.0516, 0.0585, 0.0040, 0.0095]), ((3, 3, 1), [0.0586, 0.0715, 0.0075, 0.0122])],
     ids="DE",
 )
+@pytest.mark.slow
 def test_myers_experiments_come_out_to_four_digits(steps, expected):
     index = np.indices((13, 13, 49)).reshape(3, -1).T
     grid, known = index * [0.1, 0.1, 0.025], (index % steps == 0).all(axis=1)

@@ -42,6 +42,7 @@ def host(tmp_path, monkeypatch):
         (lambda: datasets.pacific_cod(grid=True), "pcod_grid"),
     ],
 )
+@pytest.mark.slow
 def test_tables_equal_the_plain_exports(real_data, shared, load, name):
     table, expected = load(), pd.read_csv(next((shared / "data").glob(f"{name}.csv*")))
     if "date" in table:

@@ -38,6 +38,7 @@ def test_a_network_with_noise_by_row_keeps_the_panel_engine_while_it_can():
 
 
 @pytest.mark.parametrize(("stations", "stencils"), [(99, False), (101, False), (250, True)])
+@pytest.mark.slow
 def test_stencils_take_over_only_where_they_are_much_quicker(stations, stencils):
     assert bool(Panel()._plan(brute.network(stations, 6), DRAW).engine.neighbors) == stencils
 

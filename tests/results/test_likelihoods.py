@@ -238,6 +238,7 @@ def fixed_model(data, case, priors):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_every_family_takes_a_likelihood(family, unsampled):
     model = unsampled(table("poisson", 4, 4), family=family, likelihood="poisson")._model
     model.process.check(model.process.start)

@@ -78,6 +78,7 @@ def test_a_change_between_two_times_has_the_joint_sd(fit):
 
 
 @pytest.mark.parametrize(("engine", "transform"), [("panel", None), ("vecchia", "log")])
+@pytest.mark.slow
 def test_errors_that_last_do_not_average_out_on_large_data(engine, transform, monkeypatch):
     monkeypatch.setattr("pmst.engines._joint.DENSE", 100)
     data, times = known.table(stations=12, steps=60), np.arange(10, 50, 2)

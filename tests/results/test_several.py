@@ -91,6 +91,7 @@ def test_density_predictions_and_folds_match_brute_force(engine):
 
 
 @pytest.mark.parametrize("engine", [Panel(), Panel(neighbors=60), Vecchia()], ids=repr)
+@pytest.mark.slow
 def test_default_engines_are_close_to_the_exact_one(engine):
     data, rng = wide(14, 40), np.random.default_rng(1)
     rows = long(data)
@@ -260,6 +261,7 @@ def test_other_mixtures_are_refused(options, message):
 
 
 @pytest.mark.parametrize("engine", [Panel(neighbors=40), Vecchia(20)], ids=repr)
+@pytest.mark.slow
 def test_neighbours_chosen_without_a_correlation_still_see_it(engine):
     data = known.table(25, 12, gaps=0)
     rows = long(data, every=True)

@@ -154,6 +154,7 @@ def test_the_gradient_matches_finite_differences(options, monkeypatch):
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1000, 1e4)])
+@pytest.mark.slow
 def test_simulated_effects_are_recovered_in_any_unit(unit, origin):
     data = crewed(known.table(15, 12), "abcdefghijklmnopq")
     data["v"] = np.random.default_rng(0).multivariate_normal(0 * data["w"], matrix(data, data))

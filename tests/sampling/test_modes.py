@@ -30,6 +30,7 @@ def test_a_second_mode_is_reported():
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("true", [5.0, 7.0])
+@pytest.mark.slow
 def test_a_period_is_found_among_its_multiples(true, seed):
     X = np.array([[s, t] for t in range(40) for s in (0.0, 1.0)])
     y = np.sin(2 * np.pi * X[:, 1] / true) + np.random.default_rng(seed).normal(0, 0.4, len(X))

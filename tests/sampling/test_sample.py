@@ -75,6 +75,7 @@ def test_ctrl_c_keeps_the_draws_so_far(skewed, monkeypatch, cores):
 
 
 @pytest.mark.parametrize("method", ["direct", "surrogate"])
+@pytest.mark.slow
 def test_a_fit_that_cannot_converge_stops_and_names_the_parameter(method, monkeypatch):
     monkeypatch.setattr("pmst.sampling._direct._MOST_EVALUATIONS", 3000)
     monkeypatch.setattr(Method, "most", 1200)

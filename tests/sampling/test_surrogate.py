@@ -230,6 +230,7 @@ def test_steep_slopes_that_nearly_cancel_are_learnt():
     assert errors.std() < _learning._GOOD < np.std(truths) / 10
 
 
+@pytest.mark.slow
 def test_no_correction_rises_far_beyond_the_points_that_it_learnt_from(crude):
     target = Target(
         Model(read_observations(DATA, "v", **known.COLUMNS), Spec(engine="vecchia")).pymc
