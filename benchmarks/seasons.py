@@ -8,7 +8,7 @@ import sys
 import cases
 import numpy as np
 import pandas as pd
-from measure import timed
+from measure import apart, timed
 
 import pmst
 
@@ -51,13 +51,17 @@ def varying() -> None:
 
 
 def both() -> None:
+    for left in ("Tmax + Tmin", "Tmin"):
+        print(f"Peak of fit and prediction: {apart(lost_minima, left)[1]:.1f} GB", flush=True)
+
+
+def lost_minima(left: str) -> None:
     """Every other station has lost its minimum thermometer."""
     rows = pmst.datasets.noaa_daily().query(f"date.dt.year == {YEAR}")
     out = rows["id"].isin(np.unique(rows["id"])[SEED % 2 :: 2])
     data = rows.assign(Tmin=rows["Tmin"].mask(out))
-    for left in ("Tmax + Tmin", "Tmin"):
-        fit = fitted(cases.Case(data, f"{left} ~ lat + harmonics(date, 1)", cases.GLOBE))
-        print(fit.validate(rows[out].drop(columns="Tmax"), progressbar=False), flush=True)
+    fit = fitted(cases.Case(data, f"{left} ~ lat + harmonics(date, 1)", cases.GLOBE))
+    print(fit.validate(rows[out].drop(columns="Tmax"), progressbar=False), flush=True)
 
 
 def pm10() -> None:
@@ -97,9 +101,9 @@ def hourly() -> None:
         values += np.sqrt(variance) * waves.real
     table = pd.DataFrame(np.tile(places, (len(hours), 1)), columns=["x", "y"])
     table = table.assign(date=pd.to_datetime(hours.repeat(12), unit="h"), v=values.ravel())
-    in_km = "+proj=aeqd +units=km"
+    table.attrs["crs"] = "+proj=aeqd +units=km"
     for options in ({"season": ["24h", "50h", "7D"]}, {}):
-        fit = fitted(cases.Case(table, "v", cases.PLANE), crs=in_km, **options)
+        fit = fitted(cases.Case(table, "v", cases.PLANE), **options)
     figure = pmst.plot.residuals(fit.cross_validate("station"))
     figure.suptitle("Simulated hourly data at 12 stations, each left out in turn")
     figure.savefig("residuals.png", dpi=80)
