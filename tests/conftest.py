@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 # Test workers share the cores already.
 threadpool_limits(1)
-# The tests build millions of graph nodes. Noting where each was made, and the garbage collector's
-# frequent passes over them, would take a quarter of the time.
+# The tests build many graph nodes. Noting where each was made is slow, and so are the garbage
+# collector's frequent passes over them.
 pytensor.config.traceback__limit = 0
 gc.set_threshold(100_000, 10, 10)
 matplotlib.use("Agg")
