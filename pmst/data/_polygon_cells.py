@@ -38,6 +38,11 @@ class CutPolygons(Regions):
         self._axes = axes = list(schema.space_names[:2])
         if len(axes) < 2:
             raise DataError("The fit's places lie on a line, so it has no areas. Give points.")
+        if np.ndim(weights) > 1:
+            raise DataError(
+                "Polygons take one weight each. To weigh by a raster, such as of population, make "
+                "its grid the targets, with a variable that names each cell's region for by=."
+            )
         polygons, self._shape = read_polygons(source, "targets", schema.crs)
         needed = [name for name in schema.inputs if name not in (*axes, schema.time_name)]
         self._lookup = None if covariates is None else read_lookup(schema, covariates, needed)

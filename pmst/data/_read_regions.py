@@ -32,11 +32,6 @@ def read_regions(
         weights = by_index(weights, source.index, "weights", "targets")
     if times is not None:
         source, weights = _at_times(schema, source, weights, times)
-    if polygons and np.ndim(weights) > 1:
-        raise DataError(
-            "Polygons take one weight each. To weigh by a raster, such as of population, make its "
-            "grid the targets, with a variable that names each cell's region for by=."
-        )
     if polygons:
         return [CutPolygons(part, source, by, weights, covariates) for part in rows.parts]
     if covariates is not None:

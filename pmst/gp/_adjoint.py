@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmst.engines import Trend
 from pmst.gp._fixed_point import Step, linear_fixed_point
 from pmst.gp._propagation import Cavities, Propagation, Settled, field_of, log_evidence, matching
 
@@ -44,7 +43,7 @@ class Adjoint:
         self._noise, self._values = 1 / precision, pull / precision
         self._centre, self._sd = field_of(cavities.mean, settled.variance, tilted, precision)
         self._combination = cavities.solution.trend.combination
-        self._table, by_noise = cavities.solution.gradient(self._combination)
+        self._table, self._by_noise = cavities.solution.gradient(self._combination)
         total = settled.variance + self._noise
         error = (self._values - cavities.mean) / total
         own = (1 / total - error**2) / 2
@@ -55,7 +54,7 @@ class Adjoint:
         self._last: tuple[np.ndarray, tuple[Cavities, float]] | None = None
         self._free = cavities.variance >= settled.variance
         # The evidence's derivatives in the stand-ins at fixed cavities, and then the reverse.
-        self._direct = self._natural(by_noise + own, error - cavities.weights)
+        self._direct = self._natural(self._by_noise + own, error - cavities.weights)
         by_variance = (tilted.slope**2 - tilted.curvature) / 2 + own
         self._by_cavity = np.array([tilted.slope - error, by_variance * self._free])
 
@@ -108,19 +107,19 @@ class Adjoint:
         by_value = cavities.precisions * (mean + cavities.weights * variance)
         by_noise = -cavities.weights * by_value
         if not self._one_nudge:
-            by_value, by_noise = self._through_weights(self._nudges(by_cavity)[1])
+            by_value, by_noise, _ = self._through_weights(self._nudges(by_cavity)[1])
             by_value, by_noise = by_value + by_cavity[0], by_noise - by_cavity[0] * cavities.weights
         return self._natural(by_noise + cavities.precisions**2 * variance / 2, by_value)
 
-    def _through_weights(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of a'Qr in the pseudo-values and in their noise."""
-        problem = self._problem
-        solution = problem.solve(self._noise, np.column_stack([a, self._values - problem.mean]))
-        others = np.r_[0, 2 : len(solution.gram)]
-        first = np.insert(Trend(solution.gram[np.ix_(others, others)]).combination[:, :1], 1, 0, 0)
-        second = np.insert(self._combination[:, :1], 0, 0, 0)
-        less, more = (solution.gradient(second + sign * first)[1] for sign in (-1, 1))
-        return solution.precision_times(first)[:, 0], (less - more) / 2
+    def _through_weights(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The derivatives of a'Qr in the pseudo-values, in their noise and in the table."""
+        problem, cavities = self._problem, self._settled.cavities
+        step = _NUDGE / np.abs(a * cavities.precisions * self._sd).max(initial=1e-100)
+        moved = problem.solve(self._noise, self._values - problem.mean - step * a)
+        table, noise = moved.gradient(combination := moved.trend.combination)
+        weights = moved.precision_times(combination[:, :1])[:, 0]
+        changes = cavities.weights - weights, noise - self._by_noise, table - self._table
+        return changes[0] / step, changes[1] / step, changes[2] / step
 
     def _table_through(self, by_cavity: np.ndarray) -> np.ndarray:
         """From weights on the cavities to the gradient in the table."""
@@ -129,16 +128,12 @@ class Adjoint:
             solution = nudged.solution
             return (solution.gradient(solution.trend.combination)[0] - self._table) / step
         problem, combination = self._problem, self._combination
-        (noise, weights), residual = self._nudges(by_cavity), self._values - problem.mean
-        step = _NUDGE / np.abs(weights * self._settled.cavities.precisions * self._sd).max(
-            initial=1e-100
-        )
-        moved = problem.solve(self._noise, residual - step * weights)
-        table = (moved.gradient(moved.trend.combination)[0] - self._table) / step
+        noise, weights = self._nudges(by_cavity)
+        table = self._through_weights(weights)[2]
         # Without the residual, the gradient in the noise is minus half of Q's diagonal.
         before = self._settled.cavities.solution.gradient(combination * _trend_only(combination))[0]
         step = 10 * _NUDGE / np.abs(noise / self._noise).max(initial=1e-100)
-        moved = problem.solve(self._noise + step * noise, 0 * residual)
+        moved = problem.solve(self._noise + step * noise, 0 * noise)
         after = moved.gradient(moved.trend.combination)[0]
         return table + (after - before) / step
 

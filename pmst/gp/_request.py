@@ -28,7 +28,9 @@ class Request:
         if not isinstance(draws, int | np.integer) or draws < 0:
             raise ValueError(f"draws must be a whole number of at least 0, got {draws!r}.")
         if isinstance(quantiles, str) and quantiles.isidentifier():
-            raise ValueError(f"quantiles must be numbers. For groups, write by={quantiles!r}.")
+            raise ValueError(
+                f"quantiles must be numbers. To group an average or total, write by={quantiles!r}."
+            )
         levels = np.atleast_1d(np.asarray(() if quantiles is None else quantiles, float))
         if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
             raise ValueError(f"quantiles must lie between 0 and 1, such as 0.95; got {quantiles}.")

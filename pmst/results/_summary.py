@@ -47,10 +47,11 @@ def summary(dataset: xr.Dataset) -> pd.DataFrame:
 def describe(model: Model, sampling: Mapping[Any, Any]) -> str:
     """What was fitted and how, as ``print(fit)`` shows it."""
     family, rows = model.spec.family, model.observations
-    transforms = ", ".join(repr(part.schema.transform.name) for part in rows.parts)
+    names = [part.schema.transform.name for part in rows.parts]
+    transform = names if len(set(names)) > 1 else names[0]
     return (
         f"<pmst.Fit of {rows.schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
-        f"transform {transforms}{_observed_as(model)}{_extras(model)}\n"
+        f"transform {transform!r}{_observed_as(model)}{_extras(model)}\n"
         f" {len(rows):,} rows at {len(np.unique(rows.station)):,} places; "
         f"{rows.dropped:,} without a response were dropped\n"
         f" {model.process.plan().engine!r}, because {model.process.reason}{account(sampling)}>"

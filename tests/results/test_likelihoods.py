@@ -130,7 +130,7 @@ def test_a_binomial_field_is_a_probability_and_a_count_needs_its_trials():
     fit = fixed(data, "binomial", trials="n")
     chance = fit.predict(data.drop(columns="n"), noise=False)["mean"]
     np.testing.assert_allclose(fit.predict(data.assign(n=10))["mean"], 10 * chance)
-    with pytest.raises(pmst.DataError, match="Add the column 'n'"):
+    with pytest.raises(pmst.DataError, match="Add the column 'n' to the targets themselves"):
         fit.predict(data.drop(columns="n"))
 
 

@@ -119,6 +119,7 @@ def test_the_gradient_matches_finite_differences(engine, monkeypatch):
 
 def test_each_variable_has_its_own_transform_and_draws_are_joint(tmp_path):
     fit = fixed(DATA.assign(u=np.exp(DATA["u"])), transform={"u": "log"})
+    assert "transform [None, 'log']" in repr(fit)
     fit.save(tmp_path / "fit.nc")
     fit, (mean, cov), rows = pmst.load(tmp_path / "fit.nc"), at_new(), long(DATA)
     expected = brute.log_density(matrix(rows), rows["value"] - 2) - DATA["u"].sum()
@@ -176,7 +177,7 @@ def test_a_withheld_table_may_lack_a_variable_and_is_scored_by_variable():
     assert list(scores.index) == ["u"]
     ahead = fit.validate(later, horizon=1)
     assert ahead.by("t").index.names == ["variable", "t"]
-    assert "u " in repr(ahead)
+    assert "u " in repr(ahead) and "transform None\n" in repr(fit)
     assert len(pmst.plot.residuals(ahead).axes) == 4
 
 
