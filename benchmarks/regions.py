@@ -40,12 +40,18 @@ def tiles(places: pd.DataFrame, crs: str, cell: float = 0) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame({"name": range(50)}, geometry=shapes, crs=crs)
 
 
-def brute_force(fit: pmst.Fit, shapes: gpd.GeoSeries, days: pd.DatetimeIndex) -> np.ndarray:
-    """Dense universal kriging of each shape's mean over the days, from a lattice of 700."""
+def dense(fit: pmst.Fit) -> tuple:
+    """At one draw: the predictor, kernel, rows, their residual and design, and K's factor."""
     predictor = predictor_of(fit, 1)
     ((kernel, noise), columns), X = predictor.posterior.at(0), predictor.rows.X
     K = np.vstack([kernel.between(part, X) for part in np.array_split(X, 20)])
     K = linalg.cho_factor(K + columns[:, 1:] @ columns[:, 1:].T + noise * np.eye(len(X)))
+    return predictor, kernel, X, columns, K
+
+
+def brute_force(fit: pmst.Fit, shapes: gpd.GeoSeries, days: pd.DatetimeIndex) -> np.ndarray:
+    """Dense universal kriging of each shape's mean over the days, from a lattice of 700."""
+    predictor, kernel, X, columns, K = dense(fit)
     (sites, site), found = np.unique(X[:, :2], axis=0, return_inverse=True), []
     for shape in shapes:
         step, (west, south, east, north) = np.sqrt(shape.area / 700), shape.bounds
@@ -118,12 +124,29 @@ def daily() -> None:
     measured(saved("noaa", case), "average", regions, by=["name", "date.month"], times=times)
 
 
+def log_normal_total(fit: pmst.Fit, cells: pd.DataFrame) -> tuple[float, float]:
+    """The mean and sd of a sum of exp(field), from the dense covariance of all the cells."""
+    predictor, kernel, X, columns, K = dense(fit)
+    query = predictor.query(fit._cells(cells)[0].block(0, len(cells)))
+    cross = kernel.between(X, query.X) + columns[:, 1:] @ query.design.T
+    solved = linalg.cho_solve(K, cross)
+    C = np.vstack([kernel.between(part, query.X) for part in np.array_split(query.X, 20)])
+    C += query.design @ query.design.T - cross.T @ solved
+    means = np.exp(query.mean[0] + columns[:, 0] @ solved + C.diagonal() / 2)
+    return means.sum(), np.sqrt(means @ np.expm1(C) @ means)
+
+
 def cod() -> None:
-    """The index: 7,314 cells in each of nine years."""
+    """The index: 7,314 cells in each of nine years. Then its accuracy, at one draw."""
     tows, formula = pmst.datasets.pacific_cod(), "density ~ 0 + C(year) + poly(log(depth), 2)"
     options = {"space": ["X", "Y"], "time": "year", "likelihood": "tweedie"}
     path, cells = saved("cod", cases.Case(tows, formula, options)), pmst.datasets.pacific_cod(True)
-    measured(path, "total", cells, by="year", times=tows["year"].unique(), weights=4)
+    fit, index = pmst.load(path), {"by": "year", "times": np.unique(tows["year"])}
+    measured(path, "total", cells, **index, weights=4)
+    ours = fit.total(cells, **index, posterior_draws=1, random_seed=SEED)
+    mean, sd = np.transpose([log_normal_total(fit, cells.assign(year=y)) for y in index["times"]])
+    shifts, ratios = (ours["mean"].values - mean) / sd, ours["sd"].values / sd
+    print(f"means off by {shifts.round(3)} sd; sds {ratios.round(3)}")
 
 
 JOBS = {"accuracy": accuracy, "monthly": monthly, "cod": cod, "daily": daily}

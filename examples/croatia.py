@@ -41,7 +41,8 @@ def main() -> None:
     targets = pmst.datasets.croatia(grid=True).merge(pd.DataFrame({"month": range(1, 13)}), "cross")
     maps = fit.predict(targets, quantiles=None, posterior_draws=5)
     figure = pmst.plot.maps(maps, "mean", stations=False, boundary=pmst.datasets.outlines())
-    figure.savefig("croatia.png", dpi=60)
+    figure.suptitle("Predicted temperature in Croatia in each month of 2008")
+    figure.savefig("croatia.png", dpi=70)
 
     scores = {"product-sum": results["point"]["rmse"]} | with_rbfs(data)
     print("Leave-one-out RMSPE, °C", pd.Series(scores).round(3).to_string(), sep="\n")

@@ -60,6 +60,9 @@ def main() -> None:
         if family == "gneiting":
             grid = fit.grid(resolution=200, times=[round(track["seconds"].median(), -3)])
             figure = pmst.plot.maps(fit.predict(grid), boundary=pmst.datasets.outlines())
+            figure.suptitle(
+                "Ocean wind speed from the Jason-3 satellite, halfway through its record"
+            )
             figure.savefig("jason3.png", dpi=100)
     results["GPBoost"] = with_gpboost(train, stretches)
     table = pd.concat(results, names=["model", "stretch"])
