@@ -7,6 +7,7 @@ import pytensor
 import pytest
 import scipy.linalg  # noqa: F401  It has a BLAS of its own, which must be loaded to be limited.
 from hypothesis import settings
+from pytensor.tensor.elemwise import DimShuffle
 from threadpoolctl import threadpool_limits
 
 # Test workers share the cores already.
@@ -20,6 +21,23 @@ settings.register_profile("pmst", derandomize=True, deadline=None, max_examples=
 settings.load_profile("pmst")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def _read_once(load):
+    """PyTensor 2 reads a C file again for every broadcast, which is a tenth of the tests' time."""
+    found = []
+
+    def load_c_code(op, files):
+        if not found:
+            load(op, files)
+            found.extend([op.func_codes, op.code_sections])
+        op.func_codes, op.code_sections = found
+
+    return load_c_code
+
+
+if hasattr(DimShuffle, "load_c_code"):
+    DimShuffle.load_c_code = _read_once(DimShuffle.load_c_code)
 
 
 def pytest_collection_finish():

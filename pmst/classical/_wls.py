@@ -19,7 +19,7 @@ from pmst.classical._variogram import Variogram
 from pmst.cov import is_stationary, semivariance, tensor
 from pmst.data import grid
 from pmst.engines import Engine
-from pmst.gp import Point, kernel_function
+from pmst.gp import Point, kernel_function, kernel_inputs
 from pmst.model import Prior, Spec, check_prior, unknown
 from pmst.results import Fit, Validation, plug_in
 
@@ -161,7 +161,8 @@ def fit_wls(
             "Only a stationary covariance has a variogram, and this one is not known to be. Leave "
             "out WhiteNoise, since sigma is fitted anyway, and put trends in the formula."
         )
-    draw = kernel_function(model.pymc.basic_RVs, model.cov, pt.square(tensor(model.sigma)), columns)
+    inputs = kernel_inputs(model.pymc.basic_RVs, model.cov, columns)
+    draw = kernel_function(model.pymc.basic_RVs, model.cov, pt.square(tensor(model.sigma)), inputs)
     search = LeastSquaresSearch(model.pymc)
     # Away from the centre, where a velocity is zero and would not show.
     probes = [draw(search.point(z)) for z in search.starts()[::-1]]

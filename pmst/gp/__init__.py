@@ -4,7 +4,7 @@ from pmst.gp._distribution import LogDensity, observe, on_engine, table_at
 from pmst.gp._draws import Point, posterior_points
 from pmst.gp._gaussian import Predictive
 from pmst.gp._groups import data_groups, for_power_scaling, labelled, store_by_row
-from pmst.gp._kernel import NumericKernel, kernel_function
+from pmst.gp._kernel import NumericKernel, kernel_function, kernel_inputs
 from pmst.gp._latent import STALLED, LatentProcess, Setting
 from pmst.gp._latent_posterior import LatentPosterior, posterior_of
 from pmst.gp._marginal import Marginal

@@ -81,19 +81,19 @@ class NumericKernel(Kernel):
                 raise ValidityError(condition.message(*values))
 
 
-def probe(cov: Any, columns: int) -> Variable:
-    """A graph that depends on all that the covariance does."""
+def kernel_inputs(variables: Sequence[Variable], cov: Any, columns: int) -> list[Variable]:
+    """Those of a model's random `variables` that the covariance depends on."""
     X = pt.tensor(dtype="float64", shape=(None, columns := columns + marks_of(cov)))
     # Calling the kernel would add its validity checks to the model a second time.
-    return at_lags(cov, [X[:, j] for j in range(columns)]) if is_stationary(cov) else cov(X)
+    graph = at_lags(cov, [X[:, j] for j in range(columns)]) if is_stationary(cov) else cov(X)
+    return variables_behind(variables, [graph])
 
 
 def kernel_function(
-    variables: Sequence[Variable], cov: Any, noise: Any, columns: int
+    variables: Sequence[Variable], cov: Any, noise: Any, inputs: Sequence[Variable]
 ) -> Callable[[Point], Draw]:
     """From a point to the kernel and the noise, with `pm.Data` as it is now."""
-    inputs, stationary = variables_behind(variables, [probe(cov, columns)]), is_stationary(cov)
-    variance = function_of(variables, [noise])
+    stationary, variance = is_stationary(cov), function_of(variables, [noise])
     programs: dict[Any, Program] = {}
     return lambda point: Draw(
         NumericKernel(cov, stationary, inputs, pick(point, inputs), programs), variance(point)[0]

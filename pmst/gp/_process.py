@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pmst.data import finite, numbered, points, singular
 from pmst.engines import Draw, Engine, Plan, SingularError, lay_out, references
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import log_density
-from pmst.gp._kernel import NumericKernel, kernel_function, probe
+from pmst.gp._kernel import NumericKernel, kernel_function, kernel_inputs
 from pmst.gp._row_terms import RowTerms, split_gradient, without_effects
 from pmst.gp._variables import function_of, initial_values, variables_behind
 
@@ -72,9 +73,14 @@ class Process:
         """X as it is now."""
         return points(Program([], [self.X])()[0], "X")
 
+    @cached_property
+    def _kernel_inputs(self) -> list[Any]:
+        # Kept, because finding them builds the kernel's whole graph.
+        return kernel_inputs(self._variables, self.cov, self.points().shape[1])
+
     def parameters(self) -> list[str]:
         """The names of the random variables that the process depends on."""
-        graphs = [probe(self.cov, self.points().shape[1]), self.noise, self.mean, *self.extras()]
+        graphs = [*self._kernel_inputs, self.noise, self.mean, *self.extras()]
         return [v.name for v in variables_behind(self._variables, graphs)]
 
     def extras(self) -> list[Any]:
@@ -92,7 +98,7 @@ class Process:
 
     def kernels(self) -> Callable[[Point], Draw]:
         """A function from a point to the kernel and the noise."""
-        return kernel_function(self._variables, self.cov, self.noise, self.points().shape[1])
+        return kernel_function(self._variables, self.cov, self.noise, self._kernel_inputs)
 
     def columns(self) -> Callable[[Point], np.ndarray]:
         """A function from a point to R: y less its mean, then the trend's columns."""

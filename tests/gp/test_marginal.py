@@ -173,6 +173,7 @@ def test_pymcs_samplers_agree_with_ours_and_loo_sees_every_row(sampler):
     assert az.loo(idata, pointwise=True).pareto_k.shape == (len(X),)
 
 
+@pytest.mark.slow
 def test_find_map_and_predictive_sampling_work():
     model, _ = build()
     quick = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
