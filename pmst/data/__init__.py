@@ -1,7 +1,7 @@
 """From tables to arrays: places, times, checks, transforms and targets. Internal to pmst."""
 
 from pmst.data._arrays import by_index, finite, numbered, points, singular, too_alike
-from pmst.data._cf import map_attrs, place_attrs, result_attrs, time_variable
+from pmst.data._cf import map_attrs, place_attrs, result_attrs, station_keys, time_variable
 from pmst.data._covariates import kind_of, read_covariate, require
 from pmst.data._grid import grid
 from pmst.data._observations import Observations

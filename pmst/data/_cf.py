@@ -82,11 +82,16 @@ def map_attrs(rows: Observations) -> dict[str, Any]:
     names = dict(zip(("x_column", "y_column"), schema.space_names, strict=False))
     columns = names | ({"time_column": schema.time_name} if schema.time_name else {})
     attrs: dict[str, Any] = {key: storable(name) for key, name in columns.items()}
-    places = rows.table[list(names.values())].to_numpy(float)[
-        first_rows(row_codes(*rows.X[:, :-1].T))
-    ]
-    places = np.unique(places, axis=0)
-    if len(names) == 2 and len(places) <= _MARKED:
-        x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]
-        attrs |= {"station_x": x.tolist(), "station_y": places[:, 1].tolist()}
+    parts = [(part.schema.response, part) for part in rows.parts if rows.marks]
+    for variable, own in [(None, rows), *parts]:
+        firsts = first_rows(row_codes(*own.X[:, :-1].T))
+        places = np.unique(own.table[list(names.values())].to_numpy(float)[firsts], axis=0)
+        if len(names) == 2 and len(places) <= _MARKED:
+            x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]
+            attrs |= zip(station_keys(variable), (x.tolist(), places[:, 1].tolist()), strict=True)
     return attrs
+
+
+def station_keys(variable: str | None) -> list[str]:
+    """The attributes that hold the observed places: all, or those of one variable of several."""
+    return [f"station_{axis}" + (f"_{storable(variable)}" if variable else "") for axis in "xy"]

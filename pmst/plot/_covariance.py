@@ -34,7 +34,7 @@ def covariance(
     along : {"space", "time"}
         Whether the horizontal axis is distance or time lag.
     at : sequence of float, optional
-        The time lags (or distances) to draw a curve for.
+        The time lags (or distances) to draw a curve for, in the fit's units: days, for dates.
     direction : sequence of float, optional
         A vector in space, from the earlier point to the later. The first axis by default.
     ax : Axes, optional
@@ -68,7 +68,8 @@ def covariance(
     axis.set_xlabel(labelled(*names[0]))
     axis.set_ylabel(labelled("covariance", gaussian_unit(schema, True, model_of(fit).link)))
     axis.legend(title=labelled(*names[1]), frameon=False)
-    axis.set_title("Median and 90% band; dots are at exactly 0", fontsize="medium")
+    dots = "dots: at the same place" if along == "space" else "dots: at the same time"
+    axis.set_title(f"Median and 90% band; {dots}", fontsize="medium")
     return figure
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.collections import LineCollection
 
 from pmst._errors import DataError
-from pmst.data import crs_of, shapes_in
+from pmst.data import crs_of, shapes_in, station_keys
 
 
 class Ground:
@@ -46,14 +46,14 @@ class Ground:
             return {"transform": crs.PlateCarree()}
         return {"transform": crs.Projection(self._crs)}
 
-    def draw(self, axis: Any, stations: bool, legend: bool) -> None:
-        """Add the borders and any stations, and leave the view as it is."""
+    def draw(self, axis: Any, stations: bool, variable: str | None, legend: bool) -> None:
+        """Add the borders and any of the variable's stations, and leave the view as it is."""
         limits, placed = axis.axis(), self.placed(axis)
         if self._lines:
             lines = LineCollection(self._lines, colors="black", linewidths=0.7, **placed)
             axis.add_collection(lines, autolim=False)
-        if stations and "station_x" in self._attrs:
-            x, y = self._attrs["station_x"], self._attrs["station_y"]
+        x, y = map(self._attrs.get, station_keys(variable))
+        if stations and x is not None:
             style = {"color": "white", "edgecolors": "black", "linewidths": 0.6, **placed}
             marks = axis.scatter(x, y, s=np.clip(600 / np.size(x), 4, 22), **style)
             if legend:

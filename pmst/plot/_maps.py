@@ -77,16 +77,16 @@ def maps(
     figure, axes = panels(ax, count, columns if shape > 0.6 or len(times) > 1 else 1, size)
     for j, layer in enumerate(layers):
         own = axes[j :: len(layers)]
-        norm = _scale(layer)
+        norm, unit = _scale(layer), _unit(prediction, layer)
+        variable = layer[VARIABLE].item() if VARIABLE in layer.coords else None
         for axis, time in zip(own, times, strict=True):
             image = _draw(axis, _at(layer, names[2], time), names, norm, ground.placed(axis))
-            which = f"{layer[VARIABLE].item()}: " if VARIABLE in layer.coords else ""
-            axis.set_title(which + _title(layer) + _when(names[2], time), fontsize="medium")
+            which = f"{variable}: " if variable else ""
+            axis.set_title(which + _title(layer, unit) + _when(names[2], time), fontsize="medium")
             axis.set_aspect(1 if ground.placed(axis) else aspect)
-            ground.draw(axis, stations, legend=axis is axes[0])
-        label = _label(layer)
+            ground.draw(axis, stations, variable, legend=axis is axes[0])
         # About ten letters fit in an inch of the bar.
-        label = textwrap.fill(label, int(10 * size[1]))
+        label = textwrap.fill(_label(layer, unit), int(10 * size[1]))
         figure.colorbar(image, ax=own, label=label, shrink=0.8 if len(own) < 5 else 0.5)
     return figure
 
@@ -110,21 +110,32 @@ def _scale(layer: xr.DataArray) -> Normalize:
     return Normalize(low, high)
 
 
-def _label(layer: xr.DataArray) -> str:
-    if VARIABLE not in layer.coords:
-        return labelled(layer.attrs.get("long_name", layer.name), layer.attrs.get("units"))
-    unit = layer.attrs.get("units") or layer.coords.get("variable_units", np.array("")).item()
-    return labelled(f"{layer.name} of {layer[VARIABLE].item()}", unit or None)
+def _unit(prediction: xr.Dataset, layer: xr.DataArray) -> str | None:
+    """The response's unit, which for an exceedance is that of the threshold."""
+    like = prediction.get("mean", layer) if layer.name == "exceedance" else layer
+    own = layer.coords.get("variable_units", np.array("")).item()
+    return like.attrs.get("units") or own or None
 
 
-def _title(layer: xr.DataArray) -> str:
+def _label(layer: xr.DataArray, unit: str | None) -> str:
+    name = str(layer.attrs.get("long_name", layer.name))
+    if VARIABLE in layer.coords:
+        name = f"{layer.name} of {layer[VARIABLE].item()}"
+    if layer.name == "quantiles":
+        name = name.replace("quantiles", _title(layer, unit), 1)
+    return name if layer.name == "exceedance" else labelled(name, unit)
+
+
+def _title(layer: xr.DataArray, unit: str | None) -> str:
     if "warning" in layer.attrs:
         return f"{layer.name} (misleading: use the median)"
     if layer.name == "exceedance":
-        return f"P(above {float(layer['threshold']):g})"
-    return (
-        f"quantile {float(layer['quantile']):g}" if layer.name == "quantiles" else str(layer.name)
-    )
+        after = f" {unit}" if unit and unit != "1" else ""
+        return f"P(above {float(layer['threshold']):g}{after})"
+    if layer.name == "quantiles":
+        level = float(layer["quantile"])
+        return "median" if level == 0.5 else f"quantile {level:g}"
+    return str(layer.name)
 
 
 def _when(name: str, time: Any) -> str:

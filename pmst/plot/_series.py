@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from pmst._errors import DataError
@@ -56,6 +57,7 @@ def series(
     axis.set_ylabel(labelled(schema.response, schema.units))
     where = (f"{name} = {float(cells.coords[name][0]):.6g}" for name in schema.space_names)
     axis.set_title(", ".join(where), fontsize="medium")
-    axis.tick_params("x", labelsize="small", labelrotation=20 * schema.clock.dates)
+    if schema.clock.dates:
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
     axis.legend(frameon=False, ncols=3)
     return figure

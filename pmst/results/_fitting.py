@@ -166,7 +166,8 @@ def fit(
     check_response(spec.kind, rows)
     for part in rows.parts:
         if part.dropped:
-            _log.info("Dropped %d rows that have no %r.", part.dropped, part.schema.response)
+            lost = "Kept the other values of" if rows.marks else "Dropped"
+            _log.info("%s %d rows that have no %r.", lost, part.dropped, part.schema.response)
     with limited(cores):
         model = Model(rows, spec)
         return Fit(model, infer(model, options, client), vars(options))

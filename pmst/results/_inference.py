@@ -8,13 +8,10 @@ import numpy as np
 import xarray as xr
 
 from pmst._compat import groups_of, inference_data, set_group
-from pmst._errors import DataWarning, FitWarning, warn
-from pmst.data import wild_values, with_values
 from pmst.gp import data_groups, function_of, labelled, posterior_of, posterior_points
 from pmst.model import Model
+from pmst.results._screening import screen
 from pmst.sampling import Options, run
-
-_MOST_SCREENED = 20_000
 
 
 def infer(model: Model, options: Options, client: Any = None) -> Any:
@@ -23,8 +20,7 @@ def infer(model: Model, options: Options, client: Any = None) -> Any:
     if model.pymc.free_RVs:
         trend = partial(_coefficients, model) if model.observations.term_names else None
         idata = run(model.pymc, options, trend, client)
-        _warn_of_no_noise(model, groups_of(idata)["posterior"])
-        _warn_of_misfits(model, groups_of(idata)["posterior"])
+        screen(model, groups_of(idata)["posterior"])
     else:
         # With every parameter fixed, only the trend is uncertain.
         rng = np.random.default_rng(options.random_seed)
@@ -49,40 +45,6 @@ def _centre_trend(model: Model, idata: Any) -> None:
         exact = _coefficients(model, (field.trends()[0].mean + field.trend_shift)[None, None])[0, 0]
         centred = draws["trend"] - draws["trend"].mean(["chain", "draw"])
         set_group(idata, "posterior", draws.assign(trend=centred + exact))
-
-
-def _warn_of_no_noise(model: Model, posterior: xr.Dataset) -> None:
-    least = model.parameters.least_sigma
-    if (
-        "sigma" in posterior
-        and "sigma" not in model.spec.priors
-        and (posterior["sigma"].median(["chain", "draw"]) < 2 * least).any()
-    ):
-        warn(
-            "These data show no noise, so sigma rests on its prior's floor of "
-            f"{np.min(least):.2g}, and the variances are no estimates. Look for repeated rows or "
-            "computed values, or fix sigma at the measurement error: priors={'sigma': ...}.",
-            FitWarning,
-        )
-
-
-def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
-    """Name values that look ordinary, but lie so far from their neighbours as to set sigma."""
-    rows = model.observations
-    # In more rows, a value that weighs this much has been named already.
-    if model.latent or len(rows) > _MOST_SCREENED or any(wild_values(p).any() for p in rows.parts):
-        return
-    error, variance = posterior_of(model.process, posterior_points(posterior, 1)).left_out()
-    squares = error[0] ** 2 / variance[0]
-    far = (squares > 0.15 * squares.sum()) & (squares > 25 * np.quantile(squares, 0.9))
-    if far.any():
-        worst = np.flatnonzero(far)[np.argsort(-squares[far])]
-        warn(
-            f"column {rows.schema.response!r} has {len(worst)} value(s) so far from their "
-            f"neighbours that they inflate every interval: {with_values(rows, worst)}. Check them, "
-            "and set any mistakes to NaN, or use likelihood='student_t'.",
-            DataWarning,
-        )
 
 
 def constant(

@@ -49,11 +49,14 @@ def describe(model: Model, sampling: Mapping[Any, Any]) -> str:
     family, rows = model.spec.family, model.observations
     names = [part.schema.transform.name for part in rows.parts]
     transform = names if len(set(names)) > 1 else names[0]
+    counted, lost = (
+        ("values", "are missing") if rows.marks else ("rows", "without a response were dropped")
+    )
     return (
         f"<pmst.Fit of {rows.schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
         f"transform {transform!r}{_observed_as(model)}{_extras(model)}\n"
-        f" {len(rows):,} rows at {len(np.unique(rows.station)):,} places; "
-        f"{rows.dropped:,} without a response were dropped\n"
+        f" {len(rows):,} {counted} at {len(np.unique(rows.station)):,} places; "
+        f"{rows.dropped:,} {lost}\n"
         f" {model.process.plan().engine!r}, because {model.process.reason}{account(sampling)}>"
     )
 

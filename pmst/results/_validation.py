@@ -47,6 +47,14 @@ def cross_validate(
                 )
                 advance(1)
         return collect(rows, pd.concat(parts).sort_index(), scheme, True)
+    return collect(rows, score_rows(rows, *left_out(predictor, folds)), scheme, False)
+
+
+def left_out(
+    predictor: Predictor, folds: list[np.ndarray] | None = None
+) -> tuple[Predictive, Measurement | None]:
+    """The prediction of each fitted row without its fold, or without itself."""
+    rows = predictor.model.observations
     if isinstance(posterior := predictor.posterior, LatentPosterior):
         means, variances = posterior.field_left_out(folds)
     else:
@@ -54,8 +62,7 @@ def cross_validate(
         # The engine's variances hold the known errors as the likelihood takes them.
         means = rows.y - errors
         variances = np.maximum(variances - _known(rows), 0) + predicted_errors(rows)
-    field = Predictive(means, variances, posterior.transform)
-    return collect(rows, score_rows(rows, field, _measurement(predictor, rows)), scheme, False)
+    return Predictive(means, variances, posterior.transform), _measurement(predictor, rows)
 
 
 def _measurement(predictor: Predictor, rows: Observations) -> Measurement | None:

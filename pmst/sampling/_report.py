@@ -99,7 +99,7 @@ def warn_of_mixing(mixing: Mixing, divergences: int) -> None:
     if divergences:
         warn(
             f"{divergences} draws diverged, so the posterior may be biased. Raise target_accept, "
-            "or give tighter priors to parameters that the data say little about.",
+            "say to 0.995, or give tighter priors to parameters that the data say little about.",
             FitWarning,
         )
     if mixing.rhat > LARGEST_RHAT:

@@ -23,7 +23,11 @@ def close():
 def test_maps_show_each_variable_at_each_time_with_the_stations(fit):
     maps = fit.predict(fit.grid(50, [1, 2]).assign(w=0.0), exceed=3)
     axes = pmst.plot.maps(maps).axes
-    assert [axis.get_title() for axis in axes[3:6]] == ["mean, t 2", "sd, t 2", "P(above 3), t 2"]
+    assert [axis.get_title() for axis in axes[3:6]] == [
+        "mean, t 2",
+        "sd, t 2",
+        "P(above 3 m/s), t 2",
+    ]
     mesh, stations = axes[4].collections
     np.testing.assert_array_equal(mesh.get_array(), maps["sd"].sel(t=2))
     np.testing.assert_array_equal(stations.get_offsets(), np.unique(DATA[["x", "y"]], axis=0))

@@ -1,5 +1,7 @@
 """Misleading means, hidden outliers, surveys and ArviZ's checks, on simulated data."""
 
+import re
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -31,7 +33,7 @@ def test_a_mean_in_the_far_tail_is_warned_of_and_maps_show_quantiles(chunks):
     with pytest.warns(pmst.FitWarning, match="mean misleads.*median"):
         result = plume().predict(targets, chunks=chunks)
     assert (result["mean"] > result["quantiles"].sel(quantile=0.95)).all()
-    assert pmst.plot.maps(result).axes[1].get_title().startswith("quantile 0.5")
+    assert pmst.plot.maps(result).axes[1].get_title().startswith("median")
     assert "misleading" in pmst.plot.maps(result, "mean").axes[0].get_title()
     assert "warning" not in known.fit_at(DATA, transform="log").predict(targets)["mean"].attrs
     plt.close("all")
@@ -60,6 +62,25 @@ def test_a_value_that_only_its_neighbours_expose_is_named():
     del priors["sigma"]
     with pytest.warns(pmst.DataWarning, match=f"from their neighbours.*-9 in row {row} "):
         pmst.fit(data, "v", **known.COLUMNS, priors=priors, random_seed=0, progressbar=False)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"censor_above": 1e3}], ids=["Gaussian", "through a likelihood"]
+)
+def test_a_level_that_the_logarithm_gets_wrong_is_warned_of(options):
+    """Gamma noise has a lighter upper tail than the log-normal that is fitted to it."""
+    data, rng = known.table(10, 15, 0), np.random.default_rng(0)
+    priors = known.POINTS[0] | {"variance": 1e-6, "lasting_variance": 0, "nugget": 0}
+    priors = {k: v for k, v in priors.items() if k not in ("sigma", "ls_site", "offset_variance")}
+    options = options | known.COLUMNS | {"transform": "log", "priors": priors, "random_seed": 0}
+    values = rng.gamma(0.5, size=len(data))
+    with pytest.warns(pmst.FitWarning, match="too high") as caught:
+        pmst.fit(data.assign(v=values), "v", **options, progressbar=False)
+    ratio = float(re.search(r"([\d.]+) times", str(caught[0].message))[1])
+    mean = np.exp(np.log(values).mean() + np.log(values).var() / 2)
+    assert ratio == pytest.approx(mean / values.mean(), rel=0.2)
+    # Warnings are errors here, and log-normal noise gets none.
+    pmst.fit(data.assign(v=rng.lognormal(size=len(data))), "v", **options, progressbar=False)
 
 
 def test_repeats_in_a_model_of_your_own_are_warned_of():

@@ -210,6 +210,17 @@ def test_simulated_correlations_are_recovered_in_any_unit(unit, tmp_path):
     assert len(pmst.plot.prior_posterior(fit).axes) == 8
 
 
+def test_a_map_marks_only_the_stations_of_its_own_variable(tmp_path):
+    data = DATA.assign(u=DATA["u"].mask(DATA["x"] == DATA["x"].max()))
+    fit = fixed(data)
+    assert f"{data[['v', 'u']].count().sum()} values at 4 places" in repr(fit)
+    fit.predict(fit.grid(100, 2).assign(w=0)).to_netcdf(tmp_path / "maps.nc", engine="h5netcdf")
+    maps = xr.load_dataset(tmp_path / "maps.nc", engine="h5netcdf")
+    for name, axis in zip("vu", pmst.plot.maps(maps, "sd").axes, strict=False):
+        places = np.unique(data.dropna(subset=name)[["x", "y"]], axis=0)
+        np.testing.assert_array_equal(axis.collections[1].get_offsets(), places)
+
+
 def test_plots_take_one_variable_at_a_time():
     fit = fixed()
     titles = [

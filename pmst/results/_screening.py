@@ -1,0 +1,80 @@
+"""Warnings that a fitted model does not suit its data."""
+
+import numpy as np
+import xarray as xr
+
+from pmst._errors import DataWarning, FitWarning, warn
+from pmst.data import in_turn, wild_values, with_values
+from pmst.gp import Predictive, measured, posterior_of, posterior_points
+from pmst.model import Model
+from pmst.results._predictor import Predictor
+from pmst.results._validation import left_out
+
+_MOST_SCREENED = 20_000
+# A level is wrong by this factor and by this many standard errors. Skewed errors need so many.
+_LEVEL_FACTOR, _LEVEL_ERRORS = 1.25, 5
+
+
+def screen(model: Model, posterior: xr.Dataset) -> None:
+    """Give whichever of the warnings apply."""
+    for check in (_warn_of_no_noise, _warn_of_misfits, _warn_of_level):
+        check(model, posterior)
+
+
+def _warn_of_no_noise(model: Model, posterior: xr.Dataset) -> None:
+    least = model.parameters.least_sigma
+    if (
+        "sigma" in posterior
+        and "sigma" not in model.spec.priors
+        and (posterior["sigma"].median(["chain", "draw"]) < 2 * least).any()
+    ):
+        warn(
+            "These data show no noise, so sigma rests on its prior's floor of "
+            f"{np.min(least):.2g}, and the variances are no estimates. Look for repeated rows or "
+            "computed values, or fix sigma at the measurement error: priors={'sigma': ...}.",
+            FitWarning,
+        )
+
+
+def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
+    """Name values that look ordinary, but lie so far from their neighbours as to set sigma."""
+    rows = model.observations
+    # In more rows, a value that weighs this much has been named already.
+    if model.latent or len(rows) > _MOST_SCREENED or any(wild_values(p).any() for p in rows.parts):
+        return
+    error, variance = posterior_of(model.process, posterior_points(posterior, 1)).left_out()
+    squares = error[0] ** 2 / variance[0]
+    far = (squares > 0.15 * squares.sum()) & (squares > 25 * np.quantile(squares, 0.9))
+    if far.any():
+        worst = np.flatnonzero(far)[np.argsort(-squares[far])]
+        warn(
+            f"column {rows.schema.response!r} has {len(worst)} value(s) so far from their "
+            f"neighbours that they inflate every interval: {with_values(rows, worst)}. Check them, "
+            "and set any mistakes to NaN, or use likelihood='student_t'.",
+            DataWarning,
+        )
+
+
+def _warn_of_level(model: Model, posterior: xr.Dataset) -> None:
+    """Under a logarithm the mean rests on the upper tail, which may be all that is wrong."""
+    rows = model.observations
+    if model.link != "log" and not any(part.schema.transform.explosive for part in rows.parts):
+        return
+    field, measurement = left_out(Predictor(model, posterior, 1))
+    for part, own in in_turn(rows):
+        transform = part.schema.transform if rows.marks else field.transform
+        if not transform.explosive:
+            continue
+        one = Predictive(field.means[:, own], field.variances[:, own], transform)
+        errors = measured(one, measurement).moments()[0] - part.values
+        ratio = 1 + errors.sum() / part.values.sum()
+        clear = abs(errors.sum()) > _LEVEL_ERRORS * np.linalg.norm(errors)
+        if clear and not 1 / _LEVEL_FACTOR < ratio < _LEVEL_FACTOR:
+            warn(
+                f"When each row is left out, the predicted means of {part.schema.response!r} add "
+                f"up to {ratio:.2f} times the observed values. So means, averages and totals are "
+                f"likely too {'high' if ratio > 1 else 'low'}: the model's upper tail does not "
+                "suit these data. Ratios between times or places suffer less. Try another "
+                "likelihood or transform, and compare the bias in cross_validate('point').",
+                FitWarning,
+            )
