@@ -58,9 +58,12 @@ def parameters(fit: pmst.Fit, count: int = 48) -> pd.Series:
     groups = groups_of(fit.idata)
     dataset = groups["posterior"][names].assign(made=groups["sample_stats"]["correction"])
     draws, few = (pd.DataFrame(posterior_points(dataset, n)) for n in (None, count))
+    # The correction may have been added to a richer engine than the fit's own.
+    named = {repr(engine): process.on(engine) for engine in process.references()}
+    start = named.get(groups["sample_stats"].attrs.get("corrected_from"), process)
     ours, exact = (
         Posterior.of(one, few.to_dict("records")).joint_log_likelihood()
-        for one in (process, process.on(Exact()))
+        for one in (start, process.on(Exact()))
     )
     scores = special.ndtri((stats.rankdata(draws[names], axis=0) - 0.5) / len(draws))
     z = scores[np.arange(count) * len(draws) // count]

@@ -58,6 +58,9 @@ def series(
     where = (f"{name} = {float(cells.coords[name][0]):.6g}" for name in schema.space_names)
     axis.set_title(", ".join(where), fontsize="medium")
     if schema.clock.dates:
-        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+        ticks = ConciseDateFormatter(axis.xaxis.get_major_locator())
+        # A bare day would be read as one of the month that the corner names.
+        ticks.formats[2], ticks.zero_formats[2], ticks.offset_formats[2] = "%d %b", "%d %b", "%Y"
+        axis.xaxis.set_major_formatter(ticks)
     axis.legend(frameon=False, ncols=3)
     return figure
