@@ -27,6 +27,10 @@ _FAR_APART = 10.0
 _MOST_STAND_INS = 30_000
 # Within this many, the draws before a correction cover the posterior after it.
 _NEAR = 2.0
+# A fit is lowered far from where it learnt. Draws that lean on that wall average over 1/4 nat.
+_WALLED = 0.2
+# Its test says nothing of draws that lie this many of its points' sds from them.
+_BEYOND = 2.5
 
 
 class Correction:
@@ -74,7 +78,7 @@ class Correction:
     @property
     def _knows_richer(self) -> bool:
         first, in_use = self._first, self._target.likelihood is self.richer
-        return in_use or first.error < _GOOD or len(first.pairs) >= _MOST
+        return in_use or (first.error < _GOOD and not first.outrun) or len(first.pairs) >= _MOST
 
     @property
     def settled(self) -> bool:
@@ -84,9 +88,23 @@ class Correction:
     @property
     def is_hard(self) -> bool:
         """Whether the engine in use is so far off that it is no help in learning the richer."""
-        error = self._first.error
+        error, tried = self._first.error, len(self._first.pairs) >= _FAIR_TRIAL
         # A wild correction leads the chains astray, and so would never get its fair trial.
-        return _WILD < error < np.inf or (len(self._first.pairs) >= _FAIR_TRIAL and error > _HARD)
+        return _WILD < error < np.inf or (tried and (error > _HARD or self._first.outrun))
+
+    def reaches(self, x: np.ndarray, features: Features) -> bool:
+        """Whether these draws lie where it has learnt.
+
+        A correction can draw the chains along a ridge, until its own doubt stops them. The
+        surrogate's check cannot see that, since it takes the correction for true.
+        """
+        first, last = self._first, self._last
+        if len(x):
+            rows = features.rows(x[:: 1 + len(x) // 200])
+            first.outrun = first.doubt(rows) > _WALLED or first.distance(x) > _BEYOND
+            # It is nearly linear, so distance does little harm. It is too costly to learn again.
+            last.outrun = last.doubt(rows) > _WALLED
+        return not first.outrun
 
     def takes_over(self, mode: Mode) -> bool:
         """Put the richer engines in the target, if their mode is too far away to correct for."""
@@ -105,6 +123,7 @@ class Correction:
         first, self._target.likelihood = self._first, self.richer
         lessons = [lesson for _, lesson in first.pairs]
         first.pairs, first.fitted, first.error, self.fitted = [], None, 0.0, self._last.fitted
+        first.outrun = False
         return lessons
 
     def learn(self, found: list[Evaluation], features: Features, root: np.ndarray) -> None:
@@ -161,6 +180,14 @@ class Correction:
             [one.of_trend(features) for one in (self._first, self._last) if one.fitted], 0
         )
 
+    def _fault(self) -> str | None:
+        if self.engines and self.error > _DOUBTFUL:
+            return f"errs by {self.error:.1f} nats"
+        if self._last.pull > _FAR_APART / 2:
+            return f"moves the posterior by about {self._last.pull:.0f} sds, too far to follow"
+        outrun = self._first.outrun or self._last.outrun
+        return "was learnt too far from where the draws lie" if outrun else None
+
     def warn_of_doubt(self) -> None:
         """Warn if the correction could not be learnt, or is too large to be the last word."""
         if self._declined:
@@ -181,9 +208,7 @@ class Correction:
                 f"cross_validate.{'' if isinstance(engine, Panel) else cure}",
                 FitWarning,
             )
-        elif self._last.pull > _FAR_APART / 2 or (self.engines and self.error > _DOUBTFUL):
-            fault = f"moves the posterior by about {self._last.pull:.0f} sds, too far to follow"
-            fault = f"errs by {self.error:.1f} nats" if self.error > _DOUBTFUL else fault
+        elif fault := self._fault():
             warn(
                 f"The correction towards {self.engines[0]!r} {fault}, so the posterior may be off. "
                 "Run check_approximation, or fit again with "

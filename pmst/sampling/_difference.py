@@ -39,12 +39,13 @@ class Difference:
     """The likelihood under `engines` less a cheaper one, as a function of the features.
 
     `error` is the sd, in nats, of its predictions at points that it had not learnt from. `pull` is
-    about how many sds it moves the posterior. `bend` is as in `Basis.fit`.
+    about how many sds it moves the posterior. It is `outrun` if the draws have since left the
+    region of its points. `bend` is as in `Basis.fit`.
     """
 
     def __init__(self, engines: list[Engine], bend: float = 1.0) -> None:
         self._bend = bend
-        self.engines, self.error, self.pull = engines, np.inf, 0.0
+        self.engines, self.error, self.pull, self.outrun = engines, np.inf, 0.0, False
         self.fitted: Fitted | None = None
         self.pairs: list[tuple[Evaluation, Lesson]] = []
 
@@ -54,7 +55,7 @@ class Difference:
         pairs = [(a, Lesson.of(b, f)) for a, b in found if np.isfinite(b.value)]
         if self.fitted and len(pairs) > 2:
             self.error = float(np.std([_miss(self.fitted, _change(*p)) for p in pairs], ddof=1))
-        self.pairs += pairs
+        self.pairs, self.outrun = self.pairs + pairs, False
 
     def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
         """Fit what has been learnt."""
@@ -72,6 +73,20 @@ class Difference:
             fits = [basis.fit(rest, np.ones(len(rest)), root, self._bend) for rest in rests]
             # For normal errors this is 0.7 sds, and the fit to all pairs gains about as much.
             self.error = float(np.median(np.abs(list(map(_miss, fits, lessons)))))
+
+    def doubt(self, rows: np.ndarray) -> float:
+        """By how many nats the fit is lowered, on average over these rows of values."""
+        if not (fitted := self.fitted):
+            return 0.0
+        best = Fitted(fitted.basis, *(part[:1] for part in fitted[1:]))
+        return float(np.mean([best.at(row)[0] - fitted.at(row)[0] for row in rows]))
+
+    def distance(self, x: np.ndarray) -> float:
+        """How far these draws lie from its points (rms), in their sds, along the worst axis."""
+        if len(known := np.array([plain.x for plain, _ in self.pairs])) < 2:
+            return 0.0
+        squares = np.square(x - known.mean(axis=0)).mean(axis=0)
+        return float(np.sqrt(np.max(squares / (known.var(axis=0, ddof=1) + 1e-300))))
 
     def of_trend(self, features: np.ndarray) -> np.ndarray:
         """The fitted difference in the trend's moments, at these rows of features."""

@@ -45,10 +45,11 @@ class Direct(Method):
                 raise KeyboardInterrupt
             if pilot["diverging"].any():
                 chains.slow_down()
-            if not job.correction.settled and pilot["lp"].size:
-                self._correct(flat(pilot["x"]))
+            job.is_corrected_at(x := flat(pilot["x"]))
             if job.correction.settled:
                 break
+            if len(x):
+                self._correct(x)
         return self.complete(self.lot(self.wanted))
 
     def _correct(self, x: np.ndarray) -> None:

@@ -55,7 +55,11 @@ class Learning(Method):
             self._round()
             ready = self.score.error < (_PROMISING if turn else _GOOD) and job.correction.settled
             if ready or (turn == _ROUNDS - 1 and self.score.error < _LOST):
-                if result := self._attempt():
+                self._refit()
+                lot = self.lot(max(self.wanted, -(-_CHECKED // len(self.chains))))
+                if not job.is_corrected_at(flat(lot["x"])) and turn < _ROUNDS - 1:
+                    continue
+                if result := self._attempt(lot):
                     return result
                 if (checks := checks + 1) == _CHECKS:
                     break
@@ -112,10 +116,8 @@ class Learning(Method):
             self._learn(self._truth(np.array(fresh[: max(0, 2 * len(job.mode.x) - len(known))])))
             self._batch, self.score = batch // 2, Score(_LOST, 0.0)
 
-    def _attempt(self) -> Result | None:
+    def _attempt(self, lot: Draws) -> Result | None:
         """The posterior, if its draws pass the check."""
-        self._refit()
-        lot = self.lot(max(self.wanted, -(-_CHECKED // len(self.chains))))
         if not self._passes(lot):
             return None
         result = self.complete({name: array[:, : self.wanted] for name, array in lot.items()})

@@ -173,6 +173,40 @@ def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, 
     assert result.check_approximation().abs().max() < 0.1
 
 
+@pytest.fixture
+def taught(crude, monkeypatch):
+    """A correction first learns, and passes its test, in a small patch at the posterior's edge.
+
+    This lists the rounds in which it learns.
+    """
+    learn, rounds = _correction.Correction.learn, []
+
+    def in_a_patch(self, found, features, root):
+        if not self.fitted:
+            x = np.array([one.x for one in found])
+            patch = x.mean(axis=0) + 1.5 * x.std(axis=0) + 0.05 * (x - x.mean(axis=0))
+            found = [self._target.likelihood(one) for one in patch]
+        rounds.append(learn(self, found, features, root))
+
+    monkeypatch.setattr(_correction.Correction, "learn", in_a_patch)
+    return rounds
+
+
+@pytest.mark.slow
+def test_a_correction_that_the_chains_outrun_is_learnt_again(taught, monkeypatch):
+    np.testing.assert_allclose(errors(fit(engine="vecchia")), 0, atol=0.12)
+    # With no round left to learn in, the draws are off, and the fit says so.
+    monkeypatch.setattr(_learning, "_ROUNDS", 1)
+    with pytest.warns(pmst.FitWarning, match="too far from where the draws lie"):
+        assert np.abs(errors(fit(engine="vecchia"))).max() > 0.2
+
+
+@pytest.mark.filterwarnings("ignore::pmst.FitWarning")
+def test_direct_nuts_teaches_it_again_too(taught):
+    fit(engine="vecchia", method="direct", draws=10, tune=30)
+    assert len(taught) > 1
+
+
 @pytest.mark.filterwarnings("ignore::pmst.FitWarning")
 def test_a_correction_that_would_cost_too_much_is_declined_aloud(crude, monkeypatch):
     monkeypatch.setattr(_correction, "_MOST_STAND_INS", 10)
