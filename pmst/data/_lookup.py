@@ -89,7 +89,7 @@ class _Raster(Lookup):
                 )
             where = {dim: cells.get(dim, np.zeros(len(x), int))[inside] for dim in variable.dims}
             values = variable.isel({dim: xr.Variable("cell", i) for dim, i in where.items()})
-            columns[name] = np.broadcast_to(values.to_numpy(), inside.sum())
+            columns[name] = np.broadcast_to(values.to_numpy(), int(inside.sum()))
         return pd.DataFrame(columns, table.index[inside]).reindex(table.index)
 
 

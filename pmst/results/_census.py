@@ -47,7 +47,7 @@ class Census:
         larger = min(_LARGER, _ALL_LARGER / np.count_nonzero(self._counts))
         most, counts = np.maximum(self._counts, 2 * _LARGER), np.maximum(self._counts, 1)
         shares = [np.minimum(n, most) / counts for n in sorted({quota, max(quota, larger)})]
-        self.whole = shares[0].min() >= 1 and not regions.continuous
+        self.whole = bool(shares[0].min() >= 1) and not regions.continuous
         self.kriger = at(int(np.clip(_KRIGINGS // self._counts.sum(), 2, 8)))
         (self._means, self._levels), parts = np.zeros((2, size)), []
         for portion in regions.portions():
