@@ -8,6 +8,7 @@ import pandas as pd
 from measure import timed
 
 from pmst.data import _read, read_observations
+from pmst.data._read import screen, settle, warn_of_far_rows, warn_of_wild_values
 
 ROWS, STATIONS = 10**6, 1000
 
@@ -33,14 +34,14 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pmst").setLevel(logging.WARNING)
     spent = []
-    for name in ("screen", "warn_of_outliers"):
+    for check in (settle, screen, warn_of_wild_values, warn_of_far_rows):
 
-        def clocked(*arguments: object, check: object = getattr(_read, name)) -> object:
+        def clocked(*arguments: object, check: object = check) -> object:
             result, seconds = timed(lambda: check(*arguments))
             spent.append(seconds)
             return result
 
-        setattr(_read, name, clocked)
+        setattr(_read, check.__name__, clocked)
     for name, table in tables().items():
         spent.clear()
         options = {"station": "station"} if "station" in table else {}

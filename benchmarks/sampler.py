@@ -72,13 +72,10 @@ def gneiting(case: cases.Case) -> float:
 
 
 def gpboost(_: list[str]) -> None:
-    """GPBoost is stopped once it has taken five times as long as pmst."""
     case = cases.noaa()
     fit, seconds = timed(lambda: case.fit(1))
     describe("NOAA", case, fit, seconds)
-    theirs = apart(gneiting, case, limit=5 * seconds)[0]
-    result = f"{theirs:.0f} s" if theirs else f"not finished after {5 * seconds:.0f} s"
-    print(f"GPBoost's Gneiting point estimate: {result}")
+    print(f"GPBoost's Gneiting point estimate: {apart(gneiting, case)[0]:.0f} s")
 
 
 class Wrapped(Op):
