@@ -50,15 +50,18 @@ def dense(fit: pmst.Fit) -> tuple:
 
 
 def brute_force(fit: pmst.Fit, shapes: gpd.GeoSeries, days: pd.DatetimeIndex) -> np.ndarray:
-    """Dense universal kriging of each shape's mean over the days, from a lattice of 700."""
+    """Dense universal kriging of each shape's mean over the days, cut into 700 cells."""
     predictor, kernel, X, columns, K = dense(fit)
     (sites, site), found = np.unique(X[:, :2], axis=0, return_inverse=True), []
     for shape in shapes:
         step, (west, south, east, north) = np.sqrt(shape.area / 700), shape.bounds
-        lon, lat = np.mgrid[west + step / 2 : east : step, south + step / 2 : north : step]
-        cells = pd.DataFrame({"lon": lon.ravel(), "lat": lat.ravel()})
-        cells = cells[shapely.contains_xy(shape, cells["lon"], cells["lat"])]
-        weights = np.cos(np.radians(cells["lat"].to_numpy()))
+        lon, lat = np.mgrid[west:east:step, south:north:step].reshape(2, -1)
+        # Whole cells would misplace the border, and so the mean of a trend by over 0.1 sd.
+        pieces = shapely.box(lon, lat, lon + step, lat + step) & shape
+        pieces = pieces[shapely.area(pieces) > 0]
+        centres = shapely.get_coordinates(shapely.centroid(pieces))
+        cells = pd.DataFrame(centres, columns=["lon", "lat"])
+        weights = shapely.area(pieces) * np.cos(np.radians(centres[:, 1]))
         weights, every = weights / weights.sum(), cells.merge(days.to_frame(name="date"), "cross")
         query = predictor.query(fit._cells(every)[0].block(0, len(every)))
         places, times = query.X[:: len(days), :2], query.X[: len(days), 2]
