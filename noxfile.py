@@ -32,6 +32,18 @@ def tests(session: nox.Session) -> None:
     session.run("pytest", "-n", "auto", *session.posargs)
 
 
+@nox.session(python="3.11")
+def lowest(session: nox.Session) -> None:
+    """Run the tests on the lowest version of each dependency that pmst allows."""
+    session.install("uv")
+    session.run("uv", "pip", "install", "--resolution", "lowest-direct", "-e", ".")
+    # pandas 2.2 cannot read the zones of a later dateutil, which a test gives it.
+    session.run("uv", "pip", "install", "python-dateutil<2.9.1")
+    # uv keeps what is installed, so this adds the tests' own needs and raises nothing.
+    session.run("uv", "pip", "install", "-e", ".[test]")
+    session.run("pytest", "-n", "auto", *session.posargs)
+
+
 @nox.session
 def lint(session: nox.Session) -> None:
     """Check style, types and layers."""
@@ -75,7 +87,7 @@ def recovery(session: nox.Session) -> None:
 
 
 def _scripts(session: nox.Session, folder: str, names: list[str]) -> None:
-    session.install(".[data]", "gpboost", "psutil")
+    session.install(".[data]", "gpboost")
     (output := ROOT / "build" / "figures").mkdir(parents=True, exist_ok=True)
     with session.chdir(output):
         for name in names:

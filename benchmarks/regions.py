@@ -1,10 +1,13 @@
-"""Averages over polygons: their accuracy against brute force, their time and their memory.
+"""Sums of joint draws: their accuracy against brute force, their time and their memory.
 
 Usage: regions.py [--year=N] [case ...]. The year is NOAA's, and also sets the seed.
 Fits are saved in the current folder, and used again.
 """
 
+import os
 import sys
+import warnings
+from functools import partial
 from pathlib import Path
 
 import cases
@@ -12,6 +15,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+import xarray as xr
 from measure import apart, timed
 from scipy import linalg
 
@@ -20,6 +24,9 @@ from pmst.results import predictor_of
 
 YEAR = next((int(word[7:]) for word in sys.argv if word.startswith("--year=")), 1993)
 SEED, FOLDER = 1994 - YEAR, Path()
+QUIET = {"random_seed": SEED, "progressbar": False}
+COD = {"space": ["X", "Y"], "time": "year", "likelihood": "tweedie"}
+DUST = cases.PLANE | {"time": "date", "transform": "sqrt"}
 
 
 def saved(name: str, case: cases.Case) -> Path:
@@ -92,21 +99,22 @@ def accuracy() -> None:
     for shapes in (regions, states):
         for days in (pd.date_range(f"{YEAR}-07-01", periods=count) for count in (1, 20)):
             mean, variance = brute_force(fit, shapes.geometry[:8], days)
-            ours = fit.average(shapes, by="name", times=days, posterior_draws=1, random_seed=SEED)
+            ours = fit.average(shapes, by="name", times=days, posterior_draws=1, **QUIET)
             shifts = (ours["mean"].values[:8] - mean) / np.sqrt(variance)
             ratios = ours["sd"].values[:8] / np.sqrt(variance)
             print(f"{len(days)} day(s): means off by {shifts.round(3)} sd; sds {ratios.round(3)}")
 
 
-def job(path: Path, call: str, targets: object, options: dict) -> str:
-    fit = pmst.load(path)
-    result, seconds = timed(lambda: getattr(fit, call)(targets, **options, random_seed=SEED))
-    return f"{dict(result['mean'].sizes)} in {seconds:.0f} s"
+def job(path: Path, call: str, targets: object, options: dict) -> tuple[dict, float]:
+    method, options = getattr(pmst.load(path), call), options | {"progressbar": False}
+    result, seconds = timed(lambda: method(targets, **options, random_seed=SEED))
+    return dict(result["mean"].sizes), seconds
 
 
-def measured(path: Path, call: str, targets: object, **options: object) -> None:
-    report, peak, _ = apart(job, path, call, targets, options)
-    print(f"{report}, with a peak of {peak:.2f} GB", flush=True)
+def measured(path: Path, call: str, targets: object, **options: object) -> float:
+    (sizes, seconds), peak, _ = apart(job, path, call, targets, options)
+    print(f"{sizes} in {seconds:.0f} s, with a peak of {peak:.2f} GB", flush=True)
+    return seconds
 
 
 def monthly() -> None:
@@ -127,32 +135,118 @@ def daily() -> None:
     measured(saved("noaa", case), "average", regions, by=["name", "date.month"], times=times)
 
 
-def log_normal_total(fit: pmst.Fit, cells: pd.DataFrame) -> tuple[float, float]:
-    """The mean and sd of a sum of exp(field), from the dense covariance of all the cells."""
-    predictor, kernel, X, columns, K = dense(fit)
-    query = predictor.query(fit._cells(cells)[0].block(0, len(cells)))
-    cross = kernel.between(X, query.X) + columns[:, 1:] @ query.design.T
-    solved = linalg.cho_solve(K, cross)
-    C = np.vstack([kernel.between(part, query.X) for part in np.array_split(query.X, 20)])
-    C += query.design @ query.design.T - cross.T @ solved
-    means = np.exp(query.mean[0] + columns[:, 0] @ solved + C.diagonal() / 2)
-    return means.sum(), np.sqrt(means @ np.expm1(C) @ means)
-
-
 def cod() -> None:
-    """The index: 7,314 cells in each of nine years. Then its accuracy, at one draw."""
+    """The index: 7,314 cells in each of nine years."""
     tows, formula = pmst.datasets.pacific_cod(), "density ~ 0 + C(year) + poly(log(depth), 2)"
-    options = {"space": ["X", "Y"], "time": "year", "likelihood": "tweedie"}
-    path, cells = saved("cod", cases.Case(tows, formula, options)), pmst.datasets.pacific_cod(True)
-    fit, index = pmst.load(path), {"by": "year", "times": np.unique(tows["year"])}
-    measured(path, "total", cells, **index, weights=4)
-    ours = fit.total(cells, **index, posterior_draws=1, random_seed=SEED)
-    mean, sd = np.transpose([log_normal_total(fit, cells.assign(year=y)) for y in index["times"]])
-    shifts, ratios = (ours["mean"].values - mean) / sd, ours["sd"].values / sd
-    print(f"means off by {shifts.round(3)} sd; sds {ratios.round(3)}")
+    path, cells = saved("cod", cases.Case(tows, formula, COD)), pmst.datasets.pacific_cod(True)
+    measured(path, "total", cells, by="year", times=np.unique(tows["year"]), weights=4)
 
 
-JOBS = {"accuracy": accuracy, "monthly": monthly, "cod": cod, "daily": daily}
+def dense_totals(fit: pmst.Fit, cells: pd.DataFrame, weights: np.ndarray, count: int) -> np.ndarray:
+    """Sums of exp(field), from the cells' dense covariance at so many draws of the parameters."""
+    predictor, rng, found = predictor_of(fit, count), np.random.default_rng(0), []
+    query, X = predictor.query(fit._cells(cells)[0].block(0, len(cells))), predictor.rows.X
+    for i in range(count):
+        (kernel, noise), columns = predictor.posterior.at(i)
+        design = columns[:, 1:]
+        root = np.linalg.cholesky(kernel.between(X) + design @ design.T + noise * np.eye(len(X)))
+        cross = np.c_[columns[:, 0], kernel.between(X, query.X) + design @ query.design.T]
+        white, cross = np.hsplit(linalg.solve_triangular(root, cross, lower=True), [1])
+        C = np.vstack([kernel.between(part, query.X) for part in np.array_split(query.X, 100)])
+        C += query.design @ query.design.T - cross.T @ cross
+        shocks = linalg.cholesky(C, lower=True) @ rng.normal(size=(len(C), 8000 // count))
+        field = query.mean[i, :, None] + cross.T @ white + shocks
+        found.append(weights @ np.exp(field + predictor.white[i] / 2))
+    return np.concatenate(found)
+
+
+def against(dense: np.ndarray, total: object) -> None:
+    """Each seed's quantiles, and the share of the dense draws below them."""
+    print("dense:", np.quantile(dense, [0.05, 0.5, 0.95]).round(1))
+    for seed in (1, 2, 3):
+        with warnings.catch_warnings(action="ignore", category=pmst.FitWarning):
+            found = total(random_seed=seed, progressbar=False)["quantiles"].values
+        print(
+            f"seed {seed}:", found.round(1), (dense < found[:, None]).mean(1).round(3), flush=True
+        )
+
+
+def stock() -> None:
+    """Cod in 2013, in tonnes, under a spline that some cells lie beyond."""
+    formula = 'density ~ 0 + C(year) + cr(log(depth), df=5, constraints="center")'
+    case = cases.Case(pmst.datasets.pacific_cod().query("year >= 2013"), formula, COD)
+    fit, cells = pmst.load(saved("spline", case)), pmst.datasets.pacific_cod(True).assign(year=2013)
+    dense = dense_totals(fit, cells, np.full(len(cells), 4e-3), 10)
+    against(dense, partial(fit.total, cells, weights=4e-3, posterior_draws=10))
+
+
+def plume() -> None:
+    """Benzene over its wells' hull, in kg for each metre of depth."""
+    wells = pd.read_csv(Path(os.environ["PMST_DATA"]).parent / "benzene_wells.csv")
+    options = cases.PLANE | {"time": "date", "transform": "log"}
+    fit = pmst.load(saved("benzene", cases.Case(wells, "benzene", options)))
+    hull = shapely.MultiPoint(wells[["x", "y"]].to_numpy()).convex_hull
+    step, (west, south, east, north) = np.sqrt(hull.area / 2000), hull.bounds
+    x, y = np.mgrid[west:east:step, south:north:step].reshape(2, -1)
+    pieces = shapely.box(x, y, x + step, y + step) & hull
+    pieces = pieces[shapely.area(pieces) > 0]
+    cells = pd.DataFrame(shapely.get_coordinates(shapely.centroid(pieces)), columns=["x", "y"])
+    dense = dense_totals(fit, cells.assign(date="2005-11-16"), shapely.area(pieces) * 0.25e-6, 100)
+    against(dense, partial(fit.total, hull, times="2005-11-16", weights=0.25e-6))
+    print("among all dates:")
+    every = partial(fit.total, hull, by="date", times=wells["date"], weights=0.25e-6)
+    against(dense, lambda **options: every(**options).sel(date="2005-11-16"))
+
+
+def days_above(pm10: xr.DataArray) -> xr.DataArray:
+    return pm10 > xr.DataArray([30, 50], {"limit": [30, 50]})
+
+
+def by_station(pm10: xr.DataArray) -> xr.DataArray:
+    return days_above(pm10).groupby("station").sum()
+
+
+def by_cell(pm10: xr.DataArray) -> xr.DataArray:
+    return days_above(pm10).sum("date")
+
+
+def limits() -> None:
+    """The days above 30 and 50 at PM10 stations, which are left out a fifth at a time."""
+    dust, held = pmst.datasets.german_pm10(), []
+    stations = np.random.default_rng(SEED).permutation(dust["station"].unique())
+    for k, some in enumerate(np.array_split(stations, 5)):
+        out = dust["station"].isin(some)
+        fit = pmst.load(saved(f"dust{k}", cases.Case(dust[~out], "pm10", DUST)))
+        found = fit.derive(dust[out], by_station, noise=True, draws=400, **QUIET)["quantiles"]
+        seen = xr.DataArray(
+            dust[out]["pm10"].values,
+            {"station": ("point", dust[out]["station"].to_numpy(str))},
+            "point",
+        )
+        held.append((found[0] <= by_station(seen)) & (by_station(seen) <= found[2]))
+    held = xr.concat([one.drop_vars("quantile", errors="ignore") for one in held], "station")
+    print("90% intervals hold", held.sum("station").values, "of", len(stations), "stations")
+
+
+def scaling() -> None:
+    """400 draws of a year of PM10 on 1,000 cells; then ten times the cells or days."""
+    fit = pmst.load(path := saved("dust", cases.Case(pmst.datasets.german_pm10(), "pm10", DUST)))
+    germany = pmst.datasets.outlines().query("name == 'Germany'")
+
+    def seconds(km: float, days: int, **options: int) -> float:
+        grid = fit.grid(km, times=pd.date_range("2005-01-01", periods=days), within=germany)
+        print(f"{int(grid['mask'].sum()):,} cells, {days:,} days, {options}: ", end="")
+        return measured(path, "derive", grid, function=by_cell, noise=True, **options)
+
+    seconds(18.85, 365, draws=400)
+    # As many draws for each of the parameters' as above, and so the same mix of work.
+    few = {"draws": 40, "posterior_draws": 10}
+    base = seconds(18.85, 365, **few)
+    print(f"ten times the cells: {seconds(5.96, 365, **few) / base:.1f} times as long")
+    print(f"ten times the days: {seconds(18.85, 3650, **few) / base:.1f} times as long")
+
+
+JOBS = {f.__name__: f for f in (accuracy, stock, plume, limits, monthly, cod, scaling, daily)}
 
 if __name__ == "__main__":
     for name in [word for word in sys.argv[1:] if not word.startswith("--")] or JOBS:

@@ -4,7 +4,6 @@ import inspect
 import warnings
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor.link.numba.dispatch.basic import (
@@ -40,25 +39,6 @@ def python_op(cls: OpType) -> OpType:
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """Return ArviZ's own container for these groups."""
     return xr.DataTree.from_dict(groups) if _USES_DATATREE else az.InferenceData(**groups)
-
-
-def refill_loo(result: Any, left_out: xr.DataArray, k: xr.DataArray, in_sample: float) -> Any:
-    """Put other rows' terms in a pointwise result of `az.loo`."""
-    total, values = float(left_out.sum()), left_out.to_numpy()
-    names = ("elpd", "p", "elpd_i") if _USES_DATATREE else ("elpd_loo", "p_loo", "loo_i")
-    fields = dict(zip(names, (total, in_sample - total, left_out), strict=True))
-    fields |= {
-        "se": float(np.sqrt(len(values) * values.var(ddof=int(_USES_DATATREE)))),
-        "n_data_points": len(values),
-    }
-    fields |= {"pareto_k": k, "warning": not bool((k <= result.good_k).all())}
-    if not _USES_DATATREE:
-        fields = dict(result.items()) | fields
-        return type(result)(data=list(fields.values()), index=list(fields))
-    for name, value in vars(result).items():
-        fields.setdefault(name, None if isinstance(value, xr.DataArray | xr.Dataset) else value)
-    vars(result).update(fields)
-    return result
 
 
 def ranking(results: dict[str, Any]) -> pd.DataFrame:

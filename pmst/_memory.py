@@ -1,18 +1,13 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
-import os
-from contextlib import suppress
+import psutil
 
-from pmst._cgroups import memory_limit
 from pmst._errors import DataError
 
 
 def installed() -> float:
-    """Bytes of memory on this machine, or in this container."""
-    total = 16e9  # where the system does not say
-    with suppress(AttributeError, ValueError, OSError):
-        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(total, memory_limit())
+    """Bytes of memory on this machine."""
+    return float(psutil.virtual_memory().total)
 
 
 def require(needed: float, what: str, cure: str) -> None:

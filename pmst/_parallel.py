@@ -1,6 +1,5 @@
 """Share the cores between tasks, and between the threads inside each task."""
 
-import math
 import multiprocessing
 import os
 import signal
@@ -13,9 +12,9 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import joblib
 from threadpoolctl import ThreadpoolController
 
-from pmst._cgroups import cpu_limit
 from pmst._workers import in_forks, in_threads
 
 Item = TypeVar("Item")
@@ -36,10 +35,7 @@ if sys.platform == "linux":
 
 def cores() -> int:
     """The number of cores that the calling task may use."""
-    if count := getattr(_local, "cores", None):
-        return int(count)
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min(count or 1, cpu_limit()))
+    return int(getattr(_local, "cores", None) or joblib.cpu_count())
 
 
 def limit(count: int) -> None:
@@ -103,7 +99,14 @@ def over_ranges(task: Callable[[int, int], Output], size: int, grain: int) -> li
 
 
 def _can_fork() -> bool:
-    """Not from a server's thread, nor while another thread is in pmst and may hold a lock."""
+    """Not from a server's thread, nor while another thread is in pmst and may hold a lock.
+
+    Nor with a BLAS on GNU's OpenMP, whose threads a forked process would wait for in vain.
+    """
+    libraries = _libraries().info()
+    on_openmp = any(one.get("threading_layer") in ("openmp", "gnu") for one in libraries)
+    if on_openmp and any(one["prefix"] == "libgomp" for one in libraries):
+        return False
     me = threading.current_thread()
     alone = me is threading.main_thread() and all(thread == me.ident for thread, _ in _requests[:])
     return alone and sys.platform == "linux" and not multiprocessing.current_process().daemon

@@ -5,12 +5,17 @@ import gc
 import multiprocessing
 import os
 import signal
+import threading
+import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent import futures
+from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
+
+import psutil
 
 Task = Callable[[int], Any]
 
@@ -49,6 +54,7 @@ def in_forks(task: Task, size: int, count: int, waiting: Callable[[], None]) -> 
                 warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
                 workers[ours].start()
             theirs.close()
+            _let_threads_settle()
             ours.send(number)
             if len(workers) == count:
                 break
@@ -69,6 +75,17 @@ def in_forks(task: Task, size: int, count: int, waiting: Callable[[], None]) -> 
             worker.join()
         for pipe in workers:
             pipe.close()
+
+
+def _let_threads_settle() -> None:
+    """SciPy's FFT restarts its threads after a fork, and the next hangs if it finds one waking."""
+    deadline, me = time.monotonic() + _POLL_SECONDS, threading.get_native_id()
+    while time.monotonic() < deadline:
+        with suppress(psutil.Error):
+            others = (psutil.Process(one.id) for one in psutil.Process().threads() if one.id != me)
+            if all(one.status() != psutil.STATUS_RUNNING for one in others):
+                return
+        time.sleep(0.001)
 
 
 def _receive(pipe: Connection) -> tuple[int, Any]:

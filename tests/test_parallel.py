@@ -14,7 +14,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pmst
-from pmst import _cgroups, _jit, _memory, _parallel
+from pmst import _jit, _parallel
 from tests import known
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only on Linux")
@@ -116,49 +116,54 @@ def test_two_interrupts_or_a_kill_end_the_program_and_its_workers(signals):
     assert not any(map(alive, workers))
 
 
-CGROUPS = {
-    "v2": ("0::/", {"cpu.max": "150000 100000", "memory.max": "1000"}),
-    "v2, nested": (
-        "0::/a/b",
-        {
-            "a/cpu.max": "200000 100000",
-            "a/b/cpu.max": "max 100000",
-            "a/memory.max": "5000",
-            "a/b/memory.max": "1000",
-        },
-    ),
-    "v1": (
-        "4:memory:/docker/x\n3:cpu,cpuacct:/docker/x",
-        {
-            "cpu/cpu.cfs_quota_us": "200000",
-            "cpu/cpu.cfs_period_us": "100000",
-            "memory/memory.limit_in_bytes": "1000",
-        },
-    ),
-    "v1, nested": (
-        "4:memory:/a\n3:cpu:/a",
-        {
-            "cpu/cpu.cfs_quota_us": "-1",
-            "cpu/cpu.cfs_period_us": "100000",
-            "cpu/a/cpu.cfs_quota_us": "200000",
-            "cpu/a/cpu.cfs_period_us": "100000",
-            "memory/a/memory.limit_in_bytes": "1000",
-        },
-    ),
-}
+FORKING = """
+import numpy as np, scipy.fft
+from pmst import _parallel
+scipy.fft.rfft(np.ones(64))
+with _parallel.limited(4):
+    for _ in range(60):
+        assert list(_parallel.side_by_side(abs, range(4))) == [0, 1, 2, 3]
+"""
 
 
 @linux
-@pytest.mark.parametrize("kind", CGROUPS)
-def test_cores_and_memory_keep_to_the_control_groups(kind, tmp_path, monkeypatch):
-    membership, files = CGROUPS[kind]
-    for name, text in (files | {"self": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(_cgroups, "_ROOT", str(tmp_path))
-    monkeypatch.setattr(_cgroups, "_MEMBERSHIP", tmp_path / "self")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
-    assert (_parallel.cores(), _memory.installed()) == (2, 1000)
+@pytest.mark.slow
+def test_forks_do_not_hang_after_scipys_fft():
+    environment = os.environ | {"DUCC0_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", FORKING], env=environment, check=True, timeout=300)
+
+
+@linux
+def test_nothing_forks_with_a_blas_on_gnu_openmp(monkeypatch):
+    found = [{"prefix": "libopenblas", "threading_layer": "openmp"}, {"prefix": "libgomp"}]
+    monkeypatch.setattr(_parallel._libraries(), "info", lambda: found)
+    assert on_two_cores(lambda _: os.getpid(), [0, 1]) == [os.getpid()] * 2
+
+
+def increment(x):
+    return x + 1
+
+
+def test_loops_are_compiled_again_when_a_file_that_they_may_inline_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def hits():
+        loop = _jit.compiled()(increment)
+        return loop(1) and sum(loop.stats.cache_hits.values())
+
+    assert [hits(), hits()] == [0, 1]
+    assert {"simd", "grid", "band", "_contract"} <= {path.stem for path in _jit._SOURCES}
+    monkeypatch.setattr(_jit, "_DIGEST", "another")
+    assert hits() == 0
+
+
+def test_loops_run_when_their_cache_is_full(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "save", refuse)
+    assert _jit.compiled()(increment)(1) == 2
 
 
 def test_loops_compile_where_no_cache_can_be_written(monkeypatch):

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pmst._codes import row_codes
-from pmst.data._numbers import refuse
 from pmst.data._schema import Schema, observed_rows
-from pmst.data._source import as_source, select
+from pmst.data._tables.numbers import refuse
+from pmst.data._tables.source import as_source
 
 #: The attributes that hold what `Schema.designs` gives.
 DESIGNS = "design", "scale_design", "effect_design"
@@ -94,7 +94,7 @@ class Observations:
         """Read a further table that has responses."""
         names = [schema.response, *schema.inputs, *schema.extras]
         source = schema.locate(as_source(data, schema.response))
-        table = select(source, names + schema.labels_in(source) + schema.optional_in(source))
+        table = schema.select(source, names + schema.labels_in(source) + schema.optional_in(source))
         if schema.recording:
             table = schema.recording.split(table, schema.response)[1]
         kept = schema.clean(observed_rows(table, schema.response))

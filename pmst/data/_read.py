@@ -9,20 +9,20 @@ import pandas as pd
 from pyproj import CRS
 
 from pmst._errors import DataError
-from pmst.data._clock import Clock
-from pmst.data._covariates import kind_of, require
-from pmst.data._layouts import refuse_wide
-from pmst.data._numbers import read_numbers
+from pmst.data._checks.outliers import warn_of_far_rows, warn_of_wild_values
+from pmst.data._checks.screening import screen, settle
 from pmst.data._observations import Observations
-from pmst.data._outliers import warn_of_far_rows, warn_of_wild_values
-from pmst.data._recording import Recording, sign_of
+from pmst.data._places.frames import Frame, metres
+from pmst.data._places.space import Space
 from pmst.data._schema import NO_CLOCK, Schema, observed_rows
-from pmst.data._screening import screen, settle
 from pmst.data._sides import ScaleDesign, Varying, parse_side
-from pmst.data._source import (
+from pmst.data._tables.covariates import kind_of, require
+from pmst.data._tables.layouts import refuse_wide
+from pmst.data._tables.numbers import read_numbers
+from pmst.data._tables.recording import Recording, sign_of
+from pmst.data._tables.source import (
     Source,
     as_source,
-    crs_of,
     find,
     geometry_of,
     keys,
@@ -30,9 +30,8 @@ from pmst.data._source import (
     points,
     select,
     unit_of,
-    unit_of_crs,
 )
-from pmst.data._space import Space
+from pmst.data._times.clock import Clock
 from pmst.data._transforms import get_transform
 from pmst.trend import Design, Terms, check_rank, parse_formula
 
@@ -93,11 +92,12 @@ def read_observations(
         raise DataError("Give either space= (planar columns) or lonlat= (degrees), not both.")
     if from_geometry := space is None and lonlat is None:
         places, degrees, crs = _from_geometry(source)
+        frame = Frame.joined(crs)
         names, table_source = list(places), pd.DataFrame(source).assign(**places)
     else:
         degrees, table_source = lonlat is not None, source
         names = _place_names(lonlat if degrees else space, degrees)
-        crs = None if degrees else _planar_crs(source, names)
+        frame = _geographic(source, names) if degrees else _planar(source, names)
     roles = [response, *names, *filter(None, [time, noise])]
     roles += recording.columns if recording else []
     if len(set(roles)) < len(roles) or (
@@ -116,17 +116,13 @@ def read_observations(
     located = pd.DataFrame(
         {name: require(read_numbers(every[name])).array for name in names}, every.index
     )
-    if degrees:
-        frame = Space.lonlat(located)
-    else:
-        unit = unit_of_crs(crs) or unit_of(table_source, names[0])
-        frame = Space.planar(located, unit, None if crs is None else crs.to_wkt())
+    wkt = None if frame.crs is None else frame.crs.to_wkt()
     schema = Schema(
         formula=formula,
         response=response,
         units=unit_of(source, response, response=True),
         transform=get_transform(transform, table[response]),
-        space=frame,
+        space=Space.lonlat(located) if degrees else Space.planar(located, frame.unit, wkt),
         clock=Clock.fit(every[time], unit_of(source, time)) if time else NO_CLOCK,
         covariates={
             name: kind_of(table[name], named)
@@ -230,14 +226,24 @@ def _place_names(given: Any, degrees: bool) -> list[str]:
     return names
 
 
-def _planar_crs(source: Source, names: list[str]) -> CRS | None:
-    """Return the CRS of planar columns, from the attributes or from points that they repeat."""
-    crs, geometry = crs_of(source, names), geometry_of(source)
+def _geographic(source: Source, names: list[str]) -> Frame:
+    for name in names:
+        if metres(unit := unit_of(source, name)) or str(unit).startswith("rad"):
+            raise DataError(
+                f"column {name!r} is in {unit}, and lonlat= takes degrees. Convert it and correct "
+                "its units attribute, or use space= for lengths."
+            )
+    return Frame(None, None)
+
+
+def _planar(source: Source, names: list[str]) -> Frame:
+    """That of planar columns, from the attributes or from points that they repeat."""
+    frame, geometry = Frame.of(source, names), geometry_of(source)
     if geometry is not None and len(names) > 1 and (geometry.geom_type == "Point").all():
         columns = select(source, names[:2])
         if all(map(_repeats, (columns[name] for name in columns), points(geometry, None))):
-            return geometry.crs
-    return None if crs is None or crs.is_geographic else crs
+            return Frame.joined(geometry.crs)
+    return Frame(None, frame.unit) if frame.crs and frame.crs.is_geographic else frame
 
 
 def _repeats(column: pd.Series, values: np.ndarray) -> bool:

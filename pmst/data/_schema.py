@@ -5,32 +5,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyproj import CRS, Transformer
+import xarray as xr
+from pyproj import CRS
 
 from pmst._errors import DataError
-from pmst.data._clock import Clock
-from pmst.data._covariates import read_covariate, require
-from pmst.data._numbers import read_numbers, refuse, warn_of_codes
-from pmst.data._recording import Recording, sign_of
+from pmst.data._places.frames import Frame, moved
+from pmst.data._places.space import Space
+from pmst.data._places.stations import Stations
 from pmst.data._sides import ScaleDesign, Varying
-from pmst.data._source import (
+from pmst.data._tables.covariates import read_covariate, require
+from pmst.data._tables.numbers import read_numbers, refuse, warn_of_codes
+from pmst.data._tables.recording import Recording, sign_of
+from pmst.data._tables.source import (
     Source,
-    crs_of,
+    find,
     geometry_of,
     matches,
     points,
+    select,
     unit_of,
 )
-from pmst.data._space import Space
-from pmst.data._stations import Stations
+from pmst.data._times.clock import Clock
+from pmst.data._times.labels import with_zone
 from pmst.data._transforms import Transform
 from pmst.trend import Design, Scope, columns_in
 
-_LENGTHS = {
-    prefix + spelling: short
-    for prefix, short in {"": "m", "kilo": "km"}.items()
-    for spelling in ("metre", "metres", "meter", "meters")
-} | {"m": "m", "km": "km"}
 NO_CLOCK = Clock(None, False, None, (0.0, 0.0))
 
 
@@ -149,13 +148,20 @@ class Schema:
         """Convert a horizon such as 1, "2D" or a Timedelta to X's unit of time."""
         return self.clock.lag(value)
 
+    @property
+    def frame(self) -> Frame:
+        """The CRS and unit of the user's place columns."""
+        return Frame(self.crs, None if self.lonlat else self.space_unit)
+
     def locate(self, source: Source) -> Source:
-        """Return `source` with place columns in the observations' CRS."""
+        """Return `source` with its places in the observations' CRS, and its times in a zone."""
+        source = with_zone(self.clock, source)
         names, geometry = self.space_names[:2], geometry_of(source)
         has_columns = all(matches(source, name) for name in names)
         if geometry is None or len(names) < 2 or (has_columns and not self.from_geometry):
-            self._check_crs(crs_of(source, names))
-            self._check_unit(unit_of(source, names[0]) if has_columns else None)
+            for name in names if has_columns else ():
+                self.frame.require(unit_of(source, name), name)
+            self._check_crs(None if self.lonlat else Frame.of(source, names).crs)
             return source
         if self.crs is None and geometry.crs is not None:
             raise DataError(
@@ -165,21 +171,21 @@ class Schema:
         places = dict(zip(names, points(geometry, self.crs), strict=True))
         return pd.DataFrame(source).assign(**places)
 
-    def _check_unit(self, other: str | None) -> None:
-        units = {_LENGTHS.get(str(unit).lower()) for unit in (self.space_unit, other)}
-        if not self.lonlat and units == {"m", "km"}:
-            raise DataError(
-                f"column {self.space_names[0]!r} is in {other}, but the fit's places were in "
-                f"{self.space_unit}. Convert the places, and correct their units attribute."
-            )
+    def select(self, source: Source, names: list[str]) -> pd.DataFrame:
+        """Return some columns of a source from `locate`, with a row for each cell of a Dataset."""
+        if self.time_name not in names or not isinstance(source, xr.Dataset):
+            return select(source, names)
+        table, time = select(source, names), source.variables[find(source, str(self.time_name))]
+        if zone := time.attrs.get("time_zone"):
+            table[self.time_name] = self.clock.clean(table[self.time_name], zone)
+        return table
 
     def _check_crs(self, other: CRS | None) -> None:
-        if self.lonlat or self.crs is None or other is None:
+        if self.crs is None or other is None:
             return
         # One CRS has many spellings, so compare by what they do.
-        x, y = self.space.origin[:2]
-        moved = Transformer.from_crs(self.crs, other, always_xy=True).transform(x, y)
-        if not np.allclose(moved, (x, y), rtol=1e-6):
+        near = np.add.outer(self.space.origin[:2], [0, 1])
+        if not np.allclose(moved(near[0], near[1], self.crs, other), near, 1e-6, 1e-4):
             raise DataError(
                 "These places are in another CRS or unit than the fit's. Reproject them to "
                 f"{self.crs.to_string()[:200]}, or correct their attributes."

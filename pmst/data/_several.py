@@ -13,8 +13,8 @@ from pmst._codes import row_codes
 from pmst._errors import DataError
 from pmst.data._observations import DESIGNS, Observations
 from pmst.data._read import read_observations
-from pmst.data._source import as_source, keys, matches, select
-from pmst.data._targets import Block
+from pmst.data._tables.source import as_source, keys, matches, select
+from pmst.data._targets.targets import Block
 from pmst.data._transforms import Transform
 from pmst.trend import split_responses
 

@@ -9,14 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from pmst._errors import DataError
-from pmst.data._clock import Calendar, Clock, zone_name
 from pmst.data._observations import DESIGNS, Observations
-from pmst.data._recording import Recording
+from pmst.data._places.space import Space
+from pmst.data._places.stations import Stations
 from pmst.data._schema import Schema
 from pmst.data._sides import ScaleDesign, Varying, VaryingTerm
-from pmst.data._space import Space
-from pmst.data._stations import Stations
-from pmst.data._ticks import Ticks
+from pmst.data._tables.recording import Recording
+from pmst.data._times.clock import Calendar, Clock
+from pmst.data._times.ticks import Ticks
+from pmst.data._times.zones import zone_name
 from pmst.data._transforms import get_transform
 from pmst.trend import Design
 
@@ -147,7 +148,7 @@ def _pack(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
         return column.array.asi8, {"kind": "period", "frequency": column.array.freqstr}
     if isinstance(dtype, pd.DatetimeTZDtype):
         values, spec = _pack(column.dt.tz_convert(None))
-        return values, spec | {"zone": zone_name(dtype.tz)}
+        return values, spec | {"zone": zone_name(dtype.tz) or "UTC"}
     if isinstance(dtype, np.dtype) and dtype.kind in "iufbmM":
         stored = {"m": "int64", "M": "int64", "b": "int8"}.get(dtype.kind, dtype)
         return column.to_numpy().astype(stored), {"kind": "array", "dtype": str(dtype)}

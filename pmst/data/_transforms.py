@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import erfcx, expit, logit
 
 from pmst._errors import DataError
-from pmst.data._numbers import refuse
+from pmst.data._tables.numbers import refuse
 
 Moments = tuple[np.ndarray, np.ndarray]
 

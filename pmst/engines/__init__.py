@@ -6,6 +6,7 @@ from pmst.engines._contract import (
     Draw,
     Engine,
     Kernel,
+    Kriging,
     Lags,
     Plan,
     SingularError,
@@ -14,13 +15,13 @@ from pmst.engines._contract import (
 )
 from pmst.engines._exact import BYTES_A_PAIR, Exact, cholesky, whiten
 from pmst.engines._exact_means import ExactMeans
+from pmst.engines._fields import Ordering, distinct
 from pmst.engines._holdout import each_left_out, stacked
-from pmst.engines._joint import Root, is_sequential, joint_errors
+from pmst.engines._joint import Conditioning
 from pmst.engines._neighbours.kriging import nearby_rows
 from pmst.engines._neighbours.search import choose_neighbours
 from pmst.engines._panel import Panel
 from pmst.engines._points import Points, far_apart_first, in_time_order
-from pmst.engines._sums import errors_of_sums
 from pmst.engines._trend import Trend
 from pmst.engines._vecchia import Vecchia
 

@@ -7,6 +7,7 @@ the engine's precision as the preconditioner.
 The FFTs are NumPy's. SciPy's start a pool of threads, in which a later fork can deadlock.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ from scipy.fft import next_fast_len
 
 from pmst._errors import DataError
 from pmst.engines._contract import Draw, Kernel, Kriging, Plan, lags_between
-from pmst.engines._multiply import skeleton
 from pmst.engines._panel.layout import TOLERANCE, Layout
 from pmst.engines._points import Points
+from pmst.engines._skeleton import skeleton
 
 # The most stations, products and numbers (products × cells) that are worth the time.
 _MOST_STATIONS, _MOST_PRODUCTS, _MOST_NUMBERS = 1000, 100, 6e7
@@ -50,8 +51,7 @@ class Products(NamedTuple):
 
         known, (sill, following) = table(apart, lags), table(apart[:1], layout.step * ladder[:2])[0]
         scale = sill - following + np.median(draw.noise)
-        columns = skeleton(known[:_SAMPLED], _AIM * scale)[:_MOST_PRODUCTS]
-        rows = skeleton(known[:_SAMPLED, columns].T, 0)[: len(columns)]
+        rows, columns = skeleton(known[:_SAMPLED], _AIM * scale, _MOST_PRODUCTS)
         core = known[np.ix_(rows, columns)]
         rebuilt = known[:, columns] @ np.linalg.lstsq(core, known[rows])[0]
         if not abs(rebuilt - known).max() < _BEARABLE * scale:
@@ -136,8 +136,10 @@ class ExactMeans:
             alpha, left = alpha + size / curvature * direction, left - size / curvature * image
         return False
 
-    def missed(self, targets: np.ndarray, design: np.ndarray, krige: Kriging) -> np.ndarray:
-        """What to add to the means of `krige`, the plan's kriging at targets with this `design`.
+    def missed(
+        self, targets: np.ndarray, krige: Kriging, lay_out: Callable[[np.ndarray], Kriging]
+    ) -> np.ndarray:
+        """What to add to the means of `krige`, which is ``lay_out(targets)``, beside the `shift`.
 
         A target between steps, or far beyond the record, gets what is missed at the nearest step.
         """
@@ -146,7 +148,7 @@ class ExactMeans:
         steps = ticks.round().clip(-margin, layout.shape[0] - 1 + margin)
         if np.abs(ticks - steps).max(initial=0) > TOLERANCE:
             moved = np.column_stack([targets[:, :-1], layout.start + layout.step * steps])
-            krige = self._plan.kriging(moved)
+            krige = lay_out(moved)
         places, place = Points(targets).places
         order, means = np.argsort(place, stable=True), np.empty(len(targets))
         size = max(1, _CELLS // self._weighted.shape[1])
@@ -156,4 +158,4 @@ class ExactMeans:
             space = self._products.in_space(self._draw.kernel, some, layout.sites)
             times, time = np.unique(steps[rows].astype(int) + margin, return_inverse=True)
             means[rows] = (space @ self._weighted[times].T)[place[rows] - part * size, time]
-        return means + design @ self.shift - krige(self._draw, self._explained)[0][:, 0]
+        return means - krige(self._draw, self._explained)[0][:, 0]

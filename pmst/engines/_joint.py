@@ -1,80 +1,187 @@
-"""The joint distribution of the kriging errors at many targets."""
+"""The field at many targets together, given the rows.
 
-from collections.abc import Callable
-from typing import NamedTuple
+A few targets get dense algebra. For any more, a draw given the data is a draw from the prior, plus
+the kriged difference between the data and that draw's own noisy values (Matheron's rule).
+"""
+
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import spsolve_triangular
 
-from pmst.engines._contract import Draw, Plan
+from pmst import _memory
+from pmst._errors import FitWarning, warn
+from pmst.engines._contract import Draw, Kernel, Plan
 from pmst.engines._exact import Exact, ExactPlan, whiten
-from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, with_targets
-from pmst.engines._neighbours.search import choose_neighbours
-from pmst.engines._neighbours.sets import Sets
-from pmst.engines._points import Points, in_time_order, shuffle
+from pmst.engines._fields import (
+    Field,
+    FieldLayout,
+    Product,
+    is_network,
+    preconditioner,
+    shared_part,
+)
+from pmst.engines._neighbours.kriging import nearby_rows
 
-# Up to this many targets and rows, the errors' covariance is formed and factorised.
+#: Up to this many targets and rows, the errors' covariance is formed and factorised.
 DENSE = 1500
+# Every time is used up to this rank in distance from the targets, and ever fewer beyond.
+_NEAREST_TIMES = 24
+# Among more rows than this, a few targets are kriged from all their neighbours together.
+_MANY_ROWS, _FEW_TARGETS, _NEIGHBOURS = 8000, 10_000, 100
+# The usual and the most passes over the rows.
+_PASSES, _ITERATIONS = 12, 1000
+# With D the noise, a residual r moves no sum of the field by over sqrt(r'D⁻¹r) posterior sds. That
+# is the worst case, for a residual that all lies along the one sum.
+_SOLVED, _LEAST_NOISE = 0.03, 1e-5
 
 
-class Root(NamedTuple):
-    """A square root F of the errors' covariance, as the products ``F z`` and ``F' w``."""
+class Conditioning:
+    """Lays out simple kriging at all `targets` together, from some of a plan's `rows`.
 
-    times: Callable[[np.ndarray], np.ndarray]
-    transposed_times: Callable[[np.ndarray], np.ndarray]
-
-
-def is_sequential(plan: Plan, targets: int) -> bool:
-    """Whether the joint errors at so many targets are approximated, and not exact."""
-    large = targets > DENSE or (len(plan.X) > DENSE and not plan.exact)
-    return plan.pilot.kernel.stationary and large
-
-
-def joint_errors(plan: Plan, targets: np.ndarray, rough: bool = False) -> Callable[[Draw], Root]:
-    """Lay out the field's simple kriging errors, for any number of draws.
-
-    `rough` ones are several times as quick on large data, for a caller that corrects them.
+    The layout suits draws like the `pilot`. Targets that stand for `areas` get nothing of what
+    belongs to single places. A caller that needs covariances can ask for `dense` algebra.
     """
-    if is_sequential(plan, len(targets)):
-        return _sequential(plan, targets, KRIGING_NEIGHBOURS // 2 if rough else KRIGING_NEIGHBOURS)
-    dense = plan if isinstance(plan, ExactPlan) else Exact()._plan(plan.X, plan.pilot)
 
-    def root(draw: Draw) -> Root:
-        factor = dense.factor(dense.table(draw.kernel), draw.noise)
-        weights = whiten(factor, dense.cross(draw.kernel, targets))
-        covariance = draw.kernel.between(targets) - weights.T @ weights
+    def __init__(
+        self, plan: Plan, pilot: Draw, targets: np.ndarray, areas: bool = False, dense: bool = False
+    ) -> None:
+        self.targets, self._areas, kernel = targets, areas, pilot.kernel
+        few = len(targets) <= DENSE or dense or not kernel.stationary
+        self.rows = np.arange(len(plan.X))
+        if len(plan.X) > DENSE and not (few and plan.exact):
+            self.rows = _informative_times(plan.X, kernel, targets)
+            if dense or (len(self.rows) > _MANY_ROWS and len(targets) <= _FEW_TARGETS):
+                self.rows = nearby_rows(plan.X, pilot, targets, _NEIGHBOURS // (1 + dense))
+        self._X, pilot = plan.X[self.rows], pilot.take(self.rows)
+        self.dense = dense or (few and (len(self.rows) <= DENSE or plan.exact))
+        if self.dense:
+            _memory.require(
+                40.0 * len(targets) * (len(targets) + len(self.rows)),
+                f"The covariance matrix of {len(targets):,} targets",
+                "Use a coarser grid or fewer times.",
+            )
+            self._plan = plan if isinstance(plan, ExactPlan) else Exact()._plan(self._X, pilot)
+        else:
+            self._layout = FieldLayout(self._X, targets, pilot, areas)
+            self._guess = preconditioner(self._X, self._layout, pilot)
+
+    def _at_targets(self, kernel: Kernel) -> Kernel:
+        return shared_part(self._X, kernel) if self._areas and kernel.stationary else kernel
+
+    def local_variance(self, draw: Draw) -> np.ndarray:
+        """What each target's area leaves out, since it belongs to single places."""
+        own = self._at_targets(draw.kernel)
+        return np.maximum(draw.kernel.variance(self.targets) - own.variance(self.targets), 0)
+
+    def at(self, draw: Draw) -> "Factorised | Simulated":
+        """At one draw of the parameters."""
+        draw = draw.take(self.rows)
+        if self.dense:
+            return Factorised(self._plan, draw, self._at_targets(draw.kernel), self.targets)
+        sill = draw.kernel.variance(self._X[:1])[0]
+        return Simulated(Field(self._layout, draw), draw, self._guess(draw), sill)
+
+
+class Factorised:
+    """By dense algebra. The targets have a `kernel` of their own."""
+
+    def __init__(self, plan: ExactPlan, draw: Draw, kernel: Kernel, targets: np.ndarray) -> None:
+        self._factor = plan.factor(plan.table(draw.kernel), draw.noise)
+        self._weights = whiten(self._factor, plan.cross(kernel, targets))
+        self._kernel, self._targets = kernel, targets
+        #: About how many numbers one draw holds, and how many it works through.
+        self.numbers = self.effort = sum(self._weights.shape)
+
+    def krige(self, columns: np.ndarray) -> np.ndarray:
+        """The field's mean given each column as data: targets × columns."""
+        return self._weights.T @ whiten(self._factor, columns)
+
+    def covariance(self, weights: np.ndarray) -> np.ndarray:
+        """That of the kriging errors' sums with each column of `weights`."""
+        explained = self._weights @ weights
+        return weights.T @ self._kernel.between(self._targets) @ weights - explained.T @ explained
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        covariance = self._kernel.between(self._targets) - self._weights.T @ self._weights
         # Targets may coincide with each other or with noiseless rows, so the rank may be short.
         packed, pivots, rank, _ = linalg.lapack.dpstrf(covariance, lower=True)
-        matrix = np.zeros_like(covariance)
-        matrix[pivots - 1, :rank] = np.tril(packed)[:, :rank]
-        return Root(lambda z: matrix @ z, lambda w: matrix.T @ w)
+        return np.tril(packed)[np.argsort(pivots), :rank]
 
-    return root
+    def draw(self, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A draw of the field given each column."""
+        white = rng.standard_normal((self._root.shape[1], columns.shape[1]))
+        return self.krige(columns) + self._root @ white
 
 
-def _sequential(plan: Plan, targets: np.ndarray, count: int) -> Callable[[Draw], Root]:
-    """Sequential Gaussian simulation: each target given the rows and the targets before it."""
-    rows, order = in_time_order(plan.X), in_time_order(targets)[shuffle(len(targets))]
-    rank, X = np.argsort(order), plan.X[rows]
-    points = np.vstack([X, targets[order]])
+class Simulated:
+    """As `Factorised`, through a `field` that can be drawn from and multiplied by."""
 
-    def noise(draw: Draw) -> np.ndarray:
-        # Close targets of a smooth field are nearly collinear.
-        return with_targets(draw.take(rows), X, len(targets), nudge=1e-8)
+    def __init__(self, field: Field, draw: Draw, guess: Product, sill: float) -> None:
+        self._field, self._noise, self._guess = field, np.reshape(draw.noise, (-1, 1)), guess
+        # Rows without noise could never be matched closely enough.
+        self._bearable = _SOLVED * (self._noise + _LEAST_NOISE * sill)
+        self.numbers, self.effort = field.numbers.sum(), field.numbers @ [_PASSES, 1]
 
-    pilot = Draw(plan.pilot.kernel, noise(plan.pilot))
-    limits = np.arange(len(X), len(points))
-    sets = Sets(
-        Points(points, pilot.kernel.marks),
-        choose_neighbours(points, pilot, points[len(X) :], limits, count),
+    def _solve(self, columns: np.ndarray) -> list[np.ndarray]:
+        """The most likely white noise behind each column."""
+
+        def covariance_times(values: np.ndarray) -> np.ndarray:
+            return self._field.at_rows(self._field.from_rows(values)) + self._noise * values
+
+        solved = conjugate_gradients(covariance_times, self._guess, columns, self._bearable)
+        return self._field.from_rows(solved)
+
+    def krige(self, columns: np.ndarray) -> np.ndarray:
+        """The field's mean given each column as data: targets × columns."""
+        return self._field.at_targets(self._solve(columns), None)
+
+    def draw(self, columns: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A draw of the field given each column."""
+        white = self._field.white(columns.shape[1], rng)
+        own = rng.normal(self._field.at_rows([one.copy() for one in white]), np.sqrt(self._noise))
+        for one, change in zip(white, self._solve(columns - own), strict=True):
+            one += change
+        return self._field.at_targets(white, rng)
+
+
+def conjugate_gradients(
+    times: Product, guess: Product, columns: np.ndarray, bearable: np.ndarray
+) -> np.ndarray:
+    """Solve for each column, given the product with a covariance and a `guess` at its inverse.
+
+    It ends when the squared residuals, each over what is `bearable` in its row, sum to under 1.
+    """
+    solved, direction = np.zeros((2, *columns.shape))
+    left, before = columns.copy(), np.full(columns.shape[1], np.inf)
+    for _ in range(_ITERATIONS):
+        if (np.square(left) / bearable).sum(axis=0).max() < 1:
+            return solved
+        sizes = np.einsum("ij,ij->j", left, step := guess(left)) + 1e-300
+        direction, before = step + sizes / before * direction, sizes
+        image = times(direction)
+        length = sizes / (np.einsum("ij,ij->j", direction, image) + 1e-300)
+        solved, left = solved + length * direction, left - length * image
+    warn(
+        "The draws could not be made to agree with the data, since the covariance is all but "
+        "singular. They may vary too much. Add noise or a nugget.",
+        FitWarning,
     )
+    return solved
 
-    def root(draw: Draw) -> Root:
-        matrix = sets.regress(draw.kernel.at(sets.lags), noise(draw))[0][:, len(X) :]
-        return Root(
-            lambda z: spsolve_triangular(matrix, z)[rank],
-            lambda w: spsolve_triangular(matrix.T, w[order], lower=False),
-        )
 
-    return root
+def _informative_times(X: np.ndarray, kernel: Kernel, targets: np.ndarray) -> np.ndarray:
+    """The rows at all times near the targets', and at ever fewer far from them.
+
+    Far times tell only of what lasts, so a few will do, unless places differ or a cycle returns.
+    """
+    (times, time), wanted = np.unique(X[:, -1], return_inverse=True), np.unique(targets[:, -1])
+    if kernel.periods or not is_network(X):
+        return np.arange(len(X))
+    gaps = np.maximum(wanted[0] - times, times - wanted[-1]).clip(0)
+    nearest = _NEAREST_TIMES + 2 * max((gaps == 0).sum(), len(wanted))
+    rank = np.argsort(np.argsort(gaps, stable=True))
+    beyond = nearest / 2 * np.log(np.maximum([rank, rank + 1], nearest) / nearest)
+    kept = (rank < nearest) | (np.ceil(beyond[0]) < np.ceil(beyond[1]))
+    return np.flatnonzero(kept[time])

@@ -30,14 +30,10 @@ class Trend:
         combination[1:, 0] = -self.mean
         return combination
 
-    def correct(self, kriged: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Universal from simple kriging: the mean, and the loadings of the trend's error."""
-        unexplained = design - kriged[:, 1:]
-        return kriged[:, 0] + unexplained @ self.mean, unexplained @ self.root
-
     def predict(
         self, kriged: np.ndarray, variance: np.ndarray, design: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The universal kriging mean and variance."""
-        mean, loadings = self.correct(kriged, design)
-        return mean, variance + np.square(loadings).sum(axis=1)
+        unexplained = design - kriged[:, 1:]
+        mean = kriged[:, 0] + unexplained @ self.mean
+        return mean, variance + np.square(unexplained @ self.root).sum(axis=1)

@@ -53,7 +53,8 @@ class Predictive:
     transform: Transform
 
     @property
-    def _sds(self) -> np.ndarray:
+    def sds(self) -> np.ndarray:
+        """Never quite zero."""
         # At a noiseless observation the variance is zero, and the distribution a step.
         return np.maximum(np.sqrt(self.variances), 1e-15 * np.abs(self.means) + 1e-150)
 
@@ -73,7 +74,7 @@ class Predictive:
 
     def above(self, z: Any) -> np.ndarray:
         """The probability of exceeding `z`, on the Gaussian scale."""
-        return ndtr((self.means - z) / self._sds).mean(axis=0)
+        return ndtr((self.means - z) / self.sds).mean(axis=0)
 
     def pit(self, z: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """The distribution function. A square root's jump at zero is entered by its share."""
@@ -82,7 +83,7 @@ class Predictive:
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """The log density on the Gaussian scale."""
-        terms = normal_log_density(z - self.means, self._sds**2)
+        terms = normal_log_density(z - self.means, self.sds**2)
         return logsumexp(terms, axis=0) - np.log(len(terms))
 
     def crps(self, z: np.ndarray) -> np.ndarray:
@@ -108,7 +109,7 @@ class Predictive:
         return Predictive(mean, np.where(normal, variance, np.nan), self.transform)
 
     def _crps(self, z: np.ndarray) -> np.ndarray:
-        sds, transform = self._sds, self.transform
+        sds, transform = self.sds, self.transform
         floor = transform.threshold(transform.lower)
         low = np.maximum((self.means - 7 * sds).min(axis=0), floor)
         high = np.maximum((self.means + 7 * sds).max(axis=0), low)
@@ -125,7 +126,7 @@ class Predictive:
 
     def quantile(self, level: float) -> np.ndarray:
         """One quantile on the data's scale."""
-        means, sds = self.means.T.copy(), self._sds.T.copy()
+        means, sds = self.means.T.copy(), self.sds.T.copy()
         each = means + ndtri(level) * sds
         low, width = each.min(axis=1), np.ptp(each, axis=1)
 

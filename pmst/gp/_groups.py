@@ -43,7 +43,21 @@ def store_by_row(idata: Any, group: str, model: pm.Model, name: str, values: np.
     new = _by_draw(groups["posterior"], model, {model.name_for(name): values})
     others = groups.get(group, xr.Dataset()).drop_vars(list(new), errors="ignore")
     new = others.assign(new) if others else new
-    set_group(idata, group, new.assign_attrs(note=_NOTE) if group == "log_likelihood" else new)
+    new = not_to_be_summed(new.assign_attrs(note=_NOTE)) if group == "log_likelihood" else new
+    set_group(idata, group, new)
+
+
+def not_to_be_summed(terms: xr.Dataset) -> xr.Dataset:
+    """Make ArviZ's power scaling fail on leave-one-out terms, which it would add up.
+
+    It stacks the rows first, and xarray cannot stack a dimension that has two indexes.
+    """
+    if terms.attrs.get("note") != _NOTE:
+        return terms
+    for dim in [d for d in terms.dims if d not in ("chain", "draw")]:
+        if (name := f"{dim}_left_out") not in terms.xindexes:
+            terms = terms.assign_coords({name: (dim, np.arange(terms.sizes[dim]))}).set_xindex(name)
+    return terms
 
 
 def for_power_scaling(idata: Any, model: pm.Model, name: str, joint: np.ndarray) -> Any:

@@ -12,6 +12,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
+from pmst import _memory
 from pmst._compat import groups_of
 from pmst._errors import DataError, FitWarning, ValidityError
 from pmst._program import Program
@@ -22,6 +23,7 @@ from pmst.gp._arguments import given_noise, likelihood_values, noise_variance, o
 from pmst.gp._distribution import observe
 from pmst.gp._draws import Point, posterior_points
 from pmst.gp._groups import for_power_scaling, store_by_row
+from pmst.gp._joint import JointPosterior, sample
 from pmst.gp._latent import LatentProcess
 from pmst.gp._latent_posterior import posterior_of
 from pmst.gp._outcomes import measured
@@ -181,11 +183,12 @@ class Marginal(pm.gp.Marginal):
             outputs = self._dense(Xnew, pred_noise, diag, given, jitter, mean)
             return tuple(function_of(model.basic_RVs, outputs)(point))  # type: ignore[return-value]
         posterior, query = self._ask([point], Xnew, mean, None, pred_noise)
+        predictive = posterior.predictive(query)
         if diag:
-            predictive = posterior.predictive(query)
             return predictive.means[0], predictive.variances[0]
-        joint = posterior.joint(query)(0)
-        return joint.mean, joint.covariance(np.eye(len(query.X))) + np.diag(query.noise[0])
+        joint = JointPosterior(posterior, query, dense=True).at(0)
+        cov = joint.covariance(np.eye(len(query.X)))
+        return predictive.means[0], cov + np.diag(query.noise[0])
 
     def krige(
         self,
@@ -243,7 +246,7 @@ class Marginal(pm.gp.Marginal):
         results = request.name(posterior.in_chunks(summarise, query.X, progressbar))
         if draws:
             rng = np.random.default_rng(random_seed)
-            results["draws"] = (("draw",), posterior.sample(query, draws, rng))
+            results["draws"] = (("draw",), sample(posterior, query, draws, rng, progressbar))
         variables = {name: ((*dims, "point"), array) for name, (dims, array) in results.items()}
         return xr.Dataset(variables, request.coords)
 
@@ -363,7 +366,13 @@ class Marginal(pm.gp.Marginal):
                     f"On the {plan.engine.name} engine, conditional needs fixed points, not "
                     "pm.Data. Pass arrays, or use krige, which follows pm.Data."
                 )
-            rows = nearby_rows(plan.X, plan.pilot, whole._for_engine(Program([], [Xnew])()[0]))
+            targets = whole._for_engine(Program([], [Xnew])()[0])
+            rows = nearby_rows(plan.X, plan.pilot, targets)
+            _memory.require(
+                60.0 * (len(rows) + len(targets)) ** 2,
+                f"The joint conditional of {len(targets):,} points",
+                "Use krige, which works in chunks.",
+            )
         noise = pm.gp.cov.WhiteNoise(
             pt.sqrt(process.noise[rows] if process.noise.ndim else process.noise)
         )

@@ -28,6 +28,19 @@ def own_transform(field: Transform, measurement: Measurement) -> Transform:
     return Transform() if measurement.link.name else field
 
 
+def observed(
+    field: np.ndarray,
+    noise: np.ndarray,
+    measurement: Measurement | None,
+    transform: Transform,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """New values on the data's scale: by the `measurement`, or else with this `noise` variance."""
+    if measurement:
+        return own_transform(transform, measurement).inverse(measurement.random(field, rng))
+    return transform.inverse(field + np.sqrt(noise) * rng.standard_normal(field.shape))
+
+
 class Outcomes:
     """What would be recorded, limits and all. It answers as a `Predictive` does.
 

@@ -15,18 +15,15 @@ from pmst.engines import (
     Draw,
     ExactMeans,
     Plan,
-    Root,
     Trend,
     each_left_out,
-    joint_errors,
     stacked,
 )
 from pmst.gp._anchors import Anchors, Miniature, choose_anchors
 from pmst.gp._draws import Point
 from pmst.gp._gaussian import Predictive, normal_log_density
-from pmst.gp._outcomes import own_transform
 from pmst.gp._process import Process
-from pmst.gp._query import Joint, Query
+from pmst.gp._query import Query
 from pmst.gp._row_terms import RowTerms
 
 _log = logging.getLogger("pmst")
@@ -136,107 +133,51 @@ class Posterior:
         return [self._trends[i] for i in numbers]
 
     @cached_property
-    def _exact_means(self) -> ExactMeans | None:
+    def exact_means(self) -> ExactMeans | None:
         """At the central draw. What kriging misses there, it misses at the others too."""
         return ExactMeans.of(self.plan, *self.at(self.anchors.central))
 
     @property
     def trend_shift(self) -> Any:
         """What the means of `trends` miss of the exact engine's, where that can be known."""
-        return self._exact_means.shift if self._exact_means else None
+        return self.exact_means.shift if self.exact_means else None
 
     def prepare(self) -> None:
         """Do now what all later predictions share."""
         if self.at(self.anchors.central)[1].shape[1] > 1:
             self.trends(self.anchors.numbers)
-        _ = self.anchors, self._exact_means
+        _ = self.anchors, self.exact_means
 
     def _kriging(
         self, query: Query, numbers: Sequence[int], until: np.ndarray | None = None
-    ) -> Callable[[int], Any]:
-        """From a draw's number to the mean, the variance, and two `Joint` loadings.
-
-        It takes only these `numbers`, and leaves out the query's own mean.
-        """
-        has_trend, krige = query.design.shape[1] or query.effects, self.plan.kriging(query.X, until)
+    ) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
+        """From one of these draws' `numbers` to the mean, less the query's, and the variance."""
+        has_trend = self.at(numbers[0])[1].shape[1] > 1 or query.design.shape[1]
         trends = dict(zip(numbers, self.trends(numbers), strict=True)) if has_trend else {}
-        exact = self._exact_means if until is None else None
+        krige, exact = (
+            self.plan.kriging(query.X, until),
+            self.exact_means if until is None else None,
+        )
         missed: Any = 0.0
         if exact:
-            central = query.factor(at := self.anchors.central)
-            design = self.standardised(query.columns(at)[0], at) / central
-            missed = exact.missed(query.X, design, krige) * central[:, 0]
+            at = self.anchors.central
+            missed = exact.missed(query.X, krige, self.plan.kriging) * query.factor(at)[:, 0]
+            missed += self.standardised(query.columns(at)[0], at) @ exact.shift
 
-        def one(i: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
+        def one(i: int) -> tuple[np.ndarray, np.ndarray]:
             (kriged, variance), (design, unseen) = krige(*self.at(i)), query.columns(i)
-            design = self.standardised(design, i) / (factor := query.factor(i))
-            mean, loadings = trends[i].correct(kriged, design) if trends else (kriged[:, 0], design)
-            mean, variance = mean * factor[:, 0] + missed, variance * factor[:, 0] ** 2
-            parts = loadings * factor, unseen
-            return mean, variance + sum((part * part).sum(axis=1) for part in parts), *parts
+            design, mean = self.standardised(design, i) / (factor := query.factor(i)), kriged[:, 0]
+            if trends:
+                mean, variance = trends[i].predict(kriged, variance, design)
+            return mean * factor[:, 0] + missed, variance * factor[:, 0] ** 2 + unseen
 
         return one
 
     def predictive(self, query: Query, until: np.ndarray | None = None) -> Predictive:
         """Each target by itself, from the rows up to its time in `until` if that is given."""
         krige = self._kriging(query, numbers := self.anchors.numbers, until)
-        means, variances = self.anchors.spread(*stacked(each(lambda i: krige(i)[:2], numbers)))
+        means, variances = self.anchors.spread(*stacked(each(krige, numbers)))
         return Predictive(means + query.mean, variances + query.noise, self.transform)
-
-    def joint(self, query: Query, rough: bool = False) -> Callable[[int], Joint]:
-        """A function from a draw's number to the joint distribution, without noise."""
-        _memory.require(
-            25_000.0 * len(query.X),
-            f"The joint distribution of {len(query.X):,} targets",
-            "Use a coarser grid or fewer times. Means and quantiles work at any size with chunks=.",
-        )
-        krige, errors = self._kriging(query, self._all), joint_errors(self.plan, query.X, rough)
-
-        def one(i: int) -> Joint:
-            mean, variance, loadings, unseen = krige(i)
-            inner, factor = errors(self.at(i)[0]), query.factor(i)
-            root = Root(
-                lambda z: factor * inner.times(z), lambda w: inner.transposed_times(factor * w)
-            )
-            return Joint(mean + query.mean[i], variance, root, loadings, unseen)
-
-        return one
-
-    def sample(
-        self,
-        query: Query,
-        count: int,
-        rng: np.random.Generator,
-        reduce: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda values, _: values,
-        joint: Callable[[int], Joint] | None = None,
-    ) -> np.ndarray:
-        """Joint draws on the data's scale, spread over the posterior.
-
-        A few at a time go through ``reduce(values, the field's errors)``. The field is that of
-        the method `joint`, unless another is given.
-        """
-        fields = joint or self.joint(query)
-        # From a random start, or a few joint draws would always have the same parameters.
-        spaced = (np.arange(count) * len(self) + rng.integers(len(self))) // count
-        numbers, counts = np.unique(spaced, return_counts=True)
-        rngs, size = rng.spawn(len(numbers)), max(16, _NUMBERS // len(query.X))
-
-        def observed(field: np.ndarray, k: int) -> np.ndarray:
-            if query.measurement:
-                values = query.measurement.over(numbers[k]).random(field, rngs[k])
-                return own_transform(self.transform, query.measurement).inverse(values)
-            noise = query.noise[numbers[k]]
-            noisy = rngs[k].normal(field, noise**0.5) if noise.any() else field
-            return self.transform.inverse(noisy)
-
-        def one(k: int) -> np.ndarray:
-            field, parts = fields(numbers[k]), []
-            for some in np.array_split(range(counts[k]), -(-counts[k] // size)):
-                errors = field.errors(len(some), rngs[k])
-                parts.append(reduce(observed(field.mean + errors, k), errors))
-            return np.concatenate(parts)
-
-        return np.concatenate(list(each(one, range(len(numbers)))))
 
     def left_out(self, folds: Sequence[np.ndarray] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each row's error and variance (draws × rows) when it is left out, or its fold is."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pmst.gp._expected import Squares
 from pmst.gp._gaussian import Predictive
 from pmst.gp._outcomes import Outcomes
 
@@ -50,7 +51,7 @@ class Request:
         """The number of results for each target, and the flag that its mean misleads."""
         return 3 + len(self.quantiles) + (0 if self.exceed is None else self.exceed.size)
 
-    def stack(self, predictive: Predictive | Outcomes) -> np.ndarray:
+    def stack(self, predictive: Predictive | Outcomes | Squares) -> np.ndarray:
         """All results, as the rows of one array."""
         rows = [*predictive.moments(), *map(predictive.quantile, self.quantiles)]
         if self.exceed is not None:

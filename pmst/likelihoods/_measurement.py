@@ -161,6 +161,11 @@ class Measurement:
         noise = sum(w * own._variance(self.link.inverse(mean + z * sd)) for z, w in rule)
         return own._size() * centre, own._size() ** 2 * spread + noise / np.sqrt(2 * np.pi)
 
+    def noise_at(self, scores: np.ndarray) -> np.ndarray:
+        """The quantiles at some normal scores of an observation whose field is zero."""
+        law, given = self.kind.law, self._own._at(np.zeros(()))
+        return np.where(scores < 0, law.ppf(ndtr(scores), **given), law.isf(ndtr(-scores), **given))
+
     def random(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """An observation for each value of the field, as it would be recorded."""
         return np.clip(self._own._random(eta, rng), self.lower, self.upper).astype(float)

@@ -4,13 +4,16 @@ A field is held by its values at *knots*. Those values, and the categories', are
 coefficients of further columns of the trend, which every engine integrates out.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -18,13 +21,15 @@ from pmst import _memory
 from pmst._errors import DataError, ValidityError
 from pmst.cov import tensor
 from pmst.data import Block, Observations
-from pmst.engines import Points, far_apart_first
+from pmst.engines import Draw, Kernel, Lags, Ordering, Points, distinct, far_apart_first
+from pmst.gp import Effect
 from pmst.model._parameters import Parameters
 
 # The fields' knots × rows, which set the cost; and the least and most knots of one field.
 _BUDGET, _LEAST, _MOST = 400_000, 30, 120
 # Distances at which the sampler watches a field, in spacings of the knots.
 _RUNGS = np.array([1.0, 2.0, 4.0])
+_NEIGHBOURS = 30
 
 
 class Coefficient(NamedTuple):
@@ -164,25 +169,74 @@ class Effects:
             left[new] = np.maximum(1 - (weights[new] * cross).sum(axis=1), 0)
         return weights, left
 
-    def columns(self, rows: Observations) -> np.ndarray:
-        """The fitted rows' columns, which no parameter changes."""
-        return self.at(rows, np.zeros(self.coefficients[-1].term + 1), None)[0]
+    def columns(self, rows: Observations, ls: Any = None) -> np.ndarray:
+        """Some rows' columns. Those of the fitted rows need no ranges, and so never change."""
+        effects = self.of(rows)(np.zeros(self.coefficients[-1].term + 1), ls)
+        return np.hstack([one.slopes @ one.weights for one in effects])
 
-    def at(self, rows: Block | Observations, sd: np.ndarray, ls: Any) -> tuple[np.ndarray, Any]:
-        """Any rows' columns, and a sparse root of the covariance of effects not seen before."""
-        columns, roots = zip(*self._each(rows, sd, ls), strict=True)
-        return np.hstack(columns), sparse.hstack(roots, format="csr")
-
-    def _each(self, rows: Block | Observations, sd: np.ndarray, ls: Any) -> Iterator[Any]:
+    def of(self, rows: Block | Observations) -> Callable[[np.ndarray, Any], list[Effect]]:
+        """From the terms' sds and ranges to each coefficient at some rows or targets."""
         places, place = Points(rows.X[:, self._marks :]).places
+        unseen, slopes = _Unseen(self._knots, places), []
         for one in self.coefficients:
-            slope, group = rows.effect_design[:, one.slope], place
+            group = rows.effect_design[:, one.code].astype(int) if one.levels else place
+            shape = len(group), max(group.max() + 1, len(one.levels))
+            entries = rows.effect_design[:, one.slope], (np.arange(len(group)), group)
+            slopes.append(sparse.csr_array(entries, shape))
+
+        def effect(one: Coefficient, slope: sparse.csr_array, sd: float, ls: Any) -> Effect:
             if one.levels:
-                group = rows.effect_design[:, one.code].astype(int)
-                weights = np.eye(max(group.max() + 1, len(one.levels)), len(one.levels))
+                weights = np.eye(slope.shape[1], len(one.levels))
                 left = 1 - weights.sum(axis=1)
             else:
-                weights, left = self.field(places, None if ls is None else ls[one.term])
-            entries = slope * sd[one.term] * np.sqrt(left)[group], (np.arange(len(slope)), group)
-            root = sparse.csc_array(entries, (len(slope), len(left)))
-            yield slope[:, None] * weights[group], root[:, np.flatnonzero(left)].tocsr()
+                weights, left = self.field(places, ls)
+            if one.levels or not left.any():
+                root = sparse.diags_array(sd * left).tocsc()[:, np.flatnonzero(left)]
+                return Effect(slope, weights, sd**2 * left, lambda: root)
+            return Effect(slope, weights, sd**2 * left, cache(lambda: sd * unseen.root(ls)))
+
+        return lambda sd, ls: [
+            effect(one, slope, sd[one.term], None if ls is None else ls[one.term])
+            for one, slope in zip(self.coefficients, slopes, strict=True)
+        ]
+
+
+@dataclass(frozen=True)
+class _Correlation(Kernel):
+    """A coefficient's, in space."""
+
+    ls: float
+    stationary: bool = True
+
+    def at(self, lags: Lags) -> np.ndarray:
+        return matern(np.sqrt(sum(lag**2 for lag in lags)) / self.ls)
+
+
+class _Unseen:
+    """What the `knots` leave of a field at some `places`. It is correlated between those."""
+
+    def __init__(self, knots: np.ndarray, places: np.ndarray) -> None:
+        self._knots, self._places = knots, places
+
+    @cached_property
+    def _layout(self) -> tuple[Ordering, np.ndarray]:
+        both = np.pad(np.vstack([self._knots, self._places]), [(0, 0), (0, 1)])
+        points, node, known = distinct(both, len(self._knots))
+        guide = Draw(_Correlation(np.ptp(points, axis=0).max() / 5), np.zeros(()))
+        ordering = Ordering(points, known, guide, _NEIGHBOURS)
+        return ordering, ordering.rank[node[len(self._knots) :]]
+
+    def root(self, ls: float) -> LinearOperator:
+        """Places × white noise, which is zero at the knots."""
+        ordering, node = self._layout
+        factor = ordering.factor(_Correlation(ls).at(ordering.lags))
+        factor.sds[: ordering.head] = 0
+        pick = sparse.eye_array(len(factor.sds), format="csr")[node]
+
+        def times(white: np.ndarray) -> np.ndarray:
+            return pick @ factor.times(white.copy())
+
+        def transposed(values: np.ndarray) -> np.ndarray:
+            return factor.transposed_times(pick.T @ values)
+
+        return LinearOperator(pick.shape, times, transposed, times, float, transposed)

@@ -8,14 +8,14 @@ import xarray as xr
 from matplotlib.collections import LineCollection
 
 from pmst._errors import DataError
-from pmst.data import crs_of, shapes_in, station_keys
+from pmst.data import Frame, shapes_in, station_keys
 
 
 class Ground:
     """For a prediction whose places are the columns `names`."""
 
     def __init__(self, prediction: xr.Dataset, names: Sequence[str], boundary: Any) -> None:
-        self._crs, self._attrs = crs_of(prediction, names), prediction.attrs
+        self._crs, self._attrs = Frame.of(prediction, names).crs, prediction.attrs
         self._lines = [] if boundary is None else self._read(boundary, prediction[names[0]])
 
     def _read(self, boundary: Any, x: xr.DataArray) -> list[np.ndarray]:

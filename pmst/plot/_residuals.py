@@ -52,7 +52,7 @@ def _groups(values: np.ndarray, count: int) -> np.ndarray:
 
 def _over_time(axis: Any, rows: Observations, scores: np.ndarray) -> None:
     schema, count = rows.schema, int(np.clip(len(rows) // 50, 2, _MOST_BINS))
-    times = time_variable(schema, rows.table[schema.time_name], "row").to_numpy()
+    times = time_variable(schema.clock, rows.table[schema.time_name], "row").to_numpy()
     means = pd.DataFrame({"time": times, "square": scores**2})
     means = means.groupby(_groups(rows.X[:, -1], count)).mean()
     axis.plot(means["time"], np.sqrt(means["square"]), ".-", color=BLUE)

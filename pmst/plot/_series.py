@@ -51,7 +51,7 @@ def series(
     here = np.isclose(rows.X[:, :-1], places, rtol=1e-9, atol=0).all(axis=1)
     here &= (rows.X[:, -1] >= cells.X[:, -1].min()) & (rows.X[:, -1] <= cells.X[:, -1].max())
     if here.any():
-        times = time_variable(schema, rows.table[schema.time_name][here], "row")
+        times = time_variable(schema.clock, rows.table[schema.time_name][here], "row")
         axis.plot(times, rows.values[here], "k.", markersize=5, label="observed")
     axis.set_xlabel(labelled(schema.time_name, None if schema.clock.dates else schema.time_unit))
     axis.set_ylabel(labelled(schema.response, schema.units))

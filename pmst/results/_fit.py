@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial, wraps
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,7 +13,15 @@ import xarray as xr
 from pmst._compat import groups_of
 from pmst._errors import DataError
 from pmst._parallel import limited
-from pmst.data import Observations, Targets, grid, map_attrs, read_regions, read_targets
+from pmst.data import (
+    Observations,
+    Targets,
+    grid,
+    map_attrs,
+    read_canvas,
+    read_regions,
+    read_targets,
+)
 from pmst.engines import Engine
 from pmst.gp import Request
 from pmst.model import (
@@ -27,6 +35,7 @@ from pmst.model import (
 from pmst.results import (
     _aggregate,
     _coefficient,
+    _derive,
     _groups,
     _lazy,
     _loo,
@@ -156,8 +165,9 @@ class Fit:
             Thresholds for the probability of exceedance.
         noise : bool
             Whether to predict a new measurement, or its expected value given the field: a
-            concentration, a rate or a probability. A measurement stops at any limit that was given
-            as a number, or that the targets have as a column.
+            concentration, a rate or a probability. Where it has none, as for Student-t under a
+            logarithm, its median is taken, and the attribute ``comment`` says so. A measurement
+            stops at any limit that was given as a number, or that the targets have as a column.
         draws : int
             The number of joint draws over all targets.
         chunks : int, "auto" or dict, optional
@@ -250,6 +260,7 @@ class Fit:
         draws: int = 0,
         posterior_draws: int = 100,
         random_seed: Any = None,
+        progressbar: bool = True,
     ) -> xr.Dataset:
         """Return the posterior of the mean over regions or periods: block kriging.
 
@@ -259,7 +270,7 @@ class Fit:
         ----------
         targets : GeoDataFrame, shapely geometry, DataFrame or xarray.Dataset
             Polygons in any CRS, a table of points, or a grid.
-        quantiles, exceed, noise, random_seed
+        quantiles, exceed, noise, posterior_draws, random_seed, progressbar
             As in `predict`, but without measurement error by default.
         by : str, pandas.Grouper or list of them, optional
             Give one result for each group: by a column or a grid's variable, by a part of the date
@@ -274,8 +285,6 @@ class Fit:
             a grid cell's. A table's points weigh 1 by default. A Series is matched by index.
         draws : int
             The number of draws, which are joint over all groups. Use them to compare groups.
-        posterior_draws : int
-            As in `predict`. Jobs of over 2,000 cells use fewer, down to an eighth.
 
         Returns
         -------
@@ -290,8 +299,13 @@ class Fit:
         >>> change.quantile([0.05, 0.95], "draw")
         """
         regions = read_regions(self._rows, targets, by, times, weights, covariates)
-        asked = Request.of(quantiles, exceed, draws), noise, posterior_draws, draws
-        return self._aggregate(regions, asked, random_seed, total=False)
+        asked = (
+            Request.of(quantiles, exceed, draws),
+            noise,
+            draws,
+            np.random.default_rng(random_seed),
+        )
+        return self._aggregate(regions, asked, posterior_draws, False, progressbar)
 
     def total(
         self,
@@ -307,6 +321,7 @@ class Fit:
         draws: int = 0,
         posterior_draws: int = 100,
         random_seed: Any = None,
+        progressbar: bool = True,
     ) -> xr.Dataset:
         """Return the posterior of the sum of value × area, such as a stock from its density.
 
@@ -319,16 +334,80 @@ class Fit:
         >>> index = fit.total(cells, by="year", times=[2015, 2017], weights=4)
         """
         regions = read_regions(self._rows, targets, by, times, weights, covariates)
-        asked = Request.of(quantiles, exceed, draws), noise, posterior_draws, draws
-        return self._aggregate(regions, asked, random_seed, total=True)
+        asked = (
+            Request.of(quantiles, exceed, draws),
+            noise,
+            draws,
+            np.random.default_rng(random_seed),
+        )
+        return self._aggregate(regions, asked, posterior_draws, True, progressbar)
 
     @_on_its_cores
     def _aggregate(
-        self, regions: Any, asked: tuple[Request, bool, int, int], seed: Any, total: bool
+        self,
+        regions: Any,
+        asked: tuple[Request, bool, int, Any],
+        posterior_draws: int,
+        total: bool,
+        progressbar: bool,
     ) -> xr.Dataset:
-        rng, at = np.random.default_rng(seed), cache(partial(predictor_of, self))
-        found = _aggregate.aggregate(at, regions, *asked, rng, total)
+        predictor = predictor_of(self, posterior_draws)
+        found = _aggregate.aggregate(
+            predictor, regions, *asked, total=total, progressbar=progressbar
+        )
         return _predict.by_variable(found, self._rows)
+
+    @_on_its_cores
+    def derive(
+        self,
+        targets: Any,
+        function: Callable[[xr.DataArray], xr.DataArray],
+        *,
+        times: Any = None,
+        noise: bool = False,
+        draws: int = 1000,
+        quantiles: Numbers = (0.05, 0.5, 0.95),
+        posterior_draws: int = 100,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> xr.Dataset:
+        """Return the posterior of any function of the field, such as the days above a limit.
+
+        If a Dask client is active, its workers make the draws and call the function.
+
+        Parameters
+        ----------
+        targets : DataFrame, GeoDataFrame or xarray.Dataset
+            As in `predict`.
+        function : callable
+            It gets a DataArray of a few joint draws on the data's scale, with the dimension
+            ``draw`` and those of the targets. A table's columns are coordinates on ``point``, and a
+            grid's variables are coordinates too. Masked cells are NaN. It returns a DataArray of
+            numbers that keeps ``draw``. It is first tried on made-up values.
+        times : scalar or sequence, optional
+            Take every target at each of these times, which become a dimension.
+        noise : bool
+            Whether the draws are of new measurements, or of their expected values.
+        draws : int
+            The number of joint draws.
+        quantiles, posterior_draws, random_seed, progressbar
+            As in `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The ``mean``, ``sd``, ``quantiles`` and ``draws`` of the function's result.
+
+        Examples
+        --------
+        >>> days = fit.derive(grid, lambda pm10: (pm10 > 50).sum("date"), noise=True)
+        >>> north = fit.derive(cells, lambda fish: fish.y.weighted(fish).mean("point"))
+        """
+        if not isinstance(draws, int | np.integer) or draws < 2:
+            raise ValueError(f"draws must be a whole number of at least 2, got {draws!r}.")
+        request, canvas = Request.of(quantiles, None), read_canvas(self._rows, targets, times)
+        asked = request, noise, draws, np.random.default_rng(random_seed), progressbar
+        return _derive.derive(predictor_of(self, posterior_draws), canvas, function, *asked)
 
     @_on_its_cores
     def compute_log_likelihood(self, *, progressbar: bool = True, joint: bool = False) -> Any:

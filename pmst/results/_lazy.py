@@ -1,10 +1,9 @@
 """Predictions as a Dask graph."""
 
 import math
-import threading
-import uuid
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,48 +12,23 @@ import xarray as xr
 from pmst._parallel import limited
 from pmst.data import Block, Targets
 from pmst.gp import Request
-from pmst.model import portable, restore_model
-from pmst.results._means import cautioned
+from pmst.results._means import cautioned, noted
 from pmst.results._predict import summarise
 from pmst.results._predictor import Predictor
+from pmst.results._remote import Shipment
 
 _CELLS, _PROBES = 50_000, 40
-_lock = threading.Lock()
-# A worker process rebuilds the model once, and keeps the last one for the tasks that follow.
-_revived: dict[str, Predictor] = {}
 
 
-class _Task:
-    """What every chunk needs. The model travels in its stored form."""
+def _prepared(variable: int, predictor: Predictor) -> Predictor:
+    predictor.posterior.prepare()
+    return predictor.of(variable)
 
-    def __init__(
-        self, predictor: Predictor, targets: Targets, request: Request, noise: bool
-    ) -> None:
-        self.token, self.arguments = uuid.uuid4().hex, (targets, request, noise)
-        self.stored, self.draws = portable(predictor.model), (predictor.dataset, predictor.count)
-        self.predictor: Predictor | None = predictor
-        self.variable = predictor.variable
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"predictor": None}
-
-    def __dask_tokenize__(self) -> str:
-        return self.token
-
-    def _ready(self) -> Predictor:
-        with _lock:
-            predictor = self.predictor or _revived.get(self.token)
-            if predictor is None:
-                _revived.clear()
-                predictor = Predictor(restore_model(*self.stored), *self.draws)
-                _revived[self.token] = predictor
-            predictor.posterior.prepare()  # Once, under the lock.
-        return predictor.of(self.variable)
-
-    def run(self, cells: range) -> np.ndarray:
-        # Dask shares the cores out itself.
-        with limited(1):
-            return summarise(self._ready(), *self.arguments, cells)
+def _run(task: tuple[Shipment[Predictor], Targets, Request, bool], cells: range) -> np.ndarray:
+    # Dask shares the cores out itself.
+    with limited(1):
+        return summarise(task[0].ready(), *task[1:], cells)
 
 
 def predict(
@@ -65,15 +39,14 @@ def predict(
         import dask.array as da
     except ImportError as error:
         raise ImportError("chunks= needs Dask: pip install 'dask[array]' zarr") from error
-    name, job = f"krige-{uuid.uuid4().hex}", _Task(predictor, targets, request, noise)
+    job = Shipment(predictor, partial(_prepared, predictor.variable))
+    name, task = f"krige-{job.token}", partial(tuple, (job, targets, request, noise))
     step = _step(targets, chunks)
     runs = [range(i, min(i + step, targets.size)) for i in range(0, targets.size, step)]
-    graph: dict[Any, Any] = {
-        (name, 0, i): (_Task.run, job.token, run) for i, run in enumerate(runs)
-    }
+    graph: dict[Any, Any] = {(name, 0, i): (_run, job.token, run) for i, run in enumerate(runs)}
     sizes = ((request.size,), tuple(map(len, runs)))
-    rows = da.Array(graph | {job.token: job}, name, sizes, meta=np.empty((0, 0)))
-    result = targets.wrap(request.name(rows), request.coords)
+    rows = da.Array(graph | {job.token: (task,)}, name, sizes, meta=np.empty((0, 0)))
+    result = noted(targets.wrap(request.name(rows), request.coords), predictor, noise)
     if predictor.transform.explosive:
         result = cautioned(result, _probe(predictor, targets, noise), "targets that were tried")
     return result.chunk(chunks) if isinstance(chunks, Mapping) else result

@@ -8,15 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmst._compat import groups_of, inference_data, refill_loo
+from pmst._compat import groups_of, inference_data
 from pmst._errors import DataError, FitWarning, warn
 from pmst.data import Observations
 from pmst.model import OBSERVED, Model, rough_measurement
-from pmst.results import _psis
 from pmst.sampling import unit_free
-
-# Beyond this many rows the weights are smoothed here, and not one by one in ArviZ.
-_MANY = 5000
 
 
 def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:
@@ -31,21 +27,10 @@ def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:
             "LOO reweights draws of the covariance's parameters, and this fit has too few. "
             "Use cross_validate('point'), which needs no weights."
         )
-    array, posterior = terms[OBSERVED], unit_free(groups["posterior"])
-    dim, large = array.dims[-1], array.shape[-1] > _MANY
-    some = terms.isel({dim: slice(2)}) if large else terms
+    both = {"posterior": unit_free(groups["posterior"]), "log_likelihood": terms}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*Pareto")
-        result = az.loo(inference_data({"posterior": posterior, "log_likelihood": some}), True)
-    if large:
-        flat = array.to_numpy().reshape(-1, array.shape[-1])
-        ess = az.ess(posterior, method="mean").values()
-        efficiency = np.nanmean(np.concatenate([np.ravel(x) for x in ess])) / len(flat)
-        left_out, k, in_sample = _psis.pointwise(flat, efficiency)
-        labels = {dim: array[dim]}
-        result = refill_loo(
-            result, xr.DataArray(left_out, labels), xr.DataArray(k, labels), in_sample.sum()
-        )
+        result = az.loo(inference_data(both), True)
     _warn_of_influence(
         model.observations, xr.DataArray(result.pareto_k).to_numpy(), result.good_k, order
     )

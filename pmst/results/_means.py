@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pmst._errors import FitWarning, warn
+from pmst.results._predictor import Predictor
 
 
 def caution(misleads: np.ndarray, what: str, cure: str) -> dict[str, Any]:
@@ -27,3 +28,12 @@ def cautioned(result: xr.Dataset, misleads: np.ndarray, what: str) -> xr.Dataset
     return result.assign(
         {name: result[name].assign_attrs(attrs) for name in ("mean", "sd") if attrs}
     )
+
+
+def noted(result: xr.Dataset, predictor: Predictor, noise: bool) -> xr.Dataset:
+    """A result that says so if it is of an observation's median, for want of a mean."""
+    if noise or predictor.has_mean:
+        return result
+    note = "Of an observation's median given the field: under this transform it has no mean."
+    variables = {name: array.assign_attrs(comment=note) for name, array in result.items()}
+    return result.assign(variables).assign_attrs(comment=note)

@@ -7,17 +7,16 @@ import pandas as pd
 import xarray as xr
 
 from pmst import _memory
-from pmst._errors import DataError, FitWarning, warn
+from pmst._errors import DataError
 from pmst._progress import progress
-from pmst.data import VARIABLE, Block, Observations, Targets
-from pmst.engines import is_sequential
-from pmst.gp import Request
-from pmst.results._means import cautioned
+from pmst.data import VARIABLE, Observations, Targets
+from pmst.gp import Request, tasks
+from pmst.results._draws import JointMaps
+from pmst.results._means import cautioned, noted
 from pmst.results._predictor import Predictor
 
 # Cells are read this many at a time, and sorted by time, since engines share work within a step.
 _BLOCK = 250_000
-_MANY_TIMES = 10
 
 
 def summarise(
@@ -65,12 +64,15 @@ def predict(
 ) -> list[xr.Dataset]:
     """Each variable at its `cells`, with a number of `joint` draws."""
     size, results = cells[0].size, []
-    require_room(cells[0], len(cells) * (request.size + 3 * joint[0]))
-    drawn = _joint_draws(predictor, cells, noise, *joint) if joint[0] else []
+    if joint[0]:
+        cells[0].check_size()
+    require_room(cells[0], len(cells) * (request.size + 2 * joint[0]))
+    drawn = list(_joint_draws(predictor, cells, noise, *joint, progressbar)) if joint[0] else []
     for v, (one, own) in enumerate(zip(predictor.each(), cells, strict=True)):
         rows = summarise(one, own, request, noise, range(size), progressbar)
         named = request.name(rows) | ({"draws": (("draw",), drawn[v])} if drawn else {})
-        results.append(cautioned(own.wrap(named, request.coords), rows[-1], "targets"))
+        result = cautioned(own.wrap(named, request.coords), rows[-1], "targets")
+        results.append(noted(result, one, noise))
     return results
 
 
@@ -80,23 +82,18 @@ def _joint_draws(
     noise: bool,
     count: int,
     rng: np.random.Generator,
-) -> list[np.ndarray]:
-    """For each variable, draws × flat cells, on the data's scale."""
-    pairs = list(zip(predictor.each(), cells, strict=True))
-    block = Block.joined([one.embedded(own.block(0, own.size)) for one, own in pairs])
-    draws = np.full((count, len(block.valid)), np.nan)
-    if block.valid.any():
-        query = predictor.whole(block, noise)
-        times = len(np.unique(block.X[:, -1]))
-        if times >= _MANY_TIMES and is_sequential(predictor.posterior.plan, len(block.X)):
-            warn(
-                f"On data this large, joint draws at {times:,} times miss the correlation between "
-                "distant times, so their means over time vary too little. For those, use "
-                "Fit.average or Fit.total, which also give draws.",
-                FitWarning,
-            )
-        draws[:, block.valid] = predictor.back(block)(predictor.posterior.sample(query, count, rng))
-    return np.split(draws, len(pairs), axis=1)
+    progressbar: bool,
+) -> np.ndarray:
+    """Variables × draws × flat cells, on the data's scale."""
+    draws, done = np.full((count, len(cells), cells[0].size), np.nan), 0
+    if any(own.valid.any() for own in cells):
+        maps, todo = (
+            JointMaps(predictor, cells, noise),
+            tasks(range(len(predictor.posterior)), count, rng),
+        )
+        for batch in maps.field.batches(maps.values, todo, progressbar):
+            draws[done : (done := done + len(batch))] = batch
+    return draws.swapaxes(0, 1)
 
 
 def by_variable(results: Sequence[xr.Dataset], rows: Observations) -> xr.Dataset:

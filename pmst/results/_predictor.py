@@ -1,7 +1,6 @@
 """A fit's posterior, and how targets from a table are put to it."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,17 @@ import xarray as xr
 
 from pmst._errors import DataError
 from pmst.data import Block, Observations, Transform, embed
-from pmst.gp import Outcomes, Predictive, Query, function_of, posterior_of, posterior_points
+from pmst.gp import (
+    Expectation,
+    Outcomes,
+    Predictive,
+    Query,
+    Squares,
+    expected,
+    function_of,
+    posterior_of,
+    posterior_points,
+)
 from pmst.likelihoods import Measurement
 from pmst.model import Model, on_own_scale
 
@@ -21,7 +30,7 @@ class Predictor:
     It takes the targets of one `variable`, or rows that hold all the variables.
     """
 
-    variable = 0
+    variable, _draws = 0, slice(None)
 
     def __init__(self, model: Model, dataset: xr.Dataset, count: int | None = None) -> None:
         self.model, self.dataset, self.count = model, dataset, count
@@ -36,6 +45,7 @@ class Predictor:
         self.terms = np.array(
             [t.values if t else () for t in map(model.process.row_terms(), points)]
         )
+        self._expected: dict[int, list[Expectation]] = {}
         #: The sds and the ranges of any varying terms, at each draw.
         self.varying = []
         if model.effects:
@@ -52,6 +62,15 @@ class Predictor:
         """One for each variable."""
         return list(map(self.of, range(len(self.model.observations.parts))))
 
+    def only(self, number: int) -> "Predictor":
+        """For the noise and the expected value at one draw."""
+        for one in self.each():
+            _ = one._expectations
+        other, own = copy.copy(self), slice(number, number + 1)
+        other.white, other.terms, other._draws = self.white[own], self.terms[own], own
+        other._own = {name: values[own] for name, values in self._own.items()}
+        return other
+
     @property
     def rows(self) -> Observations:
         """The variable's fitted rows."""
@@ -62,17 +81,6 @@ class Predictor:
         """From the variable's field to its values."""
         several = self.model.observations.marks
         return self.rows.schema.transform if several else self.posterior.transform
-
-    def back(self, rows: Block | Observations) -> Callable[[np.ndarray], np.ndarray]:
-        """From the `posterior`'s draws (columns are these rows) to each variable's own scale."""
-
-        def inverse(values: np.ndarray) -> np.ndarray:
-            for one in self.each() if self.model.observations.marks else ():
-                own = rows.X[:, 0] == one.variable
-                values[:, own] = one.transform.inverse(values[:, own])
-            return values
-
-        return inverse
 
     @property
     def unit(self) -> Any:
@@ -86,26 +94,26 @@ class Predictor:
             return rows
         return embed(rows, fitted.parts, self.variable)
 
-    def factors(self, rows: Block | Observations) -> np.ndarray | None:
-        """What any scale multiplies field and noise by, draws × rows."""
-        design = self.embedded(rows).scale_design
-        return np.exp(self.terms[:, : design.shape[1]] @ design.T) if design.shape[1] else None
-
     def noise(self, rows: Block | Observations) -> np.ndarray:
         """The inferred noise's variance, draws × rows. Without a scale, it is one column."""
-        return self.white if (factors := self.factors(rows)) is None else self.white * factors**2
+        if not (design := self.embedded(rows).scale_design).shape[1]:
+            return self.white
+        return self.white * np.exp(2 * self.terms[:, : design.shape[1]] @ design.T)
 
     def query(self, rows: Block | Observations) -> Query:
         """The field at some targets or rows."""
-        rows, effects = self.embedded(rows), self.model.effects
+        rows = self.embedded(rows)
         self.model.check_reach(X := rows.X)
-        design = rows.design
+        design, scale = rows.design, rows.scale_design
         (centre, root), shape = self.model.coefficients, (len(self.posterior), len(X))
         mean, noise = (np.broadcast_to(values, shape) for values in (design @ centre, 0.0))
-        query = Query(X, design @ root, mean, noise, factors=self.factors(rows))
-        if effects is None:
-            return query
-        return query._replace(effects=lambda i: effects.at(rows, *self.varying[i]))
+        query = Query(X, design @ root, mean, noise)
+        if width := scale.shape[1]:
+            query = query._replace(factors=lambda i: np.exp(scale @ self.terms[i, :width]))
+        if self.model.effects:
+            effects = self.model.effects.of(rows)
+            query = query._replace(effects=lambda i: effects(*self.varying[i]))
+        return query
 
     def measurement(
         self, noise: np.ndarray, recorded: dict[str, np.ndarray], rows: Observations | None = None
@@ -130,33 +138,56 @@ class Predictor:
             return query._replace(measurement=measurement)
         return query._replace(noise=np.broadcast_to(noise, query.mean.shape))
 
-    def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes:
-        """The prediction at a block's valid rows, each by itself."""
-        return self.measured(self.field(block), block) if noise else self.field(block)
-
-    def field(self, block: Block) -> Predictive:
-        """That without noise."""
-        return replace(self.posterior.predictive(self.query(block)), transform=self.transform)
-
-    def measured(self, field: Predictive, block: Block) -> Predictive | Outcomes:
-        """New observations of that field."""
-        variance = self._whole_noise(block, field)
+    def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes | Squares:
+        """The prediction at a block's valid rows, each by itself: a measurement, or its mean."""
+        field = replace(self.posterior.predictive(self.query(block)), transform=self.transform)
+        if not noise:
+            each = self._expectations
+            return expected(field, each, self._sds(block)) if each else field
+        variance = self.whole_noise(block, field)
         if measurement := self.measurement(variance, block.recorded):
             return Outcomes(field, measurement)
         return replace(field, variances=field.variances + variance)
 
-    def whole(self, block: Block, noise: bool) -> Query:
-        """All of a block's valid rows, for joint results."""
-        query = self.query(block)
-        if not noise:
-            return query
-        field = None if block.noise is None else self.posterior.predictive(query)
-        variance = self._whole_noise(block, field)
-        return self.observing(query, variance, self.measurement(variance, block.recorded))
+    def _sds(self, block: Block) -> np.ndarray:
+        return np.sqrt(self.noise(block)) if "sigma" in self._own else np.ones_like(self.white)
 
-    def _whole_noise(self, block: Block, field: Predictive | None) -> np.ndarray:
+    @property
+    def _expectations(self) -> list[Expectation]:
+        """At each draw, if the data have a transform. A link leads to the expected value itself."""
+        if not (transform := self.rows.schema.transform).name:
+            return []
+        if self.variable not in self._expected:
+            own = self._own | ({"sigma": np.ones(())} if "sigma" in self._own else {})
+            unit, count = Measurement(self.model.spec.kind, own), len(self.white)
+            if set(own) == {"sigma"}:
+                found = [Expectation(transform, unit)] * count
+            else:
+                found = [Expectation(transform, unit.over(i)) for i in range(count)]
+            # One meaning for the whole result.
+            for one in found if not all(one.exists for one in found) else ():
+                one.exists = False
+            self._expected[self.variable] = found
+        return self._expected[self.variable][self._draws]
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether an observation has an expected value, given the field."""
+        return all(one.exists for one in self._expectations)
+
+    def expected_at(self, field: np.ndarray, block: Block, local: np.ndarray) -> np.ndarray:
+        """At `only` one draw: an observation's mean, over any `local` variance of the field."""
+        if each := self._expectations:
+            return self.transform.inverse(each[0].lifted(field, self._sds(block), local))
+        return (
+            self.transform.moments(field, local)[0]
+            if local.any()
+            else self.transform.inverse(field)
+        )
+
+    def whole_noise(self, block: Block, field: Predictive) -> np.ndarray:
         """With the known errors. Targets that give none get the fitted rows' mean variance."""
-        if block.noise is None or field is None:
+        if block.noise is None:
             return self.noise(block) + predicted_errors(self.model.observations).mean()
         level = field.transform.inverse(field.means.mean(axis=0))
         return self.noise(block) + _error_variance(field.transform, block.noise, level)

@@ -12,6 +12,7 @@ from pmst.data import VARIABLE, Observations, by_index, in_turn
 from pmst.gp import Predictive, measured
 from pmst.likelihoods import Measurement
 from pmst.results._means import caution
+from pmst.trend import DATE_FIELDS
 
 _ROWS = 4000
 _CALENDAR = ("year", "quarter", "month", "dayofweek", "hour")
@@ -108,7 +109,7 @@ def _named_groups(rows: Observations, name: str) -> list[pd.Series]:
         places = table[list(schema.space_names)].groupby(rows.station).transform("first")
         return [places[axis] for axis in places]
     if name in _CALENDAR and schema.clock.dates:
-        return [getattr(table[schema.time_name].dt, name).rename(name)]
+        return [getattr(table[schema.time_name].dt, DATE_FIELDS[name]).rename(name)]
     known = dict.fromkeys(["station", *_CALENDAR * schema.clock.dates, *table])
     raise DataError(
         f"Cannot group by {name!r}. Choose from {', '.join(known)}, or pass the column itself, "

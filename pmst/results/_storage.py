@@ -17,9 +17,10 @@ import xarray as xr
 from pmst._errors import DataError, ValidityError
 from pmst._parallel import cores
 from pmst._version import __version__
+from pmst.gp import not_to_be_summed
 from pmst.model import DATA, MODEL, Groups, Model, restore_model
 
-FORMAT = 4
+FORMAT = 5
 # The checksum follows the netCDF bytes, where it can be checked before HDF5 reads any: damage can
 # crash that library.
 _MARK = b"pmst-sha256:"
@@ -73,6 +74,7 @@ def read(
                 raise ValueError("its checksum is missing, as after an edit by another program")
             options = json.loads(tree.attrs.get("sampler", "{}"))
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        groups = {name: not_to_be_summed(group) for name, group in groups.items()}
         model = restore_model(groups, family, priors, likelihood)
         groups["posterior"][[v.name for v in model.pymc.free_RVs]]  # Each must be there.
     except (DataError, ValidityError, PermissionError):

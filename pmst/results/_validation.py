@@ -173,7 +173,7 @@ def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
     if model.effects:
         # A new place needs the weights that it gets as a target, which depend on the ranges.
         central = predictor.varying[fitted.anchors.central]
-        effects = np.vstack([model.effects.at(rows, *central)[0] for rows in tables])
+        effects = np.vstack([model.effects.columns(rows, central[1]) for rows in tables])
         columns = np.hstack([columns, effects])
     known, by_row = np.concatenate([_known(rows) for rows in tables]), tables[0].noise is not None
 

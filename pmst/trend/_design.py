@@ -1,5 +1,6 @@
 """The design matrix, from a state that is plain data and so can be saved."""
 
+import re
 import unicodedata
 from dataclasses import dataclass
 from typing import Any, Self
@@ -62,7 +63,8 @@ class Design:
         factors: dict[str, dict[str, Any]] = {code: {} for term in terms.terms for code in term}
         values = {code: _evaluate(code, state, scope) for code, state in factors.items()}
         named = {code: value for code, value in values.items() if isinstance(value, Categories)}
-        products = _products(terms.terms, list(factors), set(named))
+        spanning = {code for code, state in factors.items() if state.get("spans_intercept")}
+        products = _products(terms.terms, list(factors), {*named, *spanning})
         for code, value in named.items():
             ways = {reduced for product in products for c, reduced in product if c == code}
             factors[code].update(_coding(code, value, ways))
@@ -106,6 +108,8 @@ class Design:
                 value = values[code]
                 if isinstance(value, Categories):
                     value = _encode(code, value, self.factors[code], reduced, scope.table.index)
+                elif reduced:
+                    value = value[0][1:], value[1][:, 1:]
                 labels = [f"{a}:{b}" if a else b for b in value[0] for a in labels]
                 with np.errstate(all="ignore"):
                     block = (value[1][:, :, None] * block[:, None, :]).reshape(n, -1)
@@ -130,6 +134,8 @@ def _evaluate(code: str, state: dict[str, Any], scope: Scope) -> Categories | Co
     try:
         with np.errstate(all="ignore"):
             value = scope.evaluate(tree, state)
+        if getattr(getattr(value, "__formulaic_metadata__", None), "spans_intercept", False):
+            state["spans_intercept"] = True
         value = getattr(value, "__wrapped__", value)
         if isinstance(value, Categories):
             return value
@@ -224,8 +230,10 @@ def check_rank(matrix: np.ndarray, names: list[str]) -> None:
     for j in np.flatnonzero(abs(np.diag(r)) < 1e-7):
         weights = abs(np.linalg.solve(r[:j, :j], r[:j, j]))
         others = [repr(names[i]) for i in np.flatnonzero(weights > 1e-4 * weights.max())]
+        cure = "Drop one, or use poly() for powers of a covariate with a large offset."
+        if any(re.search(r"\bc[rc]\((?!.*constraints)", name) for name in (names[j], *others)):
+            cure = 'The columns of cr and cc add up to a constant. Give them constraints="center".'
         raise DataError(
             f"The term {names[j]!r} is collinear with {', '.join(others[:6])}"
-            f"{', ...' if len(others) > 6 else ''}, so their effects cannot be told apart. Drop "
-            "one from the formula, or use poly() for powers of a covariate with a large offset."
+            f"{', ...' if len(others) > 6 else ''}, so their effects cannot be told apart. {cure}"
         )

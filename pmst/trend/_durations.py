@@ -33,6 +33,11 @@ def duration_in_days(value: Any) -> float:
     if isinstance(value, str):
         if match := _CALENDAR.fullmatch(value.strip()):
             return float(match[1] or 1) * _LENGTH[match[2][0].upper()]
+        # pandas takes the M of ISO 8601 for minutes, even before the T.
+        if match := re.fullmatch(r"P([\d.]+[YMWD])(.*)", value.strip()):
+            return duration_in_days(match[1]) + (
+                duration_in_days(f"P{match[2]}") if match[2] else 0
+            )
         if re.fullmatch(r"[\d.\s]+", value):
             raise DataError(f"The duration {value!r} has no unit. Write it like '2D' or '6h'.")
         if re.search(r"\d[,\s]+\d", value):

@@ -73,10 +73,13 @@ _LOGIC: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-_DATE_FIELDS = {
+#: From the parts of a date as users write them, to the names that pandas prefers.
+DATE_FIELDS = {
     field: field
     for field in ("year", "quarter", "month", "day", "hour", "day_of_year", "day_of_week")
 } | {"dayofyear": "day_of_year", "dayofweek": "day_of_week", "weekday": "day_of_week"}
+# Values that span just one of these have both ends of their cycle.
+_TURNS = [1, 2 * np.pi, 7, 12, 24, 360, 365]
 
 
 def quote(name: str) -> str:
@@ -103,7 +106,7 @@ def _parts(node: ast.expr) -> list[ast.expr]:
         case ast.UnaryOp(sign, operand) if type(sign) in _LOGIC:
             return [operand]
         case ast.Attribute(ast.Attribute(ast.Name() as column, "dt"), field) if (
-            field in _DATE_FIELDS
+            field in DATE_FIELDS
         ):
             return [column]
         case ast.Attribute() if ast.unparse(node) in ("np.pi", *_CONTRASTS):
@@ -161,6 +164,14 @@ def columns_in(code: str) -> dict[str, bool]:
     }
 
 
+def _one_turn(values: np.ndarray) -> dict[str, float]:
+    """The ends of a cycle. The first month or hour follows the last, and is not the same."""
+    distinct = np.unique(values)
+    closed = len(distinct) < 2 or np.isclose(np.ptp(distinct), _TURNS).any()
+    step = 0 if closed else np.median(np.diff(distinct))
+    return {"lower_bound": distinct[0], "upper_bound": distinct[-1] + step}
+
+
 @dataclass(frozen=True)
 class Categories:
     """The value of ``C(...)``."""
@@ -192,7 +203,7 @@ class Scope:
                 days = self._days(node)
                 return self.table[unquote(node.id)] if days is None else days[0]
             case ast.Attribute(ast.Attribute(ast.Name(name)), field):
-                return getattr(self.table[unquote(name)].dt, _DATE_FIELDS[field])
+                return getattr(self.table[unquote(name)].dt, DATE_FIELDS[field])
             case ast.Attribute():
                 return np.pi
             case ast.Call():
@@ -226,4 +237,6 @@ class Scope:
             options["_state"] = state.setdefault(str(node.col_offset), {})
             if name != "principal_coordinates":
                 args[0] = np.asarray(args[0], dtype=float)
+            if name == "cc" and not options["_state"]:
+                options = _one_turn(args[0]) | options
         return (_FUNCTIONS.get(name) or _CONTRASTS[name])(*args, **options)

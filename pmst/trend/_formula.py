@@ -103,5 +103,7 @@ def _quote_names(text: str, columns: list[str]) -> str:
             return match[0]
         return quote(next(group for group in match.groups() if group is not None))
 
-    pattern = rf"""`([^`]*)`|\bQ\(['"](.*?)['"]\)|({_STRING})|(?<![\w.])({names})(?!\w)"""
+    pattern = (
+        rf"""`([^`]*)`|\bQ\(['"](.*?)['"]\)|({_STRING})|(?<![\w.])(?!(?<=%)in%)({names})(?!\w)"""
+    )
     return re.sub(pattern, replace, text)

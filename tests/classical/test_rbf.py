@@ -66,9 +66,12 @@ def test_the_splines_equal_their_integrals(distance):
     def at(name):
         return -FUNCTIONS[name].profile(np.array([distance], float), 1.0)[0]
 
-    ein = integrate.quad(lambda t: -np.expm1(-t) / t, 0, distance**2 / 4, epsabs=0)[0]
+    # Older SciPy evaluates the integrand even over an empty interval.
+    ein = distance and integrate.quad(lambda t: -np.expm1(-t) / t, 0, distance**2 / 4, epsabs=0)[0]
     assert at("completely_regularized_spline") == pytest.approx(ein, rel=1e-9, abs=0)
-    tension = integrate.quad(lambda t: 1 / t - special.k1(t), 0, distance, epsabs=1e-12)[0]
+    tension = (
+        distance and integrate.quad(lambda t: 1 / t - special.k1(t), 0, distance, epsabs=1e-12)[0]
+    )
     assert at("spline_with_tension") == pytest.approx(tension, rel=1e-9, abs=1e-14)
 
 

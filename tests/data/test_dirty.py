@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pmst
 from pmst import DataError, DataWarning
-from pmst.data import read_observations, read_targets, restore, store
+from pmst.data import Recording, read_observations, read_targets, restore, store
 
 seeds = st.integers(0, 10**6)
 
@@ -381,3 +381,56 @@ def test_placeholders_are_named_sooner_than_other_far_rows():
         read(table)
     with pytest.warns(DataWarning, match="place far from all the others: row 1 "):
         read(few, space=None, lonlat=["x", "y"])
+
+
+@given(
+    seeds,
+    st.sampled_from([0.15, 0.4, 1.0]),
+    st.sampled_from([None, "log"]),
+    st.sampled_from([3, 20, 168]),
+)
+@pytest.mark.filterwarnings("ignore:(Kept|.*far beyond):pmst.DataWarning")
+def test_replicates_on_a_doubling_scale_are_all_kept(seed, noise, transform, count):
+    table, rng = network(seed)
+    both = pd.concat([table, table.sample(count, random_state=seed)], ignore_index=True)
+    titres = 10 * 2.0 ** ((both["v"] - 14) / 1.5 + rng.normal(0, noise, len(both))).round()
+    assert len(read(both.assign(v=titres), transform=transform)) == len(both)
+
+
+@given(seeds, st.sampled_from([3, 12, 168]))
+def test_replicates_that_agree_by_being_censored_are_all_kept(seed, count):
+    table = network(seed)[0]
+    limit = np.where(table["name"] % 2, "<17", "<18")
+    low = table.assign(v=np.where(table["v"] < 22, limit, table["v"].astype(str)))
+    again = low[low["v"].str.startswith("<")][:count]
+    assert len(read(pd.concat([low, again]), recording=Recording())) == len(low) + len(again)
+
+
+def test_wells_at_one_place_with_their_own_labels_are_no_repeats():
+    table = network()[0]
+    both = pd.concat([table, table[:30].assign(name=table["name"][:30] + 100)])
+    assert len(read(both, station="name")) == len(both)
+
+
+@pytest.mark.parametrize("at_once", [True, False])
+def test_a_stations_depths_stay_apart_while_its_place_stops_wobbling(at_once):
+    table, rng = network()
+    depths = pd.concat([table.assign(z=z, v=table["v"] + z) for z in (0.01, 0.02, 0.05)])
+    depths = depths if at_once else table.assign(z=0.01 * (1 + table["t"] % 3))
+    rows = restore(store(read(wobbled(depths, rng, 0.005), space=["x", "y", "z"], station="name")))
+    assert len(np.unique(rows.X[:, :2], axis=0)) == 14
+    assert_allclose(rows.X[:, 2], depths["z"] - 0.01, atol=1e-12)
+
+
+def test_a_stations_altitude_may_wobble_too():
+    table, rng = network()
+    high = table.assign(z=table["name"] + rng.normal(0, 0.005, len(table)))
+    assert len(np.unique(read(high, space=["x", "y", "z"], station="name").X[:, :3], axis=0)) == 14
+
+
+def test_a_plausible_99_among_a_few_places_is_no_code():
+    table = network(stations=6)[0]
+    read(table.assign(x=table["name"].map(dict(enumerate([3, 20, 41, 12, 30, 99.0])))))
+    with pytest.warns(DataWarning) as caught:
+        read(table.assign(x=table["name"].map(dict(enumerate([3, 20, 41, 12, 30, -999.0])))))
+    assert "code for missing data" in str(caught[0].message)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmst.engines import Exact, Panel, Vecchia, _joint
+from pmst.engines import Exact, Panel, Vecchia
 from pmst.engines._contract import Draw, SingularError
 from pmst.engines._holdout import by_kriging, each_left_out, stacked
 from tests import brute
@@ -159,19 +159,6 @@ def test_a_repeated_point_without_noise_is_singular_at_one_of_its_rows(engine):
     with pytest.raises(SingularError) as caught:
         plan.solve_at(draw, plan.prepare(np.ones((len(X), 1))))
     assert caught.value.row in (3, 7)
-
-
-@pytest.mark.parametrize("dense", [1000, 0])
-def test_joint_errors_have_the_conditional_covariance(monkeypatch, dense):
-    monkeypatch.setattr(_joint, "DENSE", dense)
-    case = Case(by_row=True, steps=9)
-    targets = np.vstack([brute.network(3, 3, seed=5), case.X[:1], case.X[:1]])
-    n, m = len(case.X), len(targets)
-    K = case.kernel.between(np.vstack([case.X, targets])).copy()
-    K[:n, :n] = case.K
-    expected = brute.conditional(K, case.y, np.arange(n), np.arange(n, n + m))[1]
-    root = _joint.joint_errors(case.plan(Vecchia()), targets)(case.draw)
-    np.testing.assert_allclose(root.times(root.transposed_times(np.eye(m))), expected, atol=1e-7)
 
 
 def test_the_panel_gradient_of_a_few_steps_at_many_stations_is_the_exact_engines():

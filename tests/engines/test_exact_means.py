@@ -18,9 +18,7 @@ def simulated(kernel, by_row=False):
 def means(plan, draw, y, targets):
     krige = plan.kriging(targets)
     local = krige(draw, y[:, None])[0][:, 0]
-    return local, local + ExactMeans.of(plan, draw, y[:, None]).missed(
-        targets, targets[:, :0], krige
-    )
+    return local, local + ExactMeans.of(plan, draw, y[:, None]).missed(targets, krige, plan.kriging)
 
 
 @pytest.mark.parametrize("kernel", brute.KERNELS)
@@ -48,9 +46,10 @@ def test_the_trend_ends_as_the_exact_one_too(engine, prior_sd):
     exact = (draw.kernel.between(targets, X) + new @ D.T) @ np.linalg.solve(K + D @ D.T, y)
     plan, R = engine._plan(X, draw), np.c_[y, D]
     krige, trend = plan.kriging(targets), plan.solve_at(draw, plan.prepare(R)).trend
-    local = trend.correct(krige(draw, R)[0], new)[0]
+    local = trend.predict(*krige(draw, R), new)[0]
     assert np.abs(local - exact).max() > 0.02
-    found = local + ExactMeans.of(plan, draw, R).missed(targets, new, krige)
+    means = ExactMeans.of(plan, draw, R)
+    found = local + means.missed(targets, krige, plan.kriging) + new @ means.shift
     np.testing.assert_allclose(found, exact, atol=0.005)
 
 

@@ -36,8 +36,8 @@ def others(fit):
 
 def test_predictions_at_the_other_draws_are_those_of_exact_kriging(fit, points):
     predictor = predictor_of(fit, 60)
-    query = predictor.whole(read_targets(fit._rows.schema, TARGETS).block(0, len(TARGETS)), True)
-    found, chosen = predictor.posterior.predictive(query), others(fit)
+    block = read_targets(fit._rows.schema, TARGETS).block(0, len(TARGETS))
+    found, chosen = predictor.predictive(block, True), others(fit)
     means, sds = known.mixture(DATA, TARGETS, [points[i] for i in chosen])
     np.testing.assert_allclose((found.means[chosen] - means) / sds, 0, atol=0.03)
     np.testing.assert_allclose(np.sqrt(found.variances[chosen]), sds, rtol=0.02)

@@ -281,7 +281,7 @@ def test_a_fit_keeps_to_its_cores(monkeypatch):
     result, seen = fit(priors=FIXED, cores=1), []
     query = Predictor.query
     monkeypatch.setattr(Predictor, "query", lambda *a: seen.append(cores()) or query(*a))
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2})
+    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
     result.predict(DATA[:2])
     assert seen == [1]
     assert cores() == 3

@@ -12,8 +12,7 @@ from pyproj import Geod
 
 import pmst
 from pmst import DataError
-from pmst.data._polygons import cut
-from pmst.results import _census, _simulation
+from pmst.data._places.polygons import cut
 from tests import known
 
 DATA, POINTS = known.table(stations=9, steps=5), known.POINTS[:2]
@@ -47,7 +46,7 @@ def brute(cells, weights, transform=None, data=DATA, points=POINTS):
     for point in points:
         mean, cov = known.predict(point, data, cells, transform, noise=False)
         if transform:
-            mean = np.exp(mean + cov.diagonal() / 2)
+            mean = np.exp(mean + (cov.diagonal() + point["sigma"] ** 2) / 2)
             cov = np.outer(mean, mean) * np.expm1(cov)
         first += mean @ weights / len(points)
         second += (weights @ cov @ weights + (mean @ weights) ** 2) / len(points)
@@ -85,8 +84,6 @@ def test_errors_that_last_do_not_average_out_on_large_data(engine, transform, mo
     fit = known.fit_at(data, engine, transform, points=POINTS[:1])
     cells = lattice(SHAPES["holed"], 40).merge(pd.DataFrame({"t": times}), "cross").assign(w=0)
     found = fit.average(cells.assign(late=cells["t"] > 29), by="late", draws=4000, random_seed=0)
-    with pytest.warns(pmst.FitWarning, match="joint draws at 20 times"):
-        fit.predict(cells, draws=2)
     late, draws = (cells["t"] > 29).to_numpy(), found["draws"].values
     for signs in ([1, 0], [1, 1], [-1, 1]):
         weights = np.where(late, signs[1], signs[0]) / late.sum()
@@ -108,9 +105,8 @@ def test_covariates_come_from_the_cell_that_holds_each_point(fit, form):
     agrees(found, *brute(cells, np.full(len(cells), 1 / len(cells))))
 
 
-@pytest.mark.parametrize(("transform", "kriged"), [(None, 0), ("sqrt", 0), ("log", 20_000)])
-def test_a_fine_raster_counts_pixel_by_pixel(transform, kriged, monkeypatch):
-    monkeypatch.setattr("pmst.data._polygon_cells._MOST_KRIGED", kriged)
+@pytest.mark.parametrize("transform", [None, "sqrt", "log"])
+def test_a_fine_raster_counts_pixel_by_pixel(transform):
     fit, axis = known.fit_at(DATA, transform=transform, points=POINTS), np.arange(1, 200, 2.0)
     raster = xr.DataArray(np.tile(axis / 50, (100, 1)), {"y": axis, "x": axis}, name="w")
     raster[51:54, 21:24], raster[:, :5] = 25, -9999
@@ -157,9 +153,9 @@ def test_covariates_may_change_in_time(fit):
         fit.average(region, times=4, covariates=series)
 
 
-def test_a_sample_of_a_large_grid_gives_the_sd_of_all_its_cells(fit, monkeypatch):
-    monkeypatch.setattr(_census, "_CELLS", 150)
-    monkeypatch.setattr("pmst.data._regions.PORTION", 500)
+def test_a_large_grid_gives_the_sd_of_all_its_cells(fit, monkeypatch):
+    monkeypatch.setattr("pmst.engines._joint.DENSE", 100)
+    monkeypatch.setattr("pmst.data._regions.regions.PORTION", 500)
     grid = xr.Dataset({"w": 0.3}, {"x": np.arange(0, 300, 15), "y": np.arange(0, 300, 15)})
     cells = grid.assign_coords(t=[1, 2, 3]).to_dataframe().reset_index()
     agrees(fit.total(grid, times=[1, 2, 3], random_seed=0), *brute(cells, np.full(1200, 225.0)))
@@ -176,16 +172,13 @@ def test_groups_of_points_have_their_closed_form(fit, draws):
     assert [cell["mean"], cell["sd"]] == pytest.approx(brute(west, west["size"].to_numpy()))
 
 
-def test_groups_in_batches_keep_their_places_and_an_absent_one_is_missing(fit, monkeypatch):
+def test_a_group_does_not_depend_on_the_others_and_an_absent_one_is_missing(fit):
     rows = pd.concat([REGIONS.assign(t=1), REGIONS[1:].assign(t=3)])
     whole = fit.average(rows, by=["t", "name"], random_seed=0)
-    monkeypatch.setattr(_simulation, "_AT_ONCE", 300)
-    monkeypatch.setattr(_simulation, "_LEAST", 1)
-    parts = fit.average(rows, by=["t", "name"], random_seed=1)
-    assert np.isnan(parts["mean"].sel(t=3, name="holed"))
-    np.testing.assert_allclose(
-        parts[["mean", "sd"]].to_dataarray(), whole[["mean", "sd"]].to_dataarray(), 0.06
-    )
+    assert np.isnan(whole["mean"].sel(t=3, name="holed"))
+    for t, name in [(1, "holed"), (3, "thin")]:
+        alone = fit.average(SHAPES[name], times=t, covariates=0 * RASTER + 0.3, random_seed=1)
+        agrees(whole.sel(t=t, name=name), float(alone["mean"]), float(alone["sd"]))
 
 
 def flat_fit(places, **where):
@@ -225,10 +218,10 @@ def test_a_grid_within_polygons_covers_and_masks_them(globe):
     np.testing.assert_array_equal(grid["mask"], shapely.contains_xy(ring, lon.values, lat.values))
 
 
-def test_a_grid_round_a_pole_reaches_it_and_a_torn_polygon_gets_a_warning(globe):
+def test_a_grid_round_a_pole_reaches_it_and_a_torn_polygon_is_refused(globe):
     cap = gpd.GeoSeries([shapely.Point(0, 0).buffer(5e5)], crs=3413)
     assert globe.grid(50, within=cap)["lat"].max() > 89.5
-    with pytest.warns(pmst.DataWarning, match="torn at the date line"):
+    with pytest.raises(DataError, match="torn at the date line"):
         globe.grid(500, within=shapely.box(-175, 50, 175, 60))
 
 
@@ -257,7 +250,8 @@ def test_polygons_in_another_unit_get_a_warning(fit):
 
 
 def test_a_mean_that_finer_cells_still_move_gets_a_warning(fit, monkeypatch):
-    monkeypatch.setattr("pmst.data._polygon_cells._MOST_CUT", 100)
+    monkeypatch.setattr("pmst.data._regions.polygon_cells._MOST_CUT", 100)
+    monkeypatch.setattr("pmst.data._regions.polygon_cells.MOST_PLACES", 1000)
     axis = np.arange(0.5, 300)
     wild = xr.DataArray(np.random.default_rng(0).normal(0, 300, (300, 300)), {"y": axis, "x": axis})
     with pytest.warns(pmst.FitWarning) as caught:

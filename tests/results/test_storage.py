@@ -20,7 +20,7 @@ from tests import known
 DATA = known.table(5, 20)
 TARGETS = DATA[:6].assign(x=50.0)
 # Made by `known.fit_at(known.table(), Panel(30), "sqrt", "error").save`. Never write them again.
-VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in (1, 2, 3, 4)}
+VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in (1, 2, 3, 4, 5)}
 
 
 @pytest.fixture
@@ -70,7 +70,8 @@ def test_a_file_of_each_format_still_predicts_as_brute_force_does(version):
     rows = data.assign(known=data["error"] / (2 * np.sqrt(data["v"])))
     means, sds = known.mixture(rows, TARGETS.assign(known=0), points, transform="sqrt", noise=False)
     result = fit.predict(TARGETS, noise=False)
-    np.testing.assert_allclose(result["mean"], (means**2 + sds**2).mean(0), rtol=1e-3)
+    noise = np.mean([point["sigma"] ** 2 for point in points])
+    np.testing.assert_allclose(result["mean"], (means**2 + sds**2).mean(0) + noise, rtol=1e-3)
     assert [v.name for v in fit.model.free_RVs] == names
     assert len(fit.summary()) == len(names)
 

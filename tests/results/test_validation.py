@@ -1,3 +1,6 @@
+from functools import partial
+
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -152,16 +155,18 @@ def elpd(table):
     return table.filter(regex="^elpd(_loo)?$").iloc[:, 0]
 
 
-@pytest.mark.filterwarnings("ignore::pmst.FitWarning")
-def test_loo_for_many_rows_equals_arvizs(monkeypatch):
-    fits = {"plain": cloud(DATA), "log": cloud(DATA, transform="log")}
-    theirs, table = fits["plain"].loo(progressbar=False), pmst.compare(fits, progressbar=False)
-    monkeypatch.setattr("pmst.results._loo._MANY", 5)
-    ours = fits["plain"].loo()
-    assert type(ours) is type(theirs)
-    assert f"{len(DATA)} observations" in str(ours)
-    np.testing.assert_allclose(ours.pareto_k, theirs.pareto_k, atol=1e-6)
-    pd.testing.assert_frame_equal(pmst.compare(fits), table, atol=1e-6)
+def test_power_scaling_cannot_add_up_the_leave_one_out_terms(tmp_path):
+    fit = cloud(DATA)
+    fit.compute_log_likelihood(progressbar=False)
+    fit.save(tmp_path / "fit.nc")
+    new = hasattr(az, "psense")
+    scale = (
+        partial(az.psense, group="likelihood") if new else partial(az.psens, component="likelihood")
+    )
+    for one in (fit, pmst.load(tmp_path / "fit.nc")):
+        with pytest.raises(ValueError, match="more than one index"):
+            scale(one.idata)
+        assert np.isfinite(scale(one.compute_log_likelihood(joint=True))["sigma"])
 
 
 def test_compare_spans_transforms_and_row_orders():

@@ -38,7 +38,10 @@ def read(table, formula):
         "C(soil, contr.sum) * a",
         "C(soil, contr.helmert) + C(use, levels=['wood', 'farm'])",
         "np.log(a) + I(a**2 / -b) + {np.maximum(a, 3)} + np.where((a > 2) & (b < 4), 1, 0)",
-        "bs(a, df=4) + scale(b) + cc(month, df=3, constraints='center')",
+        "bs(a, df=4) + scale(b) + cr(month, df=3, constraints='center')",
+        "cc(month, df=3, constraints='center', lower_bound=0.5, upper_bound=12.5)",
+        "bs(a, df=5, include_intercept=True) + b %in% use",
+        "0 + bs(a, df=5, include_intercept=True)",
         "harmonics(date, 2):use + harmonics(month, period=6)",
         "principal_coordinates(a, soil, k=3)",
     ],
@@ -131,3 +134,21 @@ def test_harmonics_are_sines_and_cosines_of_the_phase():
     hours = pd.date_range("1970-01-01", periods=10, freq="h")
     assert_allclose(harmonics(hours, 2, period="7h"), np.transpose(waves), atol=1e-12)
     assert_allclose(harmonics(hours).sin1, np.sin(2 * np.pi * t / 24 / 365.2425))
+
+
+@pytest.mark.parametrize(("values", "period"), [(range(1, 13), 12), (range(0, 361, 30), 360)])
+def test_a_cyclic_spline_closes_after_a_whole_turn(table, values, period):
+    table = table.assign(c=np.resize(values, len(table)))
+    obs = read(table, "v ~ cc(c, df=4, constraints='center')")
+    targets = table[:3].assign(c=[values[0], values[0] + period, values[0] + period * 11 / 12])
+    first, again, before = read_targets(obs.schema, targets).design
+    assert_allclose(again, first, atol=1e-10)
+    assert abs(before - first).max() > 0.1
+
+
+@pytest.mark.parametrize(
+    "trend", ["cr(a, df=4)", "0 + soil + cc(month, df=4)", "0 + cr(a, df=4) + use"]
+)
+def test_a_spline_that_holds_a_constant_is_told_of_its_constraint(table, trend):
+    with pytest.raises(DataError, match='constraints="center"'):
+        read(table, f"v ~ {trend}")

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from pmst import _memory
 from pmst.engines._contract import Draw, Kriging
 from pmst.engines._neighbours.search import choose_neighbours
 from pmst.engines._neighbours.sets import Sets
@@ -72,18 +71,12 @@ def neighbour_weights(
     return at
 
 
-def nearby_rows(X: np.ndarray, pilot: Draw, targets: np.ndarray) -> np.ndarray:
-    """The rows that matter for these targets: as many as dense algebra takes in its stride."""
+def nearby_rows(X: np.ndarray, pilot: Draw, targets: np.ndarray, least: int = 50) -> np.ndarray:
+    """The rows that matter for these targets: at `least` so many neighbours of each."""
     if len(X) <= _DENSE_ROWS:
         return np.arange(len(X))
-    order, count = in_time_order(X), int(np.clip(4 * _DENSE_ROWS // len(targets), 50, 200))
+    order, count = in_time_order(X), int(np.clip(4 * _DENSE_ROWS // len(targets), least, 200))
     chosen = choose_neighbours(
         X[order], pilot.take(order), targets, np.full(len(targets), len(X)), count
     )
-    rows = order[np.unique(chosen[chosen >= 0])]
-    _memory.require(
-        60.0 * (len(rows) + len(targets)) ** 2,
-        f"The joint conditional of {len(targets):,} points",
-        "Use krige, which works in chunks.",
-    )
-    return rows
+    return order[np.unique(chosen[chosen >= 0])]

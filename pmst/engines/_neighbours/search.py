@@ -60,23 +60,25 @@ def choose_neighbours(
     limits: np.ndarray,
     count: int,
     wide: bool = False,
+    ends: np.ndarray | None = None,
 ) -> np.ndarray:
     """For each target, `count` of the first `limits` points, padded with -1.
 
-    A `wide` search weighs over twice as many candidates, if the kernel can be interpolated.
+    A `wide` search weighs over twice as many candidates, if the kernel can be interpolated. Each
+    target's trees hold the points up to its `ends`, of which it should be able to use about half.
     """
     count = max(1, min(count, int(limits.max())))
     chosen = np.where(np.arange(count) < limits[:, None], np.arange(count), -1)
     scale, greedy = ranges(points, pilot.kernel), Greedy(points, pilot)
     shares = _WIDE if wide and greedy.interpolates else _USUAL
     shares = shares | _ALIKE if pilot.kernel.marks else shares
-    # Each level's trees hold at most twice the points that its targets may use.
-    level = np.where(limits > count, np.ceil(np.log2(np.maximum(limits, 1))), -1).astype(int)
+    ends = 2 ** np.ceil(np.log2(np.maximum(limits, 1))) if ends is None else ends
+    level = np.where(limits > count, ends, -1).astype(int)
     size = max(16, _CELLS // (4 * count**2))
     parts = []
-    for bits in np.unique(level[level >= 0]):
-        search = _Candidates(points[: 2**bits], scale, shares, pilot.kernel)
-        rows = np.flatnonzero(level == bits)
+    for end in np.unique(level[level >= 0]):
+        search = _Candidates(points[:end], scale, shares, pilot.kernel)
+        rows = np.flatnonzero(level == end)
         parts += [(search, rows[start : start + size]) for start in range(0, len(rows), size)]
 
     def select(part: int) -> np.ndarray:

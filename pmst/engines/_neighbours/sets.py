@@ -39,10 +39,10 @@ class Sets:
         # The padding's weights are zero, so any column of the sparse factor can hold them.
         columns = np.where(self.members < self.size, self.members, self.members[:, -1:]).ravel()
         self._layout = columns, np.arange(0, columns.size + 1, width, dtype=np.int32)
-        self._index = np.zeros((-(-len(own) // LANES), width * (width + 1) // 2, LANES), np.int32)
+        self.index = np.zeros((-(-len(own) // LANES), width * (width + 1) // 2, LANES), np.int32)
         # Room for the worst case. Only the pages that are written take memory.
-        first, second = (np.empty(self._index.size + 1, np.int32) for _ in range(2))
-        given = first, second, self._index, not points.marks
+        first, second = (np.empty(self.index.size + 1, np.int32) for _ in range(2))
+        given = first, second, self.index, not points.marks
         self._cells = loops.distinct_pairs(self.members, self.size, *given)
         first, second = first[: self._cells], second[: self._cells]
         self.grid: grid.LagGrid | None = None
@@ -58,8 +58,8 @@ class Sets:
             return
         self.lags, cell = plain or lag_table(points, first, second, outer=False)
         self._cells, cell = len(self.lags[0]), np.append(np.int32(0), cell + 1)
-        for start in range(0, len(self._index), _GRAIN):
-            part = self._index[start : start + _GRAIN]
+        for start in range(0, len(self.index), _GRAIN):
+            part = self.index[start : start + _GRAIN]
             part[:] = cell[part]
 
     def _try_grids(
@@ -92,7 +92,7 @@ class Sets:
                 return
         self.grid, self._positions = None, []
 
-    def _by_cell(self, table: np.ndarray) -> np.ndarray:
+    def by_cell(self, table: np.ndarray) -> np.ndarray:
         """What the index points into: a zero for the padding, and then the covariances."""
         if not self.grid:
             return np.append(0.0, table)
@@ -107,7 +107,7 @@ class Sets:
         return values
 
     def _by_lag(self, slopes: np.ndarray) -> np.ndarray:
-        """The transpose of `_by_cell`."""
+        """The transpose of `by_cell`."""
         if not self.grid:
             return slopes[1:]
         table = np.zeros(self.grid.shape)
@@ -117,7 +117,7 @@ class Sets:
 
     def room(self) -> np.ndarray | None:
         """Space for `regress` to keep its factors, if they are few enough."""
-        return np.empty(self._index.shape) if self._index.size <= _MOST_KEPT else None
+        return np.empty(self.index.shape) if self.index.size <= _MOST_KEPT else None
 
     def regress(
         self,
@@ -131,7 +131,7 @@ class Sets:
         rows, width = self.members.shape
         columns = np.empty((self.size, 0)) if columns is None else columns
         given = (
-            self._by_cell(table),
+            self.by_cell(table),
             np.append(np.broadcast_to(noise, self.size), 1.0),
             np.ascontiguousarray(np.pad(columns.T, [(0, 0), (0, 1)])),
         )
@@ -142,11 +142,11 @@ class Sets:
         def run(start: int, stop: int) -> None:
             part = slice(start * LANES, stop * LANES)
             by_set = sides[part], weights[part], solved[part], factors[start:stop]
-            failed = loops.regress(self.members[part], self._index[start:stop], *given, *by_set)
+            failed = loops.regress(self.members[part], self.index[start:stop], *given, *by_set)
             if failed >= 0:
                 raise SingularError(int(failed))
 
-        over_ranges(run, len(self._index), _GRAIN)
+        over_ranges(run, len(self.index), _GRAIN)
         matrix = sparse.csr_array((weights.ravel(), *self._layout), shape=(rows, self.size))
         return matrix, weights, solved
 
@@ -159,10 +159,10 @@ class Sets:
             part = slice(start * LANES, stop * LANES)
             cells, noise = np.zeros(self._cells + 1), np.zeros(self.size + 1)
             by_set = weights[part], solved[part], squares[part]
-            loops.pull_back(self.members[part], self._index[start:stop], *by_set, cells, noise)
+            loops.pull_back(self.members[part], self.index[start:stop], *by_set, cells, noise)
             return self._by_lag(cells), noise[:-1]
 
-        (table, noise), *others = over_ranges(run, len(self._index), _GRAIN)
+        (table, noise), *others = over_ranges(run, len(self.index), _GRAIN)
         for more_table, more_noise in others:
             table += more_table
             noise += more_noise

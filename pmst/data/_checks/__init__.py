@@ -1,0 +1,1 @@
+"""What is wrong with a table that can be read: repeats and outliers."""

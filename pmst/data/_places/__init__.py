@@ -1,0 +1,1 @@
+"""From places to coordinates: their CRS, unit, polygons and stations."""

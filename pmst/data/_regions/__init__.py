@@ -1,0 +1,1 @@
+"""What an average or a total is taken over."""

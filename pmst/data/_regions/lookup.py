@@ -1,0 +1,207 @@
+"""Covariates at any points, from a raster or a table."""
+
+import os
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pyproj import CRS
+from scipy.spatial import KDTree
+
+from pmst._errors import DataError
+from pmst.data._places.frames import Frame, metres, moved
+from pmst.data._places.polygons import Lattice
+from pmst.data._places.space import in_one_piece
+from pmst.data._schema import Schema
+from pmst.data._tables.covariates import require
+from pmst.data._tables.numbers import read_numbers, warn
+from pmst.data._tables.source import Source, as_source, find, geometry_of, keys, matches
+from pmst.data._times.labels import clean_times, with_zone
+
+_OTHER_AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
+_DEGREES = CRS.from_epsg(4326)
+
+
+class Lookup(ABC):
+    """Each point gets the values of the nearest cell, or NaN if it lies outside them all."""
+
+    crs: CRS | None
+    lattice: Lattice | None = None
+    _times: pd.Index | None = None
+
+    def __init__(self, schema: Schema, names: list[str]) -> None:
+        self._schema, self.names = schema, names
+
+    @abstractmethod
+    def at(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The covariates for a table of clean places and times, with its index."""
+
+    def _read_times(self, clean: pd.Series) -> np.ndarray:
+        """Keep the distinct times, and return each one's position among them."""
+        codes, self._times = pd.factorize(pd.Index(self._schema.clock.encode(clean)))
+        return codes
+
+    def _steps(self, table: pd.DataFrame) -> np.ndarray:
+        if self._times is None:
+            return np.zeros(len(table), int)
+        times = table[self._schema.time_name]
+        found = self._times.get_indexer(pd.Index(self._schema.clock.encode(times)))
+        if (found < 0).any():
+            raise DataError(
+                f"covariates= has no {times.name} {times[found < 0].iloc[0]}. Add that time, or "
+                f"drop {times.name!r} from the covariates if they never change."
+            )
+        return found
+
+
+class _Raster(Lookup):
+    def __init__(self, schema: Schema, names: list[str], source: xr.Dataset, axes: Any) -> None:
+        super().__init__(schema, names)
+        frame, source = Frame.of(source, axes), with_zone(schema.clock, source)
+        if axes[0].startswith("lon") and not (frame.crs and frame.crs.is_geographic):
+            frame = frame if metres(frame.unit) else Frame(_DEGREES, None)
+        if schema.crs is None:
+            schema.frame.require(frame.unit, axes[0])
+        self.crs = frame.crs or Frame.joined(schema.crs, frame.unit).crs
+        self._variables = {name: source.variables[find(source, name)] for name in names}
+        self._axes = [source.variables[axis] for axis in axes]
+        if self.crs and self.crs.is_geographic:
+            self._axes[0] = xr.Variable(axes[0], in_one_piece(self._axes[0].to_numpy()))
+        if schema.time_name and matches(source, schema.time_name):
+            time = source.variables[find(source, schema.time_name)]
+            if time.ndim == 1 and any(time.dims[0] in v.dims for v in self._variables.values()):
+                self._time, codes = time.dims[0], self._read_times(clean_times(schema.clock, time))
+                self._first = np.unique(codes, return_index=True)[1]
+        self.lattice = _lattice(*(axis.to_numpy() for axis in self._axes))
+
+    def at(self, table: pd.DataFrame) -> pd.DataFrame:
+        x, y = table[list(self._schema.space_names[:2])].to_numpy().T
+        x, y = moved(x, y, self._schema.crs, self.crs)
+        if self.crs and self.crs.is_geographic:
+            middle = float(self._axes[0].min() + self._axes[0].max()) / 2
+            x = (x - middle + 180) % 360 + middle - 180
+        pairs = zip(self._axes, (x, y), strict=True)
+        cells = {axis.dims[0]: _nearest(axis.to_numpy(), at) for axis, at in pairs}
+        inside = np.min(list(cells.values()), axis=0) >= 0
+        if self._times is not None:
+            cells[self._time] = self._first[self._steps(table)]
+        columns = {}
+        for name, variable in self._variables.items():
+            if extra := [d for d, size in variable.sizes.items() if d not in cells and size > 1]:
+                raise DataError(
+                    f"The covariate {name!r} varies along {extra[0]!r}. If that is time, rename it "
+                    f"to {self._schema.time_name!r}. Otherwise select one value."
+                )
+            where = {dim: cells.get(dim, np.zeros(len(x), int))[inside] for dim in variable.dims}
+            values = variable.isel({dim: xr.Variable("cell", i) for dim, i in where.items()})
+            columns[name] = np.broadcast_to(values.to_numpy(), int(inside.sum()))
+        return pd.DataFrame(columns, table.index[inside]).reindex(table.index)
+
+
+class _Table(Lookup):
+    def __init__(self, schema: Schema, names: list[str], source: Source) -> None:
+        super().__init__(schema, names)
+        source, self.crs = schema.locate(source), schema.crs
+        timed = [name for name in [schema.time_name] if name and matches(source, name)]
+        axes = list(schema.space_names[:2])
+        self._axes = axes if not timed or any(matches(source, name) for name in axes) else []
+        table = schema.select(source, [*self._axes, *timed, *names])
+        step = np.zeros(len(table), int)
+        if timed:
+            step = self._read_times(require(schema.clock.clean(table[timed[0]])))
+        place = self._read_places(table) if self._axes else np.zeros(len(table), int)
+        table = table[names].assign(_place=place, _step=step).drop_duplicates()
+        self._table = table.set_index(["_place", "_step"])
+        if (twice := self._table.index.duplicated()).any():
+            raise DataError(
+                f"covariates= has different values for one place and time (first: row "
+                f"{table.index[twice][0]}). Keep one row for each, or add the time column."
+            )
+
+    def _read_places(self, table: pd.DataFrame) -> np.ndarray:
+        numbers = pd.DataFrame({name: require(read_numbers(table[name])) for name in self._axes})
+        places, place = np.unique(self._plain(numbers), axis=0, return_inverse=True)
+        self.lattice = _lattice(*places.T)
+        if self.lattice:
+            # Rounded coordinates lie on a lattice too, but seldom side by side.
+            cells = KDTree(places / self.lattice.steps)
+            self.lattice = (
+                self.lattice if np.median(cells.query(cells.data, 3)[0][:, 2]) < 1.1 else None
+            )
+        self._tree = KDTree(self._scaled(numbers)[np.unique(place, return_index=True)[1]])
+        spacing = np.median(self._tree.query(self._tree.data, 2)[0][:, 1])
+        self._reach = (np.inf, 0.51) if self.lattice else (2, 4 * spacing)
+        return place.ravel()
+
+    def _plain(self, table: pd.DataFrame) -> np.ndarray:
+        x, y = table[self._axes].to_numpy(float).T
+        return np.c_[self._schema.space.unwrap(x) if self._schema.lonlat else x, y]
+
+    def _scaled(self, table: pd.DataFrame) -> np.ndarray:
+        if self.lattice:
+            return self._plain(table) / self.lattice.steps
+        return self._schema.space.encode(table) if self._schema.lonlat else self._plain(table)
+
+    def at(self, table: pd.DataFrame) -> pd.DataFrame:
+        place = np.zeros(len(table), int)
+        if self._axes:
+            order, reach = self._reach
+            place = self._tree.query(self._scaled(table), p=order, distance_upper_bound=reach)[1]
+        keys = pd.MultiIndex.from_arrays([place, self._steps(table)])
+        return self._table.reindex(keys).set_axis(table.index)
+
+
+def read_lookup(schema: Schema, covariates: Any, wanted: list[str]) -> Lookup | None:
+    """For those of the `wanted` columns that the raster or table has, if any."""
+    if isinstance(covariates, str | os.PathLike):
+        raise DataError(
+            "covariates= takes no file. Open it, with rioxarray.open_rasterio or pandas."
+        )
+    source = as_source(covariates, wanted[0] if len(wanted) == 1 else "value")
+    if not wanted:
+        warn("The fit has no covariates, so covariates= is not used. To mask, clip the polygons.")
+        return None
+    if not (names := [name for name in wanted if matches(source, name)]):
+        raise DataError(
+            f"covariates= has {keys(source)[:12]}, and the fit needs {wanted}. Rename them."
+        )
+    if (geometry := geometry_of(source)) is not None and "Polygon" in "".join(
+        set(map(str, geometry.geom_type))
+    ):
+        raise DataError(
+            "covariates= takes a raster or points. For covariates by polygon, cut the targets by "
+            "them with geopandas.overlay, which makes them columns."
+        )
+    if isinstance(source, xr.Dataset) and "mask" in source and "mask" not in names:
+        source = source.assign(
+            {n: source[find(source, n)].where(source["mask"] == 1) for n in names}
+        )
+    for axes in (schema.space_names[:2], *_OTHER_AXES) if isinstance(source, xr.Dataset) else ():
+        assert isinstance(source, xr.Dataset)
+        if all(axis in source.dims and axis in source.coords for axis in axes):
+            return _Raster(schema, names, source, axes)
+    return _Table(schema, names, source)
+
+
+def _nearest(centres: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The position of the cell that holds each value, or -1."""
+    order = np.argsort(centres)
+    padded = np.pad(centres[order].astype(float), 1, "reflect", reflect_type="odd")
+    return np.r_[-1, order, -1][np.searchsorted((padded[1:] + padded[:-1]) / 2, at)]
+
+
+def _lattice(x: np.ndarray, y: np.ndarray) -> Lattice | None:
+    """The regular cells of which these are centres, if there are such."""
+    corner, steps = [], []
+    for values in (np.unique(x).astype(float), np.unique(y).astype(float)):
+        if len(values) < 2 or np.ptp(values) > 10 * len(values) * np.diff(values).min():
+            return None
+        counts = np.cumsum(np.round(np.diff(values) / np.diff(values).min()))
+        step = np.ptp(values) / counts[-1]
+        if abs(values[1:] - values[0] - step * counts).max() > 0.01 * step:
+            return None
+        corner.append(values[0] - step / 2)
+        steps.append(step)
+    return Lattice(np.array(corner), np.array(steps))

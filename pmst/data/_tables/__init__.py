@@ -1,0 +1,1 @@
+"""Columns of any container, read as numbers, dates, categories or limits."""

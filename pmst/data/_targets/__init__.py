@@ -1,0 +1,1 @@
+"""The places and times to predict at, and the labels of results."""

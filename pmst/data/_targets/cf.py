@@ -1,0 +1,90 @@
+"""Coordinates and attributes that follow the CF conventions, so that a GIS opens the results."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pmst._codes import first_rows, row_codes
+from pmst.data._observations import Observations
+from pmst.data._schema import Schema
+
+# More places than this would hide a map, and outgrow an attribute.
+_MARKED = 2000
+_LONG_NAMES = {
+    "mean": "predictive mean of {}",
+    "sd": "predictive standard deviation of {}",
+    "quantiles": "predictive quantiles of {}",
+    "draws": "joint predictive draws of {}",
+    "exceedance": "probability that {} exceeds the threshold",
+}
+
+
+def storable(name: Any) -> Any:
+    """A column's name in the results: netCDF and Zarr take a slash for a group."""
+    return name.replace("/", "_") if isinstance(name, str) else name
+
+
+def place_attrs(schema: Schema, axis: int) -> dict[str, str]:
+    """Describe one of the user's place columns."""
+    if schema.lonlat:
+        name, unit = (("longitude", "degrees_east"), ("latitude", "degrees_north"))[axis]
+        return {"standard_name": name, "units": unit}
+    attrs = {"units": schema.space_unit} if schema.space_unit and axis < 2 else {}
+    if schema.space.crs and axis < 2:
+        attrs["standard_name"] = f"projection_{'xy'[axis]}_coordinate"
+    return attrs
+
+
+def conforming(result: xr.Dataset) -> xr.Dataset:
+    """A Dataset that is written as CF-1.8 asks: coordinates have no fill value, and no int64."""
+    result = result.copy().assign_attrs(Conventions="CF-1.8")
+    for name, variable in result.variables.items():
+        if name in result.dims:
+            variable.encoding["_FillValue"] = None
+        if variable.dtype.kind in "mM" or variable.dtype.name in ("int64", "uint64"):
+            small = variable.dtype.kind in "iu" and abs(variable.to_numpy()).max(initial=0) < 2**31
+            variable.encoding["dtype"] = "int32" if small else "float64"
+    return result
+
+
+def mark_axes(schema: Schema, coords: dict[Any, xr.Variable]) -> None:
+    """Add the ``axis`` attribute to place and time coordinates that are dimensions."""
+    for name, axis in [*zip(schema.space_names, "XYZ", strict=False), (schema.time_name, "T")]:
+        if name in coords and coords[name].dims == (name,):
+            coords[name].attrs.setdefault("axis", axis)
+
+
+def grid_mapping(schema: Schema) -> dict[Any, xr.Variable]:
+    """Return the scalar coordinate that holds the CRS, if that is known."""
+    return {} if schema.crs is None else {"crs": xr.Variable((), 0, schema.crs.to_cf())}
+
+
+def result_attrs(schema: Schema, name: str) -> dict[str, str]:
+    """Describe a predicted quantity."""
+    if name not in _LONG_NAMES:
+        return {}
+    unit = "1" if name == "exceedance" else schema.units
+    attrs = {"long_name": _LONG_NAMES[name].format(schema.response)}
+    return attrs | {"units": unit} if unit else attrs
+
+
+def map_attrs(rows: Observations) -> dict[str, Any]:
+    """What a map needs to know of the data, in a form that netCDF and Zarr both keep."""
+    schema = rows.schema
+    names = dict(zip(("x_column", "y_column"), schema.space_names, strict=False))
+    columns = names | ({"time_column": schema.time_name} if schema.time_name else {})
+    attrs: dict[str, Any] = {key: storable(name) for key, name in columns.items()}
+    parts = [(part.schema.response, part) for part in rows.parts if rows.marks]
+    for variable, own in [(None, rows), *parts]:
+        firsts = first_rows(row_codes(*own.X[:, :-1].T))
+        places = np.unique(own.table[list(names.values())].to_numpy(float)[firsts], axis=0)
+        if len(names) == 2 and len(places) <= _MARKED:
+            x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]
+            attrs |= zip(station_keys(variable), (x.tolist(), places[:, 1].tolist()), strict=True)
+    return attrs
+
+
+def station_keys(variable: str | None) -> list[str]:
+    """The attributes that hold the observed places: all, or those of one variable of several."""
+    return [f"station_{axis}" + (f"_{storable(variable)}" if variable else "") for axis in "xy"]

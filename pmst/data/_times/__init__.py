@@ -1,0 +1,1 @@
+"""From dates to one coordinate, and their time zones."""

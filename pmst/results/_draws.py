@@ -1,0 +1,98 @@
+"""Joint draws at a fit's targets, on the data's scale."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pmst.data import Block, Targets
+from pmst.gp import Joint, JointPosterior, Predictive, observed
+from pmst.results._predictor import Predictor
+
+# An area's mean of new counts or censored values is that of so many at each cell.
+_REPEATS = 16
+
+
+def are_normal(predictor: Predictor, block: Block, noise: bool) -> bool:
+    """Whether the values at some targets are normal, given the parameters."""
+    bent = any(one.transform.name for one in predictor.each())
+    return not bent and not (noise and (predictor.model.latent or block.recorded))
+
+
+class JointDraws:
+    """One block of targets for each variable, drawn together.
+
+    They are new measurements if there is `noise`, and otherwise expected values. Targets that
+    stand for `areas` get the mean over their points, in which all that is local cancels.
+    """
+
+    def __init__(
+        self, predictor: Predictor, blocks: Sequence[Block], noise: bool, areas: bool = False
+    ) -> None:
+        self._predictor, self._blocks, self._noise, self._areas = predictor, blocks, noise, areas
+        pairs = zip(predictor.each(), blocks, strict=True)
+        query = predictor.query(Block.joined([one.embedded(block) for one, block in pairs]))
+        self.field = JointPosterior(predictor.posterior, query, areas)
+        self._ends = np.cumsum([len(block.X) for block in blocks])[:-1]
+
+    def noise(self, joint: Joint) -> np.ndarray:
+        """The variance that each target's measurement adds to the field."""
+        if self._areas or not self._noise:
+            return np.zeros(len(joint.mean))
+        each = self._predictor.only(joint.number).each()
+        return np.concatenate(
+            [
+                one.whole_noise(block, Predictive(mean, 0 * mean, one.transform))[0] + 0 * mean[0]
+                for one, block, mean in zip(
+                    each, self._blocks, self._split(joint.mean), strict=True
+                )
+            ]
+        )
+
+    def _split(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(np.atleast_2d(values), self._ends, axis=1)
+
+    def values(self, joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """From the field's errors to draws × all variables' targets."""
+        local = (
+            self._split(joint.local_variance) if self._areas else [np.zeros(1)] * len(self._blocks)
+        )
+        parts = zip(self._split(joint.mean), self._split(errors), local, self._blocks, strict=True)
+        each = self._predictor.only(joint.number).each()
+        found = [self._own(one, *part, rng) for one, part in zip(each, parts, strict=True)]
+        return found[0] if len(found) == 1 else np.hstack(found)
+
+    def _own(
+        self,
+        one: Predictor,
+        mean: np.ndarray,
+        errors: np.ndarray,
+        local: np.ndarray,
+        block: Block,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        field = mean + errors
+        if not self._noise or (self._areas and not block.recorded):
+            return one.expected_at(field, block, local)
+        variance = one.whole_noise(block, Predictive(mean, 0 * mean, one.transform))
+        measurement = one.measurement(variance, block.recorded)
+        given = variance[0], measurement and measurement.over(0), one.transform, rng
+        if not self._areas:
+            return observed(field, *given)
+        points = (rng.normal(field, np.sqrt(local)) for _ in range(_REPEATS))
+        return sum(observed(at, *given) for at in points) / _REPEATS  # type: ignore[return-value]
+
+
+class JointMaps(JointDraws):
+    """Draws at all of a table's rows or a grid's cells, for each variable. Masked cells get NaN."""
+
+    def __init__(self, predictor: Predictor, cells: Sequence[Targets], noise: bool) -> None:
+        blocks = [own.block(0, own.size) for own in cells]
+        self._valid = np.concatenate([block.valid for block in blocks])
+        super().__init__(predictor, [replace(b, valid=b.valid[b.valid]) for b in blocks], noise)
+
+    def values(self, joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """An array of draws × variables × flat cells."""
+        found = np.full((len(errors), len(self._valid)), np.nan)
+        found[:, self._valid] = super().values(joint, errors, rng)
+        return found.reshape(len(errors), len(self._blocks), -1)
