@@ -22,7 +22,7 @@ BENCHMARKS = [
     "regions",
 ]
 STUDIES = ["calibration", "selection", "irish_forecast", "german_pm10", "croatia", "jason3"]
-STUDIES += ["calibration_latent", "pacific_cod", "noaa_rain"]
+STUDIES += ["calibration_latent", "calibration_routes", "pacific_cod", "noaa_rain"]
 
 
 @nox.session

@@ -13,9 +13,9 @@ from scipy import special, stats
 
 import pmst
 from pmst._compat import groups_of
-from pmst.data import Observations
+from pmst.data import Observations, Transform
 from pmst.engines import Exact
-from pmst.gp import Posterior, posterior_points
+from pmst.gp import Posterior, Predictive, posterior_points
 from pmst.results._predictor import Predictor
 
 
@@ -34,15 +34,16 @@ def kriging(fit: pmst.Fit, case: cases.Case, kind: pd.Series) -> pd.DataFrame:
     """Both engines krige at the same ten draws."""
     model, dataset = fit._model, groups_of(fit.idata)["posterior"]
     ours = Predictor(model, dataset, 10)
-    exact = Posterior(
-        model.process.on(Exact()).plan(), ours.posterior.parameters, ours.posterior.at
-    )
+    exact = Predictor(model, dataset, 10)
+    exact.posterior = Posterior.of(model.process.on(Exact()), ours._points)
     out = (kind != "fitted").to_numpy()
     new = Observations.read(model.observations.schema, case.data[out])
-    query = ours.observing(ours.query(new), ours.noise(new), None)
-    (mean, sd), (true_mean, true_sd) = (
-        one.predictive(query).moments() for one in (ours.posterior, exact)
-    )
+
+    def moments(one: Predictor) -> tuple[np.ndarray, np.ndarray]:
+        means, variances = one.posterior.predictive(one.query(new))
+        return Predictive(means, variances + one.noise(new), Transform()).moments()
+
+    (mean, sd), (true_mean, true_sd) = moments(ours), moments(exact)
     errors = {
         "means, in sds": (mean - true_mean) / true_sd,
         "sds": sd / true_sd - 1,
@@ -59,7 +60,7 @@ def parameters(fit: pmst.Fit, count: int = 48) -> pd.Series:
     dataset = groups["posterior"][names].assign(made=groups["sample_stats"]["correction"])
     draws, few = (pd.DataFrame(posterior_points(dataset, n)) for n in (None, count))
     # The correction may have been added to a richer engine than the fit's own.
-    named = {repr(engine): process.on(engine) for engine in process.references()}
+    named = {repr(engine): process.on(engine) for engine in process.plan().route.references}
     start = named.get(groups["sample_stats"].attrs.get("corrected_from"), process)
     ours, exact = (
         Posterior.of(one, few.to_dict("records")).joint_log_likelihood()

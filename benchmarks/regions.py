@@ -145,7 +145,8 @@ def cod() -> None:
 def dense_totals(fit: pmst.Fit, cells: pd.DataFrame, weights: np.ndarray, count: int) -> np.ndarray:
     """Sums of exp(field), from the cells' dense covariance at so many draws of the parameters."""
     predictor, rng, found = predictor_of(fit, count), np.random.default_rng(0), []
-    query, X = predictor.query(fit._cells(cells)[0].block(0, len(cells))), predictor.rows.X
+    block = fit._cells(cells)[0].block(0, len(cells))
+    query, X = predictor.query(block), predictor.rows.X
     for i in range(count):
         (kernel, noise), columns = predictor.posterior.at(i)
         design = columns[:, 1:]
@@ -156,7 +157,7 @@ def dense_totals(fit: pmst.Fit, cells: pd.DataFrame, weights: np.ndarray, count:
         C += query.design @ query.design.T - cross.T @ cross
         shocks = linalg.cholesky(C, lower=True) @ rng.normal(size=(len(C), 8000 // count))
         field = query.mean[i, :, None] + cross.T @ white + shocks
-        found.append(weights @ np.exp(field + predictor.white[i] / 2))
+        found.append(weights @ np.exp(field + predictor.noise(block)[i, 0] / 2))
     return np.concatenate(found)
 
 

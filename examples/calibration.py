@@ -48,8 +48,8 @@ def simulate(p: dict, stations: int, days: int, rng: np.random.Generator) -> pd.
     return table.assign(v=p["Intercept"] + field)
 
 
-def replicate(family: str, seed: int) -> tuple[dict, dict]:
-    rng = np.random.default_rng([seed, len(family)])
+def draw_prior(family: str, rng: np.random.Generator) -> tuple[dict, dict]:
+    """The priors, and one draw from them."""
     uniform = UNIFORM | ({"beta": (0, 1)} if family == "gneiting" else {})
     priors, truth = {"Intercept": pm.Normal.dist(0, 1)}, {"Intercept": rng.normal()}
     for name, (median, spread) in (LOG_NORMAL | VARIANCES[family]).items():
@@ -57,6 +57,11 @@ def replicate(family: str, seed: int) -> tuple[dict, dict]:
         truth[name] = rng.lognormal(np.log(median), spread)
     for name, bounds in uniform.items():
         priors[name], truth[name] = pm.Uniform.dist(*bounds), rng.uniform(*bounds)
+    return priors, truth
+
+
+def replicate(family: str, seed: int) -> tuple[dict, dict]:
+    priors, truth = draw_prior(family, rng := np.random.default_rng([seed, len(family)]))
     table = simulate(truth, 12, 12, rng)
     seen, unseen = table[table["station"] < 8], table[table["station"] >= 8]
     options = {"chains": 1, "draws": 3 * RANKED, "random_seed": rng, "progressbar": False}

@@ -47,6 +47,12 @@ def lagrangian(space, u):
     return np.exp(-moved / 300) / (1 + np.abs(u) / 2)
 
 
+def levels(space, u):
+    """Weather that soon fades, on a pattern and offsets that last."""
+    h = norm(space)
+    return lagrangian(space, u) * np.exp(-abs(u)) + np.exp(-h / 150) + 0.3 * (h == 0)
+
+
 KERNELS = {f.__name__: Kernel(f) for f in (gneiting, product_sum, lagrangian)}
 
 

@@ -90,7 +90,7 @@ def numeric(cov: Any, columns: int) -> NumericKernel:
     return kernel
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """One function of some columns. Without an `eta` of its own it takes the estimator's."""
 
     columns: slice
@@ -155,7 +155,7 @@ def check_eta(function: RadialFunction, eta: Any) -> None:
         raise ValidityError(f"This basis needs {bound}, got eta={eta!r}.")
 
 
-def _term(where: str, given: Any, columns: int) -> Term:
+def _term(where: str, given: Any, columns: int) -> Summand:
     given = given if isinstance(given, tuple | list) else (1.0, given)
     if len(given) not in (2, 3) or not isinstance(given[0], Real):
         raise DataError(
@@ -170,9 +170,9 @@ def _term(where: str, given: Any, columns: int) -> Term:
         )
     if not isinstance(function, str):
         width = len(range(columns)[_COLUMNS[where]])
-        return Term(_COLUMNS[where], weight, numeric(function, width))
+        return Summand(_COLUMNS[where], weight, numeric(function, width))
     if function not in FUNCTIONS:
         raise DataError(f"Unknown basis {function!r}. Use a covariance, or one of {[*FUNCTIONS]}.")
     if eta:
         check_eta(FUNCTIONS[function], *eta)
-    return Term(_COLUMNS[where], weight, FUNCTIONS[function], *eta)
+    return Summand(_COLUMNS[where], weight, FUNCTIONS[function], *eta)

@@ -7,11 +7,11 @@ import xarray as xr
 
 from pmst import _memory
 from pmst._errors import DataError, FitWarning, warn
-from pmst.classical._basis import Term, numeric
+from pmst.classical._basis import Summand, numeric
 from pmst.classical._system import Rows, Span, Standard, local, monomials
 from pmst.data import finite, points, singular
 from pmst.engines import Draw, SingularError, choose_neighbours, in_time_order, lay_out
-from pmst.gp import NumericKernel, Posterior, Query
+from pmst.gp import NumericKernel
 from pmst.trend import check_rank
 
 # The engines give a trend's coefficients standard normal priors. On columns this many standard
@@ -161,12 +161,9 @@ def _globally(
     span = Span(known.terms, constant)
     height = _FLAT * np.sqrt(len(y) * (draw.kernel.variance(known.points) + draw.noise).max())
     columns = np.c_[y, height * span.columns]
-    posterior = Posterior(
-        lay_out("exact", known.points, draw)[0], np.empty((1, 0)), lambda _: (draw, columns)
-    )
-    none = np.zeros((1, len(targets.points)))
-    found = posterior.predictive(Query(targets.points, height * span.at(targets.terms), none, none))
-    return found.means[0], found.variances[0]
+    plan = lay_out("exact", known.points, draw)
+    simple = plan.kriging(targets.points)(draw, columns)
+    return plan.solve_at(draw, columns).trend.predict(*simple, height * span.at(targets.terms))
 
 
 def _locally(
@@ -184,7 +181,7 @@ def _locally(
             "sigma, or krige from all rows."
         )
     order, limits = in_time_order(known.points), np.full(len(targets.points), len(y))
-    pilot, term = Draw(kernel, noise).take(order), Term(slice(None), 1.0, kernel)
+    pilot, term = Draw(kernel, noise).take(order), Summand(slice(None), 1.0, kernel)
     neighbours = order[choose_neighbours(known.points[order], pilot, targets.points, limits, count)]
     found = local(lambda a, b: term.gram(a, b, 1), known, y, noise, targets, neighbours, constant)
     warn_of_missed(found.missed)

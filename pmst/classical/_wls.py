@@ -50,7 +50,12 @@ class LeastSquaresFit:
         rows, self._spec = sample._observations, model.spec
         self._free = {rv.name: point[rv.name] for rv in model.pymc.free_RVs}
         known = Prior(rows, hold(self._spec, self._free, rows.X.shape[1]))
-        self.sample, self.loss, self.cov, self.sigma = sample, loss, known.cov, float(known.sigma)
+        self.sample, self.loss, self.cov, self.sigma = (
+            sample,
+            loss,
+            known.cov,
+            float(known.noise.sigma),
+        )
         priors = model.parameters.priors
         defaults = {name: v for name, v in priors.items() if not isinstance(v, Variable)}
         # A range that is fixed by default stands in for one that the data cannot show.
@@ -162,7 +167,9 @@ def fit_wls(
             "out WhiteNoise, since sigma is fitted anyway, and put trends in the formula."
         )
     inputs = kernel_inputs(model.pymc.basic_RVs, model.cov, columns)
-    draw = kernel_function(model.pymc.basic_RVs, model.cov, pt.square(tensor(model.sigma)), inputs)
+    draw = kernel_function(
+        model.pymc.basic_RVs, model.cov, pt.square(tensor(model.noise.sigma)), inputs
+    )
     search = LeastSquaresSearch(model.pymc)
     # Away from the centre, where a velocity is zero and would not show.
     probes = [draw(search.point(z)) for z in search.starts()[::-1]]

@@ -5,7 +5,7 @@ The columns of ``X`` are space first and time last. Any parameter may be a rando
 
 from pmst.cov._base import Stationary
 from pmst.cov._classical import Circular, DampedCosine, Nugget, Sinc, Spherical, Triangular
-from pmst.cov._cycle import Annotation, Cycle, CycleMark, periods
+from pmst.cov._cycle import Cycle, periods
 from pmst.cov._distance import safe_power
 from pmst.cov._geometry import Anisotropic, Frozen, Lagrangian, Metric, SumMetric
 from pmst.cov._gneiting import Gneiting
@@ -19,7 +19,7 @@ from pmst.cov._monotone import Cauchy, Logarithmic, Matern, PoweredExponential, 
 from pmst.cov._parameters import shape_of, tensor
 from pmst.cov._products import PowerMixture, ProductSum, Separable
 from pmst.cov._radial import Radial
-from pmst.cov._validity import Interval, conditions
+from pmst.cov._validity import FINITE, FRACTION, NON_NEGATIVE, POSITIVE, Interval, conditions
 
 # The public names. The others above are for pmst's own layers.
 __all__ = [

@@ -10,13 +10,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.gp import cov as pmcov
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.variable import TensorVariable
 
-from pmst._compat import python_op
 from pmst.cov._base import Stationary
 from pmst.cov._distance import Lags
 from pmst.cov._lags import active, evaluate, is_stationary
@@ -207,28 +205,6 @@ def _between(cov: Any, first: Lags, second: Lags, lags: Lags, scale: Parameter) 
 def _scales(cov: pmcov.ScaledCov, columns: Lags) -> TensorVariable:
     """The scaling function takes a matrix of rows, and the marks have the table's shape."""
     zero = 0 * total(*columns)
-    X = pt.stack([_ShapedLike()(column + zero, _FLAT) for column in columns], axis=1)
-    return _ShapedLike()(tensor(cov.scaling_func(X, cov.args)), zero)
-
-
-_FLAT = pt.constant(np.float64(0))
-
-
-@python_op
-class _ShapedLike(Op):
-    """The first input in the shape of the second, or flat if that is a scalar.
-
-    Unlike a reshape, it follows the second's broadcasting when a table is rebuilt for other lags.
-    """
-
-    __props__ = ()
-
-    def make_node(self, values: Any, like: Any) -> Apply:
-        shape = [1 if one else None for one in like.type.broadcastable] or [None]
-        return Apply(self, [values, like], [pt.tensor(dtype="float64", shape=shape)])
-
-    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        outputs[0][0] = np.array(inputs[0]).reshape(np.shape(inputs[1]) or -1)
-
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        return [self(cotangents[0], inputs[0]), inputs[1].zeros_like()]
+    X = pt.stack([(column + zero).ravel() for column in columns], axis=1)
+    scales = tensor(cov.scaling_func(X, cov.args)).reshape(zero.shape, ndim=zero.ndim)
+    return pt.specify_shape(scales, zero.type.shape)

@@ -10,13 +10,21 @@ from pmst.data._read import read_observations
 from pmst.data._regions.read_regions import read_regions
 from pmst.data._regions.regions import Cells, Regions
 from pmst.data._schema import Schema, places_only
-from pmst.data._several import VARIABLE, Several, embed, in_turn, read_variables
+from pmst.data._several import (
+    VARIABLE,
+    Several,
+    embed,
+    for_each_variable,
+    in_turn,
+    read_variables,
+    responses_in,
+)
 from pmst.data._storage import restore, store
 from pmst.data._tables.arrays import by_index, finite, numbered, points, singular, too_alike
 from pmst.data._tables.covariates import kind_of, read_covariate, require
 from pmst.data._tables.recording import NO_LIMITS, Recording
 from pmst.data._tables.source import select
-from pmst.data._targets.cf import map_attrs, place_attrs, result_attrs, station_keys
+from pmst.data._targets.cf import map_attrs, place_attrs, result_attrs, station_keys, storable
 from pmst.data._targets.grid import grid
 from pmst.data._targets.targets import Block, Targets, read_targets
 from pmst.data._times.labels import time_variable

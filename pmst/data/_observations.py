@@ -152,13 +152,18 @@ class Observations:
     def take(self, rows: Any) -> Observations:
         """Return some rows, by position or boolean mask, with the same schema and station codes."""
         rows = np.arange(len(self))[rows]
-        names = ("X", "values", "y", "log_jacobian", "station", *DESIGNS)
-        return replace(
-            self,
-            table=self.table.iloc[rows],
-            noise=None if self.noise is None else self.noise[rows],
-            **{name: getattr(self, name)[rows] for name in names},
-        )
+        arrays = {name: values[rows] for name, values in self._arrays.items()}
+        return replace(self, table=self.table.iloc[rows], **arrays)
+
+    def joined(self, other: Observations) -> Observations:
+        """Return these rows and then some `further` ones."""
+        arrays: Any = {n: np.concatenate([v, other._arrays[n]]) for n, v in self._arrays.items()}
+        return replace(self, table=pd.concat([self.table, other.table]), **arrays)
+
+    @property
+    def _arrays(self) -> dict[str, Any]:
+        names = ("X", "values", "y", "log_jacobian", "station", "noise", *DESIGNS)
+        return {name: v for name in names if (v := getattr(self, name)) is not None}
 
     def frame(self) -> pd.DataFrame:
         """Return the place and time columns, indexed as the user's table."""

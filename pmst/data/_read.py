@@ -165,7 +165,7 @@ def read_observations(
 def _with_any(source: Source, responses: Sequence[str], columns: list[str]) -> pd.DataFrame:
     """These columns, at the rows that have any of the responses."""
     table = select(source, [*responses, *columns])
-    plain = (Recording().split(table[[name]], name)[1][name] for name in responses)
+    plain = (Recording(censor_below=0.0).split(table[[name]], name)[1][name] for name in responses)
     given = np.any([read_numbers(column).notna() for column in plain], axis=0)
     return table.loc[given, list(dict.fromkeys(columns))]
 

@@ -29,8 +29,8 @@ _MOST = 5
 class Several(Observations):
     """The rows of one variable after another. Each design is block diagonal.
 
-    The scale's design starts with a column that marks each variable. The `schema` has the places
-    and the clock that all share, and no transform: only the `parts` can read further tables.
+    The `schema` has the places and the clock that all share, and no transform or limits: only the
+    `parts` can read further tables.
     """
 
     members: tuple[Observations, ...]
@@ -39,7 +39,8 @@ class Several(Observations):
     def stack(cls, parts: Sequence[Observations]) -> "Several":
         """Join variables that were read in one frame."""
         first, names = parts[0].schema, [part.schema.response for part in parts]
-        schema = replace(first, response=" + ".join(names), units=None, transform=Transform())
+        shared: dict[str, Any] = {"units": None, "transform": Transform(), "recording": None}
+        schema = replace(first, response=" + ".join(names), **shared)
         tables = [
             part.table.rename(columns={name: schema.response}).assign(**{VARIABLE: name})
             for name, part in zip(names, parts, strict=True)
@@ -79,7 +80,10 @@ class Several(Observations):
             parts.append(part.further(source) if given else part.take(slice(0)))
         if not any(map(len, parts)):
             raise DataError(f"The table has no values of {self.schema.response}. Check it.")
-        return _stack_plain(parts)
+        return self.stack(parts)
+
+    def joined(self, other: Observations) -> "Several":
+        return self.stack([a.joined(b) for a, b in zip(self.parts, other.parts, strict=True)])
 
     def frame(self) -> pd.DataFrame:
         return self.table[[VARIABLE, *self.schema.axes]].copy()
@@ -104,9 +108,9 @@ def embed(rows: Rows, parts: Sequence[Observations], variable: int) -> Rows:
         widths = [getattr(part, name).shape[1] for part in parts]
         edges = sum(widths[:variable]), sum(widths[variable + 1 :])
         wide[name] = np.pad(getattr(rows, name), [(0, 0), edges])
-    number = np.full(len(rows.X), variable)
-    wide["scale_design"] = np.hstack([np.eye(len(parts))[number], wide["scale_design"]])
-    return replace(rows, X=np.column_stack([number, rows.X]), **wide)
+    if isinstance(rows, Block):
+        wide["recorded"] = {}
+    return replace(rows, X=np.column_stack([np.full(len(rows.X), variable), rows.X]), **wide)
 
 
 def _stations(X: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -117,17 +121,27 @@ def _stations(X: np.ndarray, own: np.ndarray) -> np.ndarray:
     return row_codes(connected_components(links, directed=False)[1][place])
 
 
-def read_variables(data: Any, formula: str, transform: Any, **options: Any) -> Observations:
-    """As `read_observations`, for one response or several. The `transform` may go by name."""
+def responses_in(data: Any, formula: str) -> list[str]:
+    """The names on the formula's left side."""
+    return split_responses(formula, map(str, keys(as_source(data))))[0]
+
+
+def for_each_variable(role: str, given: Any, names: list[str], default: Any = None) -> list[Any]:
+    """An argument that is the same for all variables, or is a dict from their names."""
+    if not isinstance(given, Mapping):
+        return [given] * len(names)
+    if strange := [name for name in given if name not in names]:
+        raise DataError(f"{role}= names {strange[0]!r}. The responses are {names}.")
+    return [given.get(name, default) for name in names]
+
+
+def read_variables(
+    data: Any, formula: str, each: Sequence[Mapping[str, Any]], **options: Any
+) -> Observations:
+    """As `read_observations`, for one response or several, with `each` one's own options."""
     names, right = split_responses(formula, map(str, keys(as_source(data))))
-    if isinstance(transform, Mapping):
-        if strange := [name for name in transform if name not in names]:
-            raise DataError(f"transform= names {strange[0]!r}. The responses are {names}.")
-        transforms = [transform.get(name) for name in names]
-    else:
-        transforms = [transform] * len(names)
     if len(names) == 1:
-        return read_observations(data, formula, transform=transforms[0], **options)
+        return read_observations(data, formula, **each[0], **options)
     if len(names) > _MOST or len(set(names)) < len(names):
         raise DataError(f"A fit takes up to {_MOST} different variables, got {names}. Drop some.")
     if options.get("noise") is not None:
@@ -136,19 +150,9 @@ def read_variables(data: Any, formula: str, transform: Any, **options: Any) -> O
             "variable has its own sigma."
         )
     parts = []
-    for name, own in zip(names, transforms, strict=True):
-        part = read_observations(data, f"`{name}` ~ {right}", transform=own, peers=names, **options)
+    for name, own in zip(names, each, strict=True):
+        part = read_observations(data, f"`{name}` ~ {right}", peers=names, **own, **options)
         if VARIABLE in part.table:
             raise DataError(f"The results need the name {VARIABLE!r}. Rename that column.")
         parts.append(replace(part, schema=replace(part.schema, formula=formula)))
-    return _stack_plain(parts)
-
-
-def _stack_plain(parts: Sequence[Observations]) -> Several:
-    for part in parts:
-        if part.recorded:
-            raise DataError(
-                f"column {part.schema.response!r} has limits, and several variables must all be "
-                "Gaussian after their transforms. Fit a censored variable on its own."
-            )
     return Several.stack(parts)

@@ -96,13 +96,13 @@ def _schema(state: dict[str, Any]) -> Schema:
     calendar = clock["calendar"] and Calendar(**clock["calendar"])
     for zone in (clock["zone"], calendar.zone if calendar else None):
         _zone(zone)
-    ticks = clock.get("ticks") and Ticks(**clock["ticks"])
+    ticks = clock["ticks"] and Ticks(**clock["ticks"])
     trend = Design(**state["trend"])
     trend.check()
-    if scale := state.get("scale"):
+    if scale := state["scale"]:
         scale = ScaleDesign(**scale | {"design": Design(**scale["design"])})
         scale.design.check()
-    if varying := state.get("varying"):
+    if varying := state["varying"]:
         terms = [VaryingTerm(**t | {"slopes": Design(**t["slopes"])}) for t in varying["terms"]]
         varying = Varying(varying["formula"], terms)
         for term in terms:
@@ -115,9 +115,9 @@ def _schema(state: dict[str, Any]) -> Schema:
         "clock": Clock(
             **clock | {"origin": tuple(clock["origin"]), "calendar": calendar, "ticks": ticks}
         ),
-        "stations": state.get("stations") and Stations(**state["stations"]),
+        "stations": state["stations"] and Stations(**state["stations"]),
         "trend": trend,
-        "recording": Recording(**state.get("recording") or {}),
+        "recording": Recording(**state["recording"] or {}),
     }
     return Schema(**state | parts)
 

@@ -1,6 +1,5 @@
 """The linear algebra behind a likelihood. Pass an instance as ``engine=`` to set its accuracy."""
 
-from pmst.engines._auto import ENGINES, lay_out, parse_engine, references, richer
 from pmst.engines._contract import (
     SMALLEST_PIVOT,
     Draw,
@@ -9,6 +8,7 @@ from pmst.engines._contract import (
     Kriging,
     Lags,
     Plan,
+    Route,
     SingularError,
     Solution,
     lags_between,
@@ -18,10 +18,13 @@ from pmst.engines._exact_means import ExactMeans
 from pmst.engines._fields import Ordering, distinct
 from pmst.engines._holdout import each_left_out, stacked
 from pmst.engines._joint import Conditioning
+from pmst.engines._low_rank import LowRank
 from pmst.engines._neighbours.kriging import nearby_rows
 from pmst.engines._neighbours.search import choose_neighbours
 from pmst.engines._panel import Panel
-from pmst.engines._points import Points, far_apart_first, in_time_order
+from pmst.engines._points import Points, far_apart_first, in_time_order, scattered_ranks
+from pmst.engines._route import ENGINES, Wanted, as_route, check_engine, lay_out, richer
+from pmst.engines._sequence import RowSequence
 from pmst.engines._trend import Trend
 from pmst.engines._vecchia import Vecchia
 

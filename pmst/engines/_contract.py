@@ -119,11 +119,8 @@ class Solution(ABC):
         return Trend(self.gram, self.logdet)
 
     @abstractmethod
-    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient of ``-(logdet + trace(C' gram C)) / 2`` in the table and the noise.
-
-        C is the `combination` of R's columns.
-        """
+    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of ``-(logdet + trace(gram @ square)) / 2`` in the table and the noise."""
 
     @abstractmethod
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
@@ -133,15 +130,61 @@ class Solution(ABC):
     def precision_diagonal(self) -> np.ndarray:
         """The diagonal of Q."""
 
+    def precision_times_last(self, count: int) -> np.ndarray:
+        """Q times so many of R's last columns."""
+        return self.precision_times(np.eye(len(self.gram))[:, -count:])
+
+    def precision_block(self, rows: np.ndarray) -> np.ndarray:
+        """Q on these rows and columns, if the engine holds it."""
+        raise NotImplementedError
+
 
 # From a draw and R, to each column's simple kriging prediction and the field's kriging variance.
 Kriging = Callable[[Draw, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Route:
+    """Every choice of method that goes by the number of rows, or by their layout.
+
+    `lay_out` chooses what is None, so a route that is passed as ``engine=`` forces the rest.
+    """
+
+    #: For the likelihood, with the `reason` for it.
+    engine: "str | Engine" = "auto"
+    reason: str | None = None
+    #: The engines that the posterior is corrected towards in turn. A second gets few evaluations.
+    references: "tuple[Engine, ...] | None" = None
+    #: Why there are none, if there should be.
+    caveat: str = ""
+    #: About what one evaluation of the likelihood takes. If it is `cheap`, the sampler does not
+    #: go out of its way to save evaluations.
+    milliseconds: float | None = None
+    cheap: bool | None = None
+    #: Whether the gradient under stand-ins must allow for the engine's Q not being K's inverse.
+    careful_gradient: bool | None = None
+    #: Whether kriging means use all rows, and not only the engine's neighbourhood.
+    exact_means: bool | None = None
+    #: Whether a few draws of the parameters are kriged, and the others are mixed from those.
+    anchors: bool | None = None
+    #: So many rows, or targets, or rows of a fold, get dense algebra.
+    dense: int = 1500
+    #: Among more rows than this, joint draws at a few targets use only the rows near those.
+    nearby: int = 8000
+
+    def __str__(self) -> str:
+        exact = isinstance(self.engine, Engine) and self.engine.name == "exact"
+        means = "all rows" if self.exact_means else "neighbours"
+        how = "exact" if exact else f"with means from {means} and sds from neighbours"
+        draws = "a few draws that stand for the rest" if self.anchors else "every draw"
+        return f"{self.engine!r}, because {self.reason}\n Kriging is {how}, at {draws}"
 
 
 class Plan(ABC):
     """An engine's layout for one set of points."""
 
     exact: ClassVar[bool] = False
+    route = Route()
     engine: "Engine"
     X: np.ndarray
     pilot: Draw

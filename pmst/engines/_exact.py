@@ -200,10 +200,9 @@ class ExactSolution(Solution):
     def _precision(self) -> np.ndarray:
         return lapack.dpotri(self._factor, lower=True, overwrite_c=True)[0]
 
-    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        twice = blas.dsyrk(
-            1.0, self.precision_times(combination), -1.0, self._precision, lower=True
-        )
+    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pair = self._weighted @ square, self._weighted
+        twice = blas.dsyr2k(0.5, *pair, -1.0, self._precision, lower=True)
         table = np.zeros(self._shape)
         _scatter(twice.T, self._index, table.ravel())
         noise = 0.5 * twice.diagonal()
@@ -216,5 +215,4 @@ class ExactSolution(Solution):
         return self._precision.diagonal().copy()
 
     def precision_block(self, rows: np.ndarray) -> np.ndarray:
-        """Q on these rows and columns."""
         return self._precision[np.maximum.outer(rows, rows), np.minimum.outer(rows, rows)]

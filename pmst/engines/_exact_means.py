@@ -14,14 +14,14 @@ import numpy as np
 from numpy import fft
 from scipy.fft import next_fast_len
 
-from pmst._errors import DataError
+from pmst._errors import FitWarning, warn
+from pmst.engines._conjugate import conjugate_gradients
 from pmst.engines._contract import Draw, Kernel, Kriging, Plan, lags_between
 from pmst.engines._panel.layout import TOLERANCE, Layout
 from pmst.engines._points import Points
 from pmst.engines._skeleton import skeleton
 
-# The most stations, products and numbers (products × cells) that are worth the time.
-_MOST_STATIONS, _MOST_PRODUCTS, _MOST_NUMBERS = 1000, 100, 6e7
+_MOST_PRODUCTS = 100
 _SAMPLED, _ITERATIONS, _CELLS = 300, 200, 200_000
 # The products' error as a share of the smallest contrast's variance: to aim at, and to put up with.
 _AIM, _BEARABLE = 1e-9, 1e-3
@@ -83,19 +83,21 @@ class ExactMeans:
 
     @classmethod
     def of(cls, plan: Plan, draw: Draw, columns: np.ndarray) -> "ExactMeans | None":
-        """None for an exact plan, for other layouts, or if the iteration does not converge."""
-        try:
-            layout = None if plan.exact else Layout(plan.X)
-        except DataError:
+        """None unless the plan's route has them; or with a warning, if they cannot be found."""
+        if not plan.route.exact_means:
             return None
-        if not layout or layout.shape[1] > _MOST_STATIONS or layout.observed.mean() < 0.1:
-            return None
+        layout = Layout(plan.X)
         # Targets may lie a quarter of the record outside it.
         products = Products.of(draw, layout, layout.shape[0] + layout.shape[0] // 4 + 10)
-        if not products or len(products.lags) * layout.observed.size > _MOST_NUMBERS:
-            return None
-        means = cls(plan, draw, layout, products)
-        return means if means._solve(columns) else None
+        if products and (means := cls(plan, draw, layout, products))._solve(columns):
+            return means
+        warn(
+            "The kriging system of all rows could not be solved, as can happen for a smooth field "
+            "without noise. The means come from neighbours instead, so maps may show seams. Add "
+            "noise or a nugget.",
+            FitWarning,
+        )
+        return None
 
     def _in_time(self, values: np.ndarray, margin: int) -> np.ndarray:
         """Each station's values under each series: (steps and both margins, products × sites)."""
@@ -111,30 +113,25 @@ class ExactMeans:
         space = self._products.in_space(draw.kernel, layout.sites, layout.sites)
         whole, design = plan.solve(table, draw.noise, plan.prepare(columns)), columns[:, 1:]
         weighted = whole.precision_times(whole.trend.combination)
-        alpha, loadings = weighted[:, 0], weighted[:, 1:]
+        alpha, loadings = np.hsplit(weighted, [1])
 
         def covariance_times(values: np.ndarray) -> np.ndarray:
-            field = (self._in_time(values, 0) @ space.T).ravel()[layout.cell]
-            return field + draw.noise * values + design @ (values @ design)
+            field = (self._in_time(values[:, 0], 0) @ space.T).reshape(-1, 1)[layout.cell]
+            return field + draw.noise[..., None] * values + design @ (design.T @ values)
 
         def precision_times(values: np.ndarray) -> np.ndarray:
-            solution = plan.solve(table, draw.noise, plan.prepare(values[:, None]))
-            return solution.precision_times(np.ones((1, 1)))[:, 0] - loadings @ (values @ loadings)
+            solution = plan.solve(table, draw.noise, plan.prepare(values))
+            return solution.precision_times(np.ones((1, 1))) - loadings @ (loadings.T @ values)
 
-        left, direction, before = columns[:, 0] - covariance_times(alpha), 0 * alpha, np.inf
-        for _ in range(_ITERATIONS):
-            size = left @ (guess := precision_times(left))
-            if size < _SOLVED:
-                self._weighted = self._in_time(alpha, self._reach - layout.shape[0])
-                self._explained = (columns[:, 0] - design @ whole.trend.mean - left)[:, None]
-                self.shift = alpha @ design - whole.trend.mean
-                return True
-            direction, before = guess + size / before * direction, size
-            image = covariance_times(direction)
-            if not (curvature := direction @ image) > 0:
-                break
-            alpha, left = alpha + size / curvature * direction, left - size / curvature * image
-        return False
+        left = columns[:, :1] - covariance_times(alpha)
+        more, sound = conjugate_gradients(
+            covariance_times, precision_times, left, lambda _, size: size[0] < _SOLVED, _ITERATIONS
+        )
+        alpha = alpha + more
+        self._weighted = self._in_time(alpha[:, 0], self._reach - layout.shape[0])
+        self._explained = covariance_times(alpha) - design @ whole.trend.mean[:, None]
+        self.shift = alpha[:, 0] @ design - whole.trend.mean
+        return sound
 
     def missed(
         self, targets: np.ndarray, krige: Kriging, lay_out: Callable[[np.ndarray], Kriging]

@@ -12,8 +12,6 @@ from pmst.engines._trend import Trend
 
 Errors = tuple[np.ndarray, np.ndarray]
 
-# Larger folds are kriged, since their block of the precision is inverted as a dense matrix.
-DENSE_FOLD = 1000
 # A fold that holds more than this share of what is known of some coefficient cannot be
 # subtracted: the approximation's error would be a large part of what is left.
 _LEVERAGE = 0.5
@@ -40,10 +38,10 @@ def each_left_out(plan: Plan, draw: Draw, data: Any) -> Errors:
 def by_precision(
     plan: Plan, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
 ) -> Errors:
-    """From the folds' blocks of Q, for a plan whose solutions have a ``precision_block(rows)``."""
+    """From the folds' blocks of Q, which are inverted as dense matrices."""
 
     def one(index: int) -> Errors:
-        solution: Any = plan.solve_at(draws[index], plan.prepare(_at_draw(columns, index)))
+        solution = plan.solve_at(draws[index], plan.prepare(_at_draw(columns, index)))
         weighted = solution.precision_times(solution.trend.combination)
         error, variance = np.full((2, len(plan.X)), np.nan)
         for rows in folds:

@@ -11,24 +11,17 @@ from scipy import linalg
 
 from pmst import _memory
 from pmst._errors import FitWarning, warn
+from pmst.engines._conjugate import Product, conjugate_gradients
 from pmst.engines._contract import Draw, Kernel, Plan
 from pmst.engines._exact import Exact, ExactPlan, whiten
-from pmst.engines._fields import (
-    Field,
-    FieldLayout,
-    Product,
-    is_network,
-    preconditioner,
-    shared_part,
-)
+from pmst.engines._fields import Field, FieldLayout, is_network, preconditioner
 from pmst.engines._neighbours.kriging import nearby_rows
+from pmst.engines._parts import shared_part
 
-#: Up to this many targets and rows, the errors' covariance is formed and factorised.
-DENSE = 1500
 # Every time is used up to this rank in distance from the targets, and ever fewer beyond.
 _NEAREST_TIMES = 24
-# Among more rows than this, a few targets are kriged from all their neighbours together.
-_MANY_ROWS, _FEW_TARGETS, _NEIGHBOURS = 8000, 10_000, 100
+# On a route that goes by nearby rows: the most targets, and the neighbours of each.
+_FEW_TARGETS, _NEIGHBOURS = 10_000, 100
 # The usual and the most passes over the rows.
 _PASSES, _ITERATIONS = 12, 1000
 # With D the noise, a residual r moves no sum of the field by over sqrt(r'D⁻¹r) posterior sds. That
@@ -47,14 +40,14 @@ class Conditioning:
         self, plan: Plan, pilot: Draw, targets: np.ndarray, areas: bool = False, dense: bool = False
     ) -> None:
         self.targets, self._areas, kernel = targets, areas, pilot.kernel
-        few = len(targets) <= DENSE or dense or not kernel.stationary
+        few = len(targets) <= plan.route.dense or dense or not kernel.stationary
         self.rows = np.arange(len(plan.X))
-        if len(plan.X) > DENSE and not (few and plan.exact):
+        if len(plan.X) > plan.route.dense and not (few and plan.exact):
             self.rows = _informative_times(plan.X, kernel, targets)
-            if dense or (len(self.rows) > _MANY_ROWS and len(targets) <= _FEW_TARGETS):
+            if dense or (len(self.rows) > plan.route.nearby and len(targets) <= _FEW_TARGETS):
                 self.rows = nearby_rows(plan.X, pilot, targets, _NEIGHBOURS // (1 + dense))
         self._X, pilot = plan.X[self.rows], pilot.take(self.rows)
-        self.dense = dense or (few and (len(self.rows) <= DENSE or plan.exact))
+        self.dense = dense or (few and (len(self.rows) <= plan.route.dense or plan.exact))
         if self.dense:
             _memory.require(
                 40.0 * len(targets) * (len(targets) + len(self.rows)),
@@ -130,7 +123,18 @@ class Simulated:
         def covariance_times(values: np.ndarray) -> np.ndarray:
             return self._field.at_rows(self._field.from_rows(values)) + self._noise * values
 
-        solved = conjugate_gradients(covariance_times, self._guess, columns, self._bearable)
+        def done(left: np.ndarray, _: np.ndarray) -> bool:
+            return bool((np.square(left) / self._bearable).sum(axis=0).max() < 1)
+
+        solved, sound = conjugate_gradients(
+            covariance_times, self._guess, columns, done, _ITERATIONS
+        )
+        if not sound:
+            warn(
+                "The draws could not be made to agree with the data, since the covariance is all "
+                "but singular. They may vary too much. Add noise or a nugget.",
+                FitWarning,
+            )
         return self._field.from_rows(solved)
 
     def krige(self, columns: np.ndarray) -> np.ndarray:
@@ -144,31 +148,6 @@ class Simulated:
         for one, change in zip(white, self._solve(columns - own), strict=True):
             one += change
         return self._field.at_targets(white, rng)
-
-
-def conjugate_gradients(
-    times: Product, guess: Product, columns: np.ndarray, bearable: np.ndarray
-) -> np.ndarray:
-    """Solve for each column, given the product with a covariance and a `guess` at its inverse.
-
-    It ends when the squared residuals, each over what is `bearable` in its row, sum to under 1.
-    """
-    solved, direction = np.zeros((2, *columns.shape))
-    left, before = columns.copy(), np.full(columns.shape[1], np.inf)
-    for _ in range(_ITERATIONS):
-        if (np.square(left) / bearable).sum(axis=0).max() < 1:
-            return solved
-        sizes = np.einsum("ij,ij->j", left, step := guess(left)) + 1e-300
-        direction, before = step + sizes / before * direction, sizes
-        image = times(direction)
-        length = sizes / (np.einsum("ij,ij->j", direction, image) + 1e-300)
-        solved, left = solved + length * direction, left - length * image
-    warn(
-        "The draws could not be made to agree with the data, since the covariance is all but "
-        "singular. They may vary too much. Add noise or a nugget.",
-        FitWarning,
-    )
-    return solved
 
 
 def _informative_times(X: np.ndarray, kernel: Kernel, targets: np.ndarray) -> np.ndarray:

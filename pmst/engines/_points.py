@@ -41,6 +41,11 @@ def shuffle(size: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(size)
 
 
+def scattered_ranks(X: np.ndarray) -> np.ndarray:
+    """A number for each row, by which neighbours lie far apart, whatever order they came in."""
+    return shuffle(len(X))[np.argsort(in_time_order(X))]
+
+
 def far_apart_first(sites: np.ndarray, count: int | None = None) -> np.ndarray:
     """From the middle, each time the place that is farthest from all before it."""
     order, gaps = [], np.full(len(sites), np.inf)

@@ -30,6 +30,11 @@ class Trend:
         combination[1:, 0] = -self.mean
         return combination
 
+    @property
+    def square(self) -> np.ndarray:
+        """What `Solution.gradient` takes to give the gradient of `log_density`."""
+        return self.combination @ self.combination.T
+
     def predict(
         self, kriged: np.ndarray, variance: np.ndarray, design: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

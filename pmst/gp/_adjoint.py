@@ -9,7 +9,7 @@ The multipliers need the transpose of the derivative of the cavities in the stan
 second derivatives are symmetric, so nudging the stand-ins gives it, from the engine as it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,17 +21,23 @@ TOLERANCE = 0.05
 # More steps are seldom needed. A rough gradient costs the sampler time, and never accuracy: it
 # checks the values.
 _MOST_STEPS = 5
-_NUDGE, _FEW_ROWS = 1e-5, 5000
+_NUDGE = 1e-5
 
 
 class Evidence(NamedTuple):
-    """The log `value`, and its gradients in the `table`, the `mean` and each row's `parameters`."""
+    """The log `value` of the rows' density, and R'QR.
+
+    Its gradients are in the `table`, the engine's `noise`, the `mean`, and the likelihoods'
+    `parameters` by variable and name. The last two have an entry for each row.
+    """
 
     value: float
+    gram: np.ndarray
     table: np.ndarray
+    noise: np.ndarray
     mean: np.ndarray
-    parameters: dict[str, np.ndarray]
-    multipliers: np.ndarray
+    parameters: dict[tuple[int, str], np.ndarray]
+    multipliers: np.ndarray | None = None
 
 
 class Adjoint:
@@ -42,15 +48,14 @@ class Adjoint:
         (precision, pull), tilted = settled.stand_ins, settled.tilted
         self._noise, self._values = 1 / precision, pull / precision
         self._centre, self._sd = field_of(cavities.mean, settled.variance, tilted, precision)
-        self._combination = cavities.solution.trend.combination
-        self._table, self._by_noise = cavities.solution.gradient(self._combination)
+        self._table, self._by_noise = problem.gradient(cavities.solution)
         total = settled.variance + self._noise
         error = (self._values - cavities.mean) / total
         own = (1 / total - error**2) / 2
         # One nudge does for noise and values alike if Q is the inverse of K. Under Vecchia it is
         # not, but only outliers or many rows show the difference.
-        slight = problem.measurement.kind._log_concave and len(problem.y) <= _FEW_ROWS
-        self._one_nudge = problem.plan.exact or slight
+        slight = all(part.kind._log_concave for part in problem.measurements.parts)
+        self._one_nudge = problem.plan.exact or (slight and not problem.plan.route.careful_gradient)
         self._last: tuple[np.ndarray, tuple[Cavities, float]] | None = None
         self._free = cavities.variance >= settled.variance
         # The evidence's derivatives in the stand-ins at fixed cavities, and then the reverse.
@@ -67,13 +72,13 @@ class Adjoint:
         first, second = multipliers
         return np.array([(first + self._centre * second) / self._sd**2, second / self._sd])
 
-    def _local(self, step: np.ndarray, **moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _local(self, step: np.ndarray, v: int = 0, **moved: np.ndarray) -> tuple[Any, Any]:
         """How each row's own term and its next stand-in change, as one input moves by a step."""
         problem, settled = self._problem, self._settled
         mean = moved.pop("_mean", settled.cavities.mean)
         variance = moved.pop("_variance", settled.variance)
-        measurement = problem.measurement.replace(**moved)
-        tilted, leads = matching(measurement, problem.y, mean, variance, problem.widths)
+        measurements = problem.measurements.replace(v, **moved)
+        tilted, leads = matching(measurements, problem.y, mean, variance, problem.widths)
         return (tilted.log - settled.tilted.log) / step, (leads - settled.leads) / step
 
     def _nudges(self, by_cavity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,26 +120,24 @@ class Adjoint:
         """The derivatives of a'Qr in the pseudo-values, in their noise and in the table."""
         problem, cavities = self._problem, self._settled.cavities
         step = _NUDGE / np.abs(a * cavities.precisions * self._sd).max(initial=1e-100)
-        moved = problem.solve(self._noise, self._values - problem.mean - step * a)
-        table, noise = moved.gradient(combination := moved.trend.combination)
-        weights = moved.precision_times(combination[:, :1])[:, 0]
+        moved = problem.solve(self._noise, self._values - problem.setting.mean - step * a)
+        table, noise = problem.gradient(moved)
+        weights = moved.precision_times(moved.trend.combination[:, :1])[:, 0]
         changes = cavities.weights - weights, noise - self._by_noise, table - self._table
         return changes[0] / step, changes[1] / step, changes[2] / step
 
     def _table_through(self, by_cavity: np.ndarray) -> np.ndarray:
         """From weights on the cavities to the gradient in the table."""
+        problem, solution = self._problem, self._settled.cavities.solution
         if self._one_nudge:
             nudged, step = self._nudged(by_cavity)
-            solution = nudged.solution
-            return (solution.gradient(solution.trend.combination)[0] - self._table) / step
-        problem, combination = self._problem, self._combination
+            return (problem.gradient(nudged.solution)[0] - self._table) / step
         noise, weights = self._nudges(by_cavity)
-        table = self._through_weights(weights)[2]
+        table, trend = self._through_weights(weights)[2], solution.trend.combination[:, 1:]
         # Without the residual, the gradient in the noise is minus half of Q's diagonal.
-        before = self._settled.cavities.solution.gradient(combination * _trend_only(combination))[0]
+        before = problem.gradient(solution, trend @ trend.T)[0]
         step = 10 * _NUDGE / np.abs(noise / self._noise).max(initial=1e-100)
-        moved = problem.solve(self._noise + step * noise, 0 * noise)
-        after = moved.gradient(moved.trend.combination)[0]
+        after = problem.gradient(problem.solve(self._noise + step * noise, 0 * noise))[0]
         return table + (after - before) / step
 
     def evidence(self, start: np.ndarray | None = None) -> Evidence:
@@ -162,14 +165,14 @@ class Adjoint:
             table = table + self._table_through(by_cavity)
             mean = mean + by_cavity[0] - through[1] / self._noise
         parameters = {}
-        for name, interval in problem.measurement.kind.bounds.items():
-            at = problem.measurement.values[name]
-            step = 1e-7 * np.minimum(np.minimum(at - interval.lower, interval.upper - at), 1e100)
-            step = np.where(step < 1e90, step, 1e-7 * (1 + np.abs(at)))
-            own, leads = self._local(step, **{name: at + step})
-            parameters[name] = own + (multipliers * leads).sum(axis=0)
-        return Evidence(log_evidence(settled, multipliers), table, mean, parameters, multipliers)
-
-
-def _trend_only(combination: np.ndarray) -> np.ndarray:
-    return np.arange(combination.shape[1]) > 0
+        for v, part in enumerate(problem.measurements.parts):
+            for name, interval in part.kind.bounds.items():
+                at = part.values[name]
+                step = 1e-7 * np.minimum(
+                    np.minimum(at - interval.lower, interval.upper - at), 1e100
+                )
+                step = np.where(step < 1e90, step, 1e-7 * (1 + np.abs(at)))
+                own, leads = self._local(step, v, **{name: at + step})
+                parameters[v, name] = own + (multipliers * leads).sum(axis=0)
+        value, gram = log_evidence(settled, multipliers), settled.cavities.solution.gram
+        return Evidence(value, gram, table, np.zeros(()), mean, parameters, multipliers)

@@ -4,7 +4,7 @@ Kriging changes smoothly with the parameters. A miniature of the data is kriged 
 find which mixture of a few draws matches each. The same mixtures then serve for all the data.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +12,13 @@ import numpy as np
 from pmst._parallel import each
 from pmst.engines import Plan, choose_neighbours, in_time_order, lay_out
 
-# Fewer rows or draws are quick in any case.
-_LEAST_ROWS, _LEAST_DRAWS = 600, 30
+# Fewer draws are quick in any case.
+_LEAST_DRAWS = 30
 _CLUSTERS, _NEIGHBOURS, _MOST = 5, 30, 80
 # A mixture may miss a draw by this share of the usual difference between the draws and their mean.
 _TOLERANCE, _ROUNDING = 0.15, 1e-6
 
-#: From a draw's number to the errors (or means) and variances of some rows, each left out in turn.
+#: From a draw's number to the field's means and variances at some rows, each left out in turn.
 Miniature = Callable[[int], tuple[np.ndarray, np.ndarray]]
 MiniatureOf = Callable[[np.ndarray, Plan], Miniature]
 
@@ -36,25 +36,18 @@ class Anchors(NamedTuple):
             return means, variances
         return self.weights @ means, np.square(self.weights @ np.sqrt(variances))
 
-    def one_by_one(
-        self, means: np.ndarray, variances: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """As `spread`, but a draw at a time, to save memory."""
-        assert self.weights is not None
-        sds = np.sqrt(variances)
-        for part in np.array_split(self.weights, -(-len(self.weights) // len(means))):
-            yield from zip(part @ means, np.square(part @ sds), strict=True)
+    def at(self, i: int, values: np.ndarray) -> np.ndarray:
+        """From means or sds at the anchors to those at draw i."""
+        return values[i] if self.weights is None else self.weights[i] @ values
 
 
-def choose_anchors(
-    plan: Plan, miniature: MiniatureOf, parameters: np.ndarray, least_rows: int = _LEAST_ROWS
-) -> Anchors:
+def choose_anchors(plan: Plan, miniature: MiniatureOf, parameters: np.ndarray) -> Anchors:
     """Given each draw's `parameters` as a row. If a few will not do, all draws are anchors."""
     count = len(parameters)
     shifts, spread = parameters - parameters.mean(axis=0), parameters.std(axis=0)
     shifts /= np.where(spread > 0, spread, 1)
     everyone = Anchors(list(range(count)), int(np.square(shifts).sum(axis=1).argmin()))
-    if count < _LEAST_DRAWS or len(plan.X) <= least_rows or not plan.pilot.kernel.stationary:
+    if count < _LEAST_DRAWS or not plan.route.anchors:
         return everyone
     try:
         sketch = _sketch(plan, miniature, count)
@@ -77,17 +70,17 @@ def choose_anchors(
 
 
 def _sketch(plan: Plan, miniature: MiniatureOf, count: int) -> np.ndarray:
-    """At each draw, the errors and sds of leaving each row out of a few clusters of rows."""
+    """At each draw, the means and sds of leaving each row out of a few clusters of rows."""
     order = in_time_order(plan.X)
     X, limits = plan.X[order], np.full(_CLUSTERS, len(order))
     centres = X[np.random.default_rng(0).choice(len(X), _CLUSTERS, replace=False)]
     near = choose_neighbours(X, plan.pilot.take(order), centres, limits, _NEIGHBOURS)
     rows = order[np.unique(near[near >= 0])]
-    left_out = miniature(rows, lay_out("exact", plan.X[rows], plan.pilot.take(rows))[0])
+    left_out = miniature(rows, lay_out("exact", plan.X[rows], plan.pilot.take(rows)))
 
     def one(i: int) -> np.ndarray:
-        error, variance = left_out(i)
-        return np.vstack([error, np.sqrt(variance)])
+        mean, variance = left_out(i)
+        return np.vstack([mean, np.sqrt(variance)])
 
     with np.errstate(invalid="ignore"):
         found = np.array(list(each(one, range(count))))

@@ -1,14 +1,19 @@
 """Check what users pass to `Marginal`, and turn it into tensors."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmst._errors import DataError
-from pmst.data import finite
-from pmst.likelihoods import Likelihood, values_of
+from pmst.cov import tensor
+from pmst.data import finite, numbered
+from pmst.gp._draws import Point
+from pmst.gp._variables import function_of
+from pmst.likelihoods import Likelihood, Measurement, values_of
 
 
 def given_noise(sigma: Any, jitter: float, likelihood: Any) -> Any:
@@ -61,3 +66,43 @@ def noise_variance(sigma: Any) -> pt.TensorVariable | None:
         raise DataError("sigma is a standard deviation, and cannot be negative.")
     sigma = vector(sigma, "sigma")
     return pt.square(sigma[0] if sigma.type.shape == (1,) else sigma)
+
+
+def check_shape(name: str, value: np.ndarray, rows: int) -> np.ndarray:
+    """A likelihood's value, if it suits so many rows."""
+    if value.ndim and value.shape != (rows,):
+        raise DataError(
+            f"There are {rows} rows, and {name} has shape {value.shape}. Give one value, or one a "
+            "row."
+        )
+    if name.startswith("censor_") and np.isnan(value).any():
+        raise DataError(f"{name} has missing values. For no limit, use -inf below and inf above.")
+    return value
+
+
+def refuse_values(y: np.ndarray, bad: np.ndarray, what: str, cure: str) -> None:
+    """Raise an error that names the first bad value, if any is."""
+    if bad.any():
+        row = int(bad.argmax())
+        raise DataError(
+            f"y has {bad.sum():,} value(s) {what} (first: {y[row]:g} in {numbered(row)}). {cure}"
+        )
+
+
+def new_measurement(
+    model: pm.Model, fitted: Any, given: Any, points: Sequence[Point], rows: int
+) -> Measurement:
+    """For new rows at these draws: the `given` instance, or else the `fitted` class and values."""
+    kind, values = (type(given), likelihood_values(given)) if given else fitted
+    by_row = [] if given else [name for name, value in values.items() if value.ndim]
+    if needed := [name for name in by_row if not name.startswith("censor_")]:
+        raise ValueError(
+            f"The observations' {needed[0]} is one a row. Give the new points' with "
+            "likelihood=, or pass noise=False."
+        )
+    values = {name: tensor(value) for name, value in values.items() if name not in by_row}
+    at, found = function_of(model.basic_RVs, list(values.values())), {}
+    for name, each in zip(values, zip(*map(at, points), strict=True), strict=True):
+        check_shape(name, each[0], rows)
+        found[name] = np.reshape(each, (len(points), -1)) if name in kind.bounds else each[0]
+    return Measurement(kind, found)

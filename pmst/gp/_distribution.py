@@ -1,6 +1,5 @@
 """The likelihood as PyTensor Ops, and as a PyMC distribution."""
 
-from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import ancestors, graph_inputs, toposort
-from pytensor.tensor.shape import SpecifyShape
+from pytensor.graph.traversal import graph_inputs
 
 from pmst._compat import python_op
-from pmst.cov import CycleMark, at_lags, is_stationary
-from pmst.engines import Engine
+from pmst.cov import at_lags, is_stationary
 from pmst.gp._kernel import like
 from pmst.gp._process import Process
 
@@ -55,7 +52,7 @@ class LagTable(_ProcessOp):
 class LogDensity(_ProcessOp):
     """The log density, its gradients in each input but X, and R'QR.
 
-    The inputs are the table, the noise, the residual and X, and any more that the process takes.
+    The inputs are the table, the noise, the mean, X, y, and the process's `extras`.
     """
 
     # Equal Ops are merged, so `logp` and `dlogp` share one factorisation.
@@ -104,76 +101,40 @@ class Simulate(_ProcessOp):
         return [(arguments[-1][3][0],)]
 
 
-def _covariance_table(process: Process) -> Any:
+def covariance_table(process: Process, X: np.ndarray, flat: bool = False) -> Any:
+    """The symbolic covariance wherever the plan for X needs it. If `flat`, it is one column."""
     if not is_stationary(process.cov):
         return pt.cast(process.cov(process.X), "float64")
-    # New points may need a table of another form, and one column suits them all.
-    flat = not all(isinstance(v, Constant) for v in graph_inputs([process.X]))
-    lags = LagTable(process, process.points(), flat)(process.X, return_list=True)
+    lags = LagTable(process, X, flat)(process.X, return_list=True)
     table = at_lags(process.cov, lags)
     full = tuple(all(axis) for axis in zip(*(lag.type.broadcastable for lag in lags), strict=True))
     return table if table.type.broadcastable == full else table + 0 * sum(lags)
-
-
-def table_at(density: Apply, lags: Sequence[Any], cycles: Container[float] | None = None) -> Any:
-    """The covariance table that a `LogDensity` takes, at other lags; None if it has no lags.
-
-    Given the periods of some `cycles`, those stand at 1, and all others at 0.
-    """
-    table = density.inputs[0]
-    nodes = [v.owner for v in ancestors([table]) if v.owner and isinstance(v.owner.op, LagTable)]
-    if not nodes:
-        return None
-    given = dict(zip(nodes[0].outputs, map(pt.as_tensor, lags), strict=True))
-    copies: dict[Any, Any] = {}
-    # Each node is made afresh, since these lags may broadcast in another way.
-    for node in toposort([table], blockers=list(given)):
-        inputs = [given.get(v, copies.get(v, v)) for v in node.inputs]
-        if cycles is not None and isinstance(node.op, CycleMark):
-            level = np.full((1,) * inputs[0].ndim, float(node.op.period in cycles))
-            copies[node.outputs[0]] = pt.constant(level)
-        elif inputs != node.inputs:
-            same = isinstance(node.op, SpecifyShape)
-            copies.update(
-                zip(
-                    node.outputs,
-                    inputs if same else node.op.make_node(*inputs).outputs,
-                    strict=False,
-                )
-            )
-    return copies[table] + 0 * sum(given.values())
-
-
-def on_engine(density: Apply, engine: Engine, X: np.ndarray) -> Any:
-    """A `LogDensity`'s outputs under another engine, laid out for the same pilot."""
-    process = density.op.process.on(engine)
-    table = table_at(density, LagTable(process, X, False)(density.inputs[3], return_list=True))
-    return LogDensity(process, density.op.fixed)(table, *density.inputs[1:])
 
 
 def observe(name: str, process: Process, **kwargs: Any) -> pt.TensorVariable:
     """Add a process's observed variable to the model of the context."""
 
     def logp(value: Any, table: Any, noise: Any, mean: Any, X: Any, *extras: Any) -> Any:
-        residual = pt.cast(value - mean, "float64")
-        if residual.ndim > 1:
+        if value.ndim > 1 or mean.ndim > 1:
             raise NotImplementedError("pmst.gp.Marginal takes one series. Use pm.gp.Marginal.")
-        fixed = all(isinstance(v, Constant | SharedVariable) for v in graph_inputs([residual]))
-        rest = (mean, X, pt.cast(value, "float64")) if process.stand_ins else (residual, X)
-        return LogDensity(process, fixed)(table, noise, *rest, *extras)[0]
+        fixed = all(isinstance(v, Constant | SharedVariable) for v in graph_inputs([value, mean]))
+        y = pt.cast(value, "float64")
+        return LogDensity(process, fixed)(table, noise, mean, X, y, *extras)[0]
 
     def dist(*parameters_and_size: Any) -> Any:
         seed = pt.cast(pm.Uniform.dist(0, np.float64(2**52)), "int64")
         return Simulate(process)(*parameters_and_size[:-1], seed)
 
-    axes = ["n" * extra.ndim for extra in process.extras()]
-    extras = "".join(f",({axis})" for axis in ([*axes[:-1], "k"] if process.terms else axes))
+    # New points may need a table of another form, and one column suits them all.
+    flat = not all(isinstance(v, Constant) for v in graph_inputs([process.X]))
+    table, extras = covariance_table(process, process.points(), flat), process.extras.values()
+    axes = "".join(f",({f'k{i}' * extra.ndim})" for i, extra in enumerate(extras))
     return pm.CustomDist(
         name,
-        *(_covariance_table(process), process.noise, process.mean, process.X, *process.extras()),
+        *(table, process.noise, process.mean, process.X, *extras),
         dist=dist,
         logp=logp,
-        signature=f"(a,b),({'n' * process.noise.ndim}),(n),(n,d){extras}->(n)",
+        signature=f"(a,b),({'n' * process.noise.ndim}),(n),(n,d){axes}->(n)",
         class_name="SpaceTimeLatent" if process.stand_ins else "SpaceTimeNormal",
         observed=process.y,
         **kwargs,

@@ -29,7 +29,6 @@ def posterior_points(
     }
     edges = np.arange(count + 1) * total // count
     chosen, columns = edges[:-1], [arrays[name] for name in balance if name in arrays]
-    # Files of format 1 have no such mark, and so predict as they always did.
     if columns and count < total and posterior.attrs.get("inference_library") == "pmst":
         chosen = _balanced(np.hstack([column.reshape(total, -1) for column in columns]), edges)
     return [{name: array[i] for name, array in arrays.items()} for i in chosen]

@@ -22,17 +22,14 @@ _HERMITE = np.column_stack(np.polynomial.hermite_e.hermegauss(40))
 
 
 class Expectation:
-    """At one draw: the noise of a `measurement` whose sigma is 1, and the data's `transform`.
+    """At one draw: the `noise` at the `_SCORES`, for a sigma of 1, and the data's `transform`.
 
     If no mean `exists`, the median is taken.
     """
 
-    def __init__(self, transform: Transform, measurement: Measurement) -> None:
-        self._transform, self._noise = transform, measurement.noise_at(_SCORES)
-        endless = issubclass(measurement.kind, StudentT) and transform.explosive
-        terms = _WEIGHTS * transform.inverse(self._noise.clip(max=300))
-        self.exists = not endless and abs(terms[-1]) < _ENDLESS * abs(terms).sum()
-        self._normal = np.allclose(self._noise, _SCORES)
+    def __init__(self, transform: Transform, noise: np.ndarray, exists: bool) -> None:
+        self._transform, self._noise, self.exists = transform, noise, exists
+        self._normal = np.allclose(noise, _SCORES)
 
     @cached_property
     def _excess(self) -> np.ndarray:
@@ -56,6 +53,17 @@ class Expectation:
         sd = sd + 1e-150
         heights = np.maximum.accumulate(_FIELDS.clip(0) + self._excess)
         return z - sd * np.interp(z / sd, heights, heights - _FIELDS, left=np.inf)
+
+
+def expectations(transform: Transform, of: Measurement, draws: int) -> list[Expectation]:
+    """One for each draw. So that a result has one meaning, all have a mean or none does."""
+    of = of.replace(sigma=1.0) if "sigma" in of.values else of
+    count = 1 if set(of.kind.bounds) == {"sigma"} else draws
+    noises = np.array([of.over(i).noise_at(_SCORES) for i in range(count)])
+    terms = abs(_WEIGHTS * transform.inverse(noises.clip(max=300)))
+    endless = issubclass(of.kind, StudentT) and transform.explosive
+    exists = not endless and (terms[:, -1] < _ENDLESS * terms.sum(axis=1)).all()
+    return [Expectation(transform, noise, bool(exists)) for noise in noises] * (draws // count)
 
 
 def expected(field: Predictive, each: list[Expectation], sds: np.ndarray) -> "Predictive | Squares":

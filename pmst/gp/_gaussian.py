@@ -1,6 +1,5 @@
-"""The Gaussian likelihood: its log density and its predictions."""
+"""Predictions that are mixtures of normal distributions."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,40 +7,11 @@ import numpy as np
 from scipy.optimize import elementwise
 from scipy.special import logsumexp, ndtr, ndtri
 
-from pmst._parallel import blas_threads
 from pmst.data import Transform
-from pmst.engines import Plan
-from pmst.gp._row_terms import RowTerms, solved
 
 # With so little skew and kurtosis, a mixture's CRPS is its matching normal's to four digits.
 _NORMAL = 2e-3
 _RULE = np.column_stack(np.polynomial.legendre.leggauss(40))
-
-
-def log_density(
-    plan: Plan,
-    table: np.ndarray,
-    noise: np.ndarray,
-    data: Any,
-    fixed: bool,
-    terms: RowTerms | None = None,
-) -> list[np.ndarray] | None:
-    """The value, its gradients in the table, noise and residual, and R'QR. None if K is singular.
-
-    The gradient in a `fixed` residual is left at zero. For `terms`, see `solved`.
-    """
-    # The approximations make many small BLAS calls, which a second thread slows twofold.
-    threads, size = nullcontext() if plan.exact else blas_threads(1), len(plan.X)
-    try:
-        with np.errstate(all="ignore"), threads:
-            solution = solved(plan, table, noise, data, terms)
-            value, combination = solution.trend.log_density(size), solution.trend.combination
-            gradients = solution.gradient(combination)
-            slope = np.zeros(size) if fixed else -solution.precision_times(combination[:, :1])[:, 0]
-    except np.linalg.LinAlgError:
-        return None
-    results = value, *gradients, slope, solution.gram.copy()
-    return list(map(np.asarray, results)) if np.isfinite(value) else None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ import numpy as np
 from pmst._parallel import each
 from pmst._progress import progress
 from pmst.engines import Conditioning, Draw, Kriging, distinct
-from pmst.gp._outcomes import observed
 from pmst.gp._posterior import Posterior
 from pmst.gp._query import Query
 
@@ -164,17 +163,3 @@ class Joint:
         parts = [self._plus_trend(self.given.krige(-self._design @ root), root).T @ weights]
         parts += [one.root().T @ (one.slopes.T @ weights) for one in self._effects]
         return self.given.covariance(merged) + sum(part.T @ part for part in parts)
-
-
-def sample(
-    posterior: Posterior, query: Query, count: int, rng: np.random.Generator, progressbar: bool
-) -> np.ndarray:
-    """Joint draws × targets, on the data's scale and with the query's noise or measurement."""
-
-    def work(joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        measurement = query.measurement and query.measurement.over(joint.number)
-        given = query.noise[joint.number], measurement, posterior.transform, rng
-        return observed(joint.mean + errors, *given)
-
-    todo = tasks(range(len(posterior)), count, rng)
-    return np.vstack(list(JointPosterior(posterior, query).batches(work, todo, progressbar)))

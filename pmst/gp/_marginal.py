@@ -18,21 +18,28 @@ from pmst._errors import DataError, FitWarning, ValidityError
 from pmst._program import Program
 from pmst.cov import Weighted
 from pmst.data import points, warn_of_repeats
-from pmst.engines import Engine, nearby_rows, parse_engine
-from pmst.gp._arguments import given_noise, likelihood_values, noise_variance, one_a_point, vector
+from pmst.engines import Engine, check_engine, nearby_rows
+from pmst.gp._arguments import (
+    given_noise,
+    likelihood_values,
+    new_measurement,
+    noise_variance,
+    one_a_point,
+    vector,
+)
 from pmst.gp._distribution import observe
 from pmst.gp._draws import Point, posterior_points
+from pmst.gp._gaussian import Predictive
 from pmst.gp._groups import for_power_scaling, store_by_row
-from pmst.gp._joint import JointPosterior, sample
-from pmst.gp._latent import LatentProcess
-from pmst.gp._latent_posterior import posterior_of
-from pmst.gp._outcomes import measured
+from pmst.gp._joint import Joint, JointPosterior, tasks
+from pmst.gp._outcomes import measured, observed
 from pmst.gp._posterior import Posterior
 from pmst.gp._process import Process
 from pmst.gp._query import Query
 from pmst.gp._request import Request
 from pmst.gp._variables import function_of
-from pmst.likelihoods import Likelihood
+from pmst.gp._withheld import log_likelihood
+from pmst.likelihoods import Likelihood, Normal, link_of
 
 
 class Marginal(pm.gp.Marginal):
@@ -67,7 +74,7 @@ class Marginal(pm.gp.Marginal):
             mean_func=pm.gp.mean.Zero() if mean_func is None else mean_func,
             cov_func=pm.gp.cov.Constant(0.0) if cov_func is None else cov_func,
         )
-        self.engine = engine if engine == "auto" else parse_engine(engine)
+        self.engine = check_engine(engine)
         self._process: Process | None = None
         self._model: Any = None
         self._cov: Any = None
@@ -118,13 +125,11 @@ class Marginal(pm.gp.Marginal):
             cov, noise = cov + sigma, pt.constant(np.float64(0))
         self._cov, self._weighted = cov, Weighted.of(cov)
         cov, inner = self._weighted or cov, self._for_engine(X)
-        if likelihood is None:
-            process = Process(model, cov, (inner, y, noise + jitter, total), self.engine)
-        else:
-            own = type(likelihood), likelihood_values(likelihood)
-            process = LatentProcess(model, cov, (inner, y, own, total), self.engine)
-        process.columns()
-        warn_of_repeats(process.points(), Program([], [y])()[0])
+        own = [] if likelihood is None else [(type(likelihood), likelihood_values(likelihood))]
+        process = Process(
+            model, cov, (inner, y, total), self.engine, noise=noise + jitter, likelihoods=own
+        )
+        warn_of_repeats(process.points(), process.values())
         try:
             process.kernels()(process.start).kernel.check()
         except ValidityError as error:
@@ -182,13 +187,13 @@ class Marginal(pm.gp.Marginal):
             model = model or pm.modelcontext(self._model)
             outputs = self._dense(Xnew, pred_noise, diag, given, jitter, mean)
             return tuple(function_of(model.basic_RVs, outputs)(point))  # type: ignore[return-value]
-        posterior, query = self._ask([point], Xnew, mean, None, pred_noise)
-        predictive = posterior.predictive(query)
+        query, noise = self._ask([point], Xnew, mean, None, pred_noise)
+        posterior = Posterior.of(self._fitted(), [point])
+        means, variances = posterior.predictive(query)
         if diag:
-            return predictive.means[0], predictive.variances[0]
-        joint = JointPosterior(posterior, query, dense=True).at(0)
-        cov = joint.covariance(np.eye(len(query.X)))
-        return predictive.means[0], cov + np.diag(query.noise[0])
+            return means[0], variances[0] + noise[0]
+        cov = JointPosterior(posterior, query, dense=True).at(0).covariance(np.eye(len(query.X)))
+        return means[0], cov + np.diag(noise[0])
 
     def krige(
         self,
@@ -237,16 +242,30 @@ class Marginal(pm.gp.Marginal):
             )
         names = [rv.name for rv in self._model.free_RVs]
         chosen = posterior_points(groups_of(idata)["posterior"], posterior_draws, names)
-        posterior, query = self._ask(chosen, Xnew, mean, sigma, noise, likelihood)
+        fitted = self._fitted().likelihoods
+        if (sigma if fitted else likelihood) is not None:
+            wanted = "likelihood=, and not sigma=" if fitted else "sigma=, and not likelihood="
+            raise ValueError(f"Describe the new points as the observations were: with {wanted}.")
+        (query, noises), of = self._ask(chosen, Xnew, mean, sigma, noise), None
+        if fitted and noise:
+            of = new_measurement(self._model, fitted[0], likelihood, chosen, len(query.X))
+        posterior = Posterior.of(self._fitted(), chosen)
+        link = link_of(fitted[0][0] if fitted else Normal)
 
         def summarise(rows: np.ndarray) -> np.ndarray:
-            some = query.take(rows)
-            return request.stack(measured(posterior.predictive(some), some.measurement))
+            means, variances = posterior.predictive(query.take(rows))
+            field = Predictive(means, variances + noises[:, rows], link)
+            return request.stack(measured(field, of and of.take(rows)))
+
+        def draw(joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            given = noises[joint.number], of and of.over(joint.number), link, rng
+            return observed(joint.mean + errors, *given)
 
         results = request.name(posterior.in_chunks(summarise, query.X, progressbar))
         if draws:
-            rng = np.random.default_rng(random_seed)
-            results["draws"] = (("draw",), sample(posterior, query, draws, rng, progressbar))
+            todo = tasks(range(len(posterior)), draws, np.random.default_rng(random_seed))
+            batches = JointPosterior(posterior, query).batches(draw, todo, progressbar)
+            results["draws"] = (("draw",), np.vstack(list(batches)))
         variables = {name: ((*dims, "point"), array) for name, (dims, array) in results.items()}
         return xr.Dataset(variables, request.coords)
 
@@ -269,12 +288,12 @@ class Marginal(pm.gp.Marginal):
         InferenceData or DataTree
             `idata` itself, or with `joint` a copy.
         """
-        posterior = posterior_of(self._fitted(), posterior_points(groups_of(idata)["posterior"]))
+        posterior = Posterior.of(self._fitted(), posterior_points(groups_of(idata)["posterior"]))
         if joint:
             return for_power_scaling(
                 idata, self._model, self._name, posterior.joint_log_likelihood()
             )
-        terms = posterior.log_likelihood(progressbar)
+        terms = log_likelihood(posterior, progressbar)
         store_by_row(idata, "log_likelihood", self._model, self._name, terms)
         return idata
 
@@ -312,40 +331,24 @@ class Marginal(pm.gp.Marginal):
         return self._mean(Xnew, mean)
 
     def _ask(
-        self,
-        chosen: list[Point],
-        Xnew: Any,
-        mean: Any,
-        sigma: Any,
-        noise: bool,
-        likelihood: Any = None,
-    ) -> tuple[Posterior, Query]:
-        """The field at these draws, and what is asked of it."""
+        self, chosen: list[Point], Xnew: Any, mean: Any, sigma: Any, noise: bool
+    ) -> tuple[Query, np.ndarray]:
+        """What is asked of the field at these draws, and the noise's variance at each."""
         process, Xnew = self._fitted(), self._points(Xnew, "Xnew")
         X = self._for_engine(points(Program([], [Xnew])()[0], "Xnew"))
-        latent = isinstance(process, LatentProcess)
-        if (sigma if latent else likelihood) is not None:
-            wanted = "likelihood=, and not sigma=" if latent else "sigma=, and not likelihood="
-            raise ValueError(f"Describe the new points as the observations were: with {wanted}.")
         variance = process.noise.mean() if sigma is None else noise_variance(sigma)
         if variance is None:
             raise ValueError("krige takes sigma as a number, or one for each new point.")
         if sigma is not None:
             one_a_point(variance, pt.constant(X), "sigma")
-        extras = function_of(
-            self._model.basic_RVs,
-            [self._new_mean(Xnew, mean), variance * float(noise and not latent)],
-        )
+        outputs = [self._new_mean(Xnew, mean), variance * float(noise)]
+        extras = function_of(self._model.basic_RVs, outputs)
         offsets, noises = (
             np.array([np.broadcast_to(values, len(X)) for values in kind])
             for kind in zip(*map(extras, chosen), strict=True)
         )
         process.kernels()(chosen[0]).kernel.check()
-        query = Query(X, np.empty((len(X), 0)), offsets, noises)
-        if noise and isinstance(process, LatentProcess):
-            given = likelihood and (type(likelihood), likelihood_values(likelihood))
-            query = query._replace(measurement=process.measurement_at(chosen, len(X), given))
-        return posterior_of(process, chosen), query
+        return Query(X, np.empty((len(X), 0)), offsets), noises
 
     def _dense(
         self, Xnew: Any, pred_noise: bool, diag: bool, given: Any, jitter: float, mean: Any
@@ -367,7 +370,8 @@ class Marginal(pm.gp.Marginal):
                     "pm.Data. Pass arrays, or use krige, which follows pm.Data."
                 )
             targets = whole._for_engine(Program([], [Xnew])()[0])
-            rows = nearby_rows(plan.X, plan.pilot, targets)
+            few = len(plan.X) <= plan.route.dense
+            rows = np.arange(len(plan.X)) if few else nearby_rows(plan.X, plan.pilot, targets)
             _memory.require(
                 60.0 * (len(rows) + len(targets)) ** 2,
                 f"The joint conditional of {len(targets):,} points",
@@ -387,8 +391,9 @@ class Marginal(pm.gp.Marginal):
 
 
 def _require_gaussian(process: Process | None) -> None:
-    if isinstance(process, LatentProcess):
+    if process and process.likelihoods:
+        name = process.likelihoods[0][0].__name__
         raise ValueError(
-            f"This needs Gaussian noise, and the likelihood is {process.kind.__name__}. Use krige, "
-            "whose draws= gives joint draws."
+            f"This needs Gaussian noise, and the likelihood is {name}. Use krige, whose draws= "
+            "gives joint draws."
         )

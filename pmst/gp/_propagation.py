@@ -15,8 +15,8 @@ import numpy as np
 from pmst.engines import Plan, Solution
 from pmst.gp._fixed_point import Step, fixed_point
 from pmst.gp._gaussian import normal_log_density
-from pmst.gp._row_terms import RowTerms, solved
-from pmst.likelihoods import Measurement, StudentT, Tilted
+from pmst.gp._row_terms import Setting
+from pmst.likelihoods import Measurements, Tilted
 
 #: The length of the last change, in sds of the field, over all rows together. The evidence errs by
 #: about its square. With many rows it is enough that each row's change is small (rms).
@@ -24,10 +24,10 @@ TOLERANCE, _EACH = 0.01, 4e-4
 _MOST_SWEEPS = 80
 # Engines need finite, positive noise. So a stand-in has at least this share of the precision that
 # its row could have. An approximate engine may leave a cavity no variance: that has a floor too.
-_WEAKEST, _NARROWEST = 1e-4, 1e-3
+_WEAKEST, NARROWEST = 1e-4, 1e-3
 # Student-t's outliers ask for negative precision. With none, two neighbours that disagree take
-# turns at being the outlier, and the evidence jumps. So each row keeps this share of the curvature
-# that would pull the field as hard, if its stand-in lay at its own value.
+# turns at being the outlier, and the evidence jumps. So while they settle, each row keeps this
+# share of the curvature that would pull the field as hard, if its stand-in lay at its own value.
 _CHORD = 0.75
 
 
@@ -57,39 +57,51 @@ class Settled(NamedTuple):
 
 @dataclass(frozen=True)
 class Propagation:
-    """One set of parameters. `widths` are variances that say how much each row can tell."""
+    """The rows at one `setting`, whose kernel gave the `table`.
+
+    `widths` are variances that say how much each row can tell, and no cavity's is below `least`.
+    """
 
     plan: Plan
     table: np.ndarray
-    mean: np.ndarray
-    design: np.ndarray
-    measurement: Measurement
+    setting: Setting
     y: np.ndarray
+    design: np.ndarray
     widths: np.ndarray
-    sill: float
-    terms: RowTerms | None = None
+    least: np.ndarray
 
-    def solve(self, noise: np.ndarray, residual: np.ndarray) -> Any:
+    @property
+    def measurements(self) -> Measurements:
+        """The setting's."""
+        assert self.setting.measurements
+        return self.setting.measurements
+
+    def solve(self, noise: np.ndarray, residual: np.ndarray) -> Solution:
         """The engine's solution for a residual with this noise."""
-        columns = np.column_stack([residual, self.design])
-        terms = self.terms and replace(self.terms, known=noise)
-        data = columns if terms and terms.scales else self.plan.prepare(columns)
-        return solved(self.plan, self.table, noise, data, terms)
+        columns, terms = np.column_stack([residual, self.design]), self.setting.terms
+        data = columns if terms.scales else self.plan.prepare(columns)
+        return replace(terms, known=noise).solve(self.plan, self.table, np.zeros(()), data)
+
+    def gradient(self, solution: Solution, square: np.ndarray | None = None) -> tuple[Any, Any]:
+        """In the table, and in the stand-ins' noise. By default it is that of their density."""
+        table, noise = solution.gradient(solution.trend.square if square is None else square)
+        return table, noise / self.setting.terms.factors**2
 
     def cavities(self, stand_ins: np.ndarray) -> Cavities:
         """One factorisation."""
         noise, values = 1 / stand_ins[0], stand_ins[1] / stand_ins[0]
-        solution = self.solve(noise, values - self.mean)
+        solution = self.solve(noise, values - self.setting.mean)
         weighted = solution.precision_times(solution.trend.combination)
         weights, trend = weighted[:, 0], weighted[:, 1:]
         precisions = solution.precision_diagonal() - np.einsum("ij,ij->i", trend, trend)
         mean, variance = values - weights / precisions, 1 / precisions - noise
         return Cavities(mean, variance, weights, precisions, solution)
 
-    def _sweep(self, stand_ins: np.ndarray) -> Step:
+    def _sweep(self, stand_ins: np.ndarray, held: Any) -> Step:
         cavities = self.cavities(stand_ins)
-        variance = np.maximum(cavities.variance, _NARROWEST * np.minimum(self.widths, self.sill))
-        tilted, leads = matching(self.measurement, self.y, cavities.mean, variance, self.widths)
+        variance = np.maximum(cavities.variance, self.least)
+        tilted, leads = matching(self.measurements, self.y, cavities.mean, variance, self.widths)
+        leads[:, held] = stand_ins[:, held]
         centre, sd = field_of(cavities.mean, variance, tilted, np.maximum(leads, stand_ins)[0])
 
         def scale(change: np.ndarray) -> np.ndarray:
@@ -97,13 +109,13 @@ class Propagation:
 
         return Step(leads, scale, (cavities, variance, tilted))
 
-    def settle(self, start: np.ndarray, tolerance: float | None = None) -> Settled:
-        """Sweep from these stand-ins, or raise `LinAlgError`."""
+    def settle(self, start: np.ndarray, held: Any = slice(0)) -> Settled:
+        """Sweep from these stand-ins, but for some rows that are `held`; or raise `LinAlgError`."""
         with np.errstate(all="ignore"):
             stand_ins, last, converged = fixed_point(
-                self._sweep,
+                lambda stand_ins: self._sweep(stand_ins, held),
                 start,
-                tolerance or max(TOLERANCE, _EACH * np.sqrt(len(self.y))),
+                max(TOLERANCE, _EACH * np.sqrt(len(self.y))),
                 _MOST_SWEEPS,
                 lambda bold, plain: bold[0] > 0.3 * plain[0],
             )
@@ -112,13 +124,18 @@ class Propagation:
 
 
 def matching(
-    of: Measurement, y: np.ndarray, mean: np.ndarray, variance: np.ndarray, widths: np.ndarray
+    of: Measurements,
+    y: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    widths: np.ndarray,
+    settling: bool = True,
 ) -> tuple[Tilted, np.ndarray]:
     """The integrals over these cavities, and the stand-ins. Even at a floor they match the mean."""
     tilted = of.tilt(y, mean, variance)
     curvature = tilted.curvature
-    if issubclass(of.kind, StudentT):
-        apart = (y - mean) * (of.sides(y) == 0)
+    if settling and (heavy := of.heavy_tailed(y)).any():
+        apart = (y - mean) * heavy
         chord = tilted.slope * apart / (apart**2 + 1e-4 * variance)
         curvature = np.maximum(curvature, _CHORD * chord)
     precision = curvature / np.maximum(1 - curvature * variance, 1e-13)

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pmst.likelihoods import Measurement
-
 
 class Effect(NamedTuple):
-    """A varying coefficient at some targets, which share its value in groups: a place or a level.
+    """A random effect at some targets, which share its value in groups: a place or a level.
 
     Each target adds its entry in `slopes` (targets × groups) times that value. The value is
     `weights` times the fitted effects, plus a part that no fitted row tells of. That part has the
@@ -24,18 +22,14 @@ class Effect(NamedTuple):
 
 
 class Query(NamedTuple):
-    """Targets, with their trend columns, and the `mean` and `noise` variance to add to the field.
+    """Targets, with their trend's columns, and the `mean` to add to the field (draws × targets).
 
-    Those two have a row for each draw, and a column for each target. In place of the noise there
-    may be a `measurement`, whose values broadcast in the same way. At draw i, ``factors(i)`` are
-    the field's if it has a scale, and ``effects(i)`` any varying coefficients.
+    At draw i, ``factors(i)`` are the field's, and ``effects(i)`` any random effects.
     """
 
     X: np.ndarray
     design: np.ndarray
     mean: np.ndarray
-    noise: np.ndarray
-    measurement: Measurement | None = None
     factors: Callable[[int], np.ndarray] | None = None
     effects: Callable[[int], list[Effect]] = lambda _: []
 
@@ -43,8 +37,7 @@ class Query(NamedTuple):
         """Some of the targets."""
         factors: Any = self.factors
         return Query(
-            *(self.X[rows], self.design[rows], self.mean[:, rows], self.noise[:, rows]),
-            self.measurement and self.measurement.take(rows),
+            *(self.X[rows], self.design[rows], self.mean[:, rows]),
             factors and (lambda i: factors(i)[rows]),
             lambda i: [one._replace(slopes=one.slopes[rows]) for one in self.effects(i)],
         )

@@ -1,29 +1,33 @@
-"""What a model adds to a covariance without the engine's knowledge, and so on any engine.
+"""The model's equation beyond what an engine solves: S K S + Z B Z' + D.
 
-With S the rows' factors, S K S is put to the engine as K, with the data divided by S. Random
-effects are further columns of the trend, whose prior covariance depends on the parameters.
+The engine gets K and the noise, with the data divided by the rows' factors S. The columns Z of the
+random effects are the last of R.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from math import isqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
-from pmst.engines import Draw, Plan, Solution
+from pmst.engines import Draw, Kernel, LowRank, Plan, Solution
+from pmst.gp._gaussian import normal_log_density
+from pmst.likelihoods import Measurements
 
 
 @dataclass(frozen=True, eq=False)
 class RowTerms:
-    """Each row's factor is ``exp(design @ coefficients)``, and R's last columns have `effects`.
+    """S is ``exp(design @ coefficients)``, and B has blocks of these `sizes`, flat in `blocks`.
 
-    `values`, which may be symbolic, holds the coefficients and then the effects' flat covariance.
-    `known` is the part of each row's noise variance that the factor leaves alone, or 0.
+    The coefficients and the blocks may be symbolic. `known` is the part of each row's noise
+    variance that its factor leaves alone.
     """
 
-    design: np.ndarray
-    values: Any
+    design: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
+    coefficients: Any = field(default_factory=lambda: np.empty(0))
+    sizes: tuple[int, ...] = ()
+    blocks: Any = field(default_factory=lambda: np.empty(0))
     known: Any = 0.0
 
     @property
@@ -32,78 +36,80 @@ class RowTerms:
         return self.design.shape[1] > 0
 
     @property
-    def coefficients(self) -> Any:
-        """Those of the factors' logarithm."""
-        return self.values[: self.design.shape[1]]
+    def inputs(self) -> dict[str, Any]:
+        """Those of the coefficients and the blocks that there are."""
+        names = ["coefficients"] * self.scales + ["blocks"] * bool(self.sizes)
+        return {name: getattr(self, name) for name in names}
 
     @cached_property
     def factors(self) -> np.ndarray:
-        """For each row."""
+        """For each row, or a single 1 for all."""
         return np.exp(self.design @ self.coefficients)
 
     @cached_property
-    def effects(self) -> np.ndarray:
-        """The lower Cholesky factor of the random effects' covariance, which may be empty."""
-        flat = self.values[self.design.shape[1] :]
-        matrix = flat.reshape(size := isqrt(len(flat)), size)
+    def covariance(self) -> np.ndarray:
+        """B."""
+        flat = np.split(self.blocks, np.cumsum(np.square(self.sizes))[:-1])
+        return linalg.block_diag(*map(np.reshape, flat, zip(self.sizes, self.sizes, strict=True)))
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        matrix = self.covariance
         return np.linalg.cholesky(matrix + np.diag(1e-10 * matrix.diagonal() + 1e-300))
+
+    def flat(self, table: np.ndarray, by_covariance: np.ndarray) -> np.ndarray:
+        """A gradient that goes on with that in the `blocks`."""
+        block = np.arange(len(self.sizes)).repeat(self.sizes)
+        return np.append(table, by_covariance[block[:, None] == block])
 
     def take(self, rows: Any) -> "RowTerms":
         """For some of the rows."""
         known = self.known[rows] if np.ndim(self.known) else self.known
-        return replace(self, design=self.design[rows], known=known)
+        return replace(self, design=self.design[rows] if self.scales else self.design, known=known)
 
     def inner_noise(self, noise: np.ndarray) -> np.ndarray:
-        """The engine's noise variance, from that of a row whose factor is 1."""
-        if not np.ndim(self.known) or not self.scales:
-            return noise
-        return np.maximum(noise - self.known, 0) + self.known / self.factors**2
+        """The engine's noise variance, given the part that the factors scale."""
+        return noise + self.known / self.factors**2 if np.ndim(self.known) else noise
 
     def standardised(self, columns: np.ndarray) -> np.ndarray:
         """The columns for coefficients that are all standard normal."""
-        fixed = columns.shape[1] - len(self.effects)
-        if not self.effects.size:
+        if not self.sizes:
             return columns
-        return np.hstack([columns[:, :fixed], columns[:, fixed:] @ self.effects])
+        fixed, effects = np.hsplit(columns, [-sum(self.sizes)])
+        return np.hstack([fixed, effects @ self._root])
 
-    def inner(self, draw: Draw, columns: np.ndarray) -> tuple[Draw, np.ndarray]:
-        """The parameters and R, as the engine takes them."""
-        columns = self.standardised(columns) / self.factors[:, None]
-        return draw._replace(noise=self.inner_noise(draw.noise)), columns
+    def inner(self, columns: np.ndarray) -> np.ndarray:
+        """R, standardised, as the engine takes it."""
+        columns = self.standardised(columns)
+        return columns / self.factors[:, None] if self.scales else columns
 
+    def solve(self, plan: Plan, table: np.ndarray, noise: np.ndarray, data: Any) -> Solution:
+        """Its gradient in the table goes on with those in the `inputs`, flat.
 
-def solved(
-    plan: Plan, table: np.ndarray, noise: np.ndarray, data: Any, terms: RowTerms | None
-) -> Solution:
-    """With `terms`, the `gradient` in the table is flat, and goes on with that in their `values`.
-
-    The `data` are plain columns under a scale, and prepared ones otherwise.
-    """
-    if terms and terms.scales:
-        solution: Solution = _Scaled(plan, table, noise, data, terms)
-    else:
-        solution = plan.solve(table, noise, data)
-    return _WithEffects(solution, terms.effects) if terms and terms.effects.size else solution
+        That in the noise is in `inner_noise`. The `data` are plain columns if this `scales`, and
+        prepared ones otherwise.
+        """
+        noise = self.inner_noise(noise)
+        solve = (lambda *given: _Scaled(plan, self, *given)) if self.scales else plan.solve
+        solution = solve(table, noise, data)
+        return LowRank(solution, self.covariance, self.flat) if self.sizes else solution
 
 
 class _Scaled(Solution):
-    """If the `noise` is the terms' `known` itself, all of it stays outside the factors."""
-
     def __init__(
-        self, plan: Plan, table: np.ndarray, noise: np.ndarray, columns: np.ndarray, terms: RowTerms
+        self, plan: Plan, terms: RowTerms, table: np.ndarray, noise: np.ndarray, columns: np.ndarray
     ) -> None:
-        self._terms, self._factors, self._outside = terms, terms.factors, noise is terms.known
+        self._terms, self._factors = terms, terms.factors
         self._columns = columns / self._factors[:, None]
-        self._inner = plan.solve(table, terms.inner_noise(noise), plan.prepare(self._columns))
-        self.gram, self.logdet = self._inner.gram, self._inner.logdet
-        self.logdet += 2 * np.log(self._factors).sum()
+        self._inner = plan.solve(table, noise, plan.prepare(self._columns))
+        self.gram = self._inner.gram
+        self.logdet = self._inner.logdet + 2 * np.log(self._factors).sum()
 
-    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        table, noise = self._inner.gradient(combination)
-        weighted, outer = self._inner.precision_times(combination), noise / self._factors**2
-        by_row = np.einsum("ij,ij->i", self._columns @ combination, weighted) - 1
-        by_row -= 2 * self._terms.known * outer
-        return np.append(table, by_row @ self._terms.design), outer if self._outside else noise
+    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table, noise = self._inner.gradient(square)
+        by_row = np.einsum("ij,ij->i", self._columns, self._inner.precision_times(square)) - 1
+        by_row -= 2 * self._terms.known * noise / self._factors**2
+        return np.append(table, by_row @ self._terms.design), noise
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
         return self._inner.precision_times(combination) / self._factors[:, None]
@@ -112,36 +118,38 @@ class _Scaled(Solution):
         return self._inner.precision_diagonal() / self._factors**2
 
 
-class _WithEffects(Solution):
-    """The same solution, with R's last columns multiplied by a `root`."""
+class Setting(NamedTuple):
+    """The model's equation at one set of parameters.
 
-    def __init__(self, inner: Solution, root: np.ndarray) -> None:
-        self._inner, self._last = inner, slice(len(inner.gram) - len(root), None)
-        self._turn = np.eye(len(inner.gram))
-        self._turn[self._last, self._last] = root
-        self.gram, self.logdet = self._turn.T @ inner.gram @ self._turn, inner.logdet
+    With `measurements`, those describe the rows given the field, and there is no `noise`.
+    """
 
-    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """That in the effects' covariance holds for the trend's own `combination`."""
-        table, noise = self._inner.gradient(combination := self._turn @ combination)
-        rows = self._inner.gram[self._last]
-        scores = rows @ combination
-        return np.append(table, (scores @ scores.T - rows[:, self._last]) / 2), noise
+    kernel: Kernel
+    noise: np.ndarray
+    mean: np.ndarray
+    terms: RowTerms = RowTerms()
+    measurements: Measurements | None = None
 
-    def precision_times(self, combination: np.ndarray) -> np.ndarray:
-        return self._inner.precision_times(self._turn @ combination)
+    @property
+    def draw(self) -> Draw:
+        """What the engine takes."""
+        return Draw(self.kernel, self.terms.inner_noise(self.noise))
 
-    def precision_diagonal(self) -> np.ndarray:
-        return self._inner.precision_diagonal()
+    def take(self, rows: np.ndarray) -> "Setting":
+        """For some of the rows."""
+        noise, of = Draw(self.kernel, self.noise).take(rows).noise, self.measurements
+        return Setting(
+            self.kernel, noise, self.mean[rows], self.terms.take(rows), of and of.take(rows)
+        )
 
+    def log_density(self, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """That of each row, if its field is normal."""
+        if self.measurements:
+            return self.measurements.tilt(y, mean, variance).log
+        return normal_log_density(y - mean, variance + self.draw.noise * self.terms.factors**2)
 
-def without_effects(gram: np.ndarray, width: int) -> np.ndarray:
-    """R'QR for R's first columns, with the coefficients of the others integrated out."""
-    cross, own = gram[width:, :width], gram[width:, width:]
-    return gram[:width, :width] - cross.T @ np.linalg.solve(np.eye(len(own)) + own, cross)
-
-
-def split_gradient(gradient: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """A solution's gradient in the table, and in a list that in any `RowTerms`' values."""
-    first, rest = np.split(gradient.ravel(), [table.size])
-    return first.reshape(table.shape), [rest] * bool(rest.size)
+    def random(self, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A value for each row, given its field."""
+        if self.measurements:
+            return self.measurements.random(field, rng)
+        return rng.normal(field, np.sqrt(self.draw.noise) * self.terms.factors)

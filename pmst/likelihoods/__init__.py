@@ -2,6 +2,7 @@
 
 from pmst.likelihoods._amounts import Gamma, Normal, StudentT
 from pmst.likelihoods._base import Likelihood
+from pmst.likelihoods._by_variable import Measurements
 from pmst.likelihoods._checks import check_each_value, check_values
 from pmst.likelihoods._counts import Binomial, NegativeBinomial, Poisson
 from pmst.likelihoods._measurement import Measurement, link_of, values_of

@@ -1,6 +1,6 @@
 """A likelihood with numbers for its parameters, and what follows for a field that is normal."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,16 +40,6 @@ class Measurement:
         self._own = kind.__new__(kind)
         vars(self._own).update(self.values)
         self.lower, self.upper = self.values["censor_below"], self.values["censor_above"]
-
-    @classmethod
-    def joined(cls, parts: Sequence[tuple[Any, int]]) -> "Measurement":
-        """From measurements, each with its number of rows, to one for all their rows."""
-        values = {}
-        for name, first in parts[0][0].values.items():
-            each = [one.values[name] * np.ones(rows) for one, rows in parts]
-            same = first.ndim == 2 and all(one.values[name] is first for one, _ in parts[1:])
-            values[name] = first if same else np.concatenate(each, axis=-1)
-        return cls(parts[0][0].kind, values)
 
     def replace(self, **values: Any) -> "Measurement":
         """With some other values."""

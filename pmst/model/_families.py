@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
 
 from pmst import cov
-from pmst._errors import DataError, ValidityError
+from pmst._errors import DataError
 from pmst.model._parameters import Parameters, report
 
 Stretch = Callable[[Any], Any]
@@ -28,8 +27,6 @@ def _joint(p: Parameters, ls_space: str, ls_time: str) -> tuple[Any, Any]:
     """A metric kernel and its speed. Its two ranges are less entangled than range and speed."""
     ls = p.length(ls_space, "space")
     duration = p.length(ls_time, "time")
-    if not isinstance(duration, Variable) and duration <= 0:
-        raise ValidityError(f"{ls_time} must be above 0, got {duration}.")
     speed = ls / duration if "time" in p.blind else report("speed", ls / duration)
     return cov.PoweredExponential(p.scales.dimensions + 1, ls, p.power("power")), speed
 

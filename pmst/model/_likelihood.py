@@ -1,10 +1,9 @@
-"""The likelihood of `pmst.fit`: its name, its default priors, and the checks of the response."""
+"""The likelihood of `pmst.fit`: its name, and the checks of the response."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pmst._errors import DataError, DataWarning, warn
 from pmst.data import Observations, Transform, warn_of_wild_values
@@ -19,10 +18,8 @@ from pmst.likelihoods import (
     check_values,
     link_of,
 )
-from pmst.model._parameters import Parameters, report, unknown
+from pmst.model._parameters import unknown
 
-# Nearer to 2, Student-t's variance grows without limit, and a few draws would decide every sd.
-_LEAST_DF = 2.5
 # Zeros are a heap if they are this share of the rows, and so many times as common as any other.
 _HEAP, _TOWERING = 0.1, 3
 _OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial", "t": "student_t"}
@@ -110,15 +107,6 @@ def least_variance(kind: type[Likelihood], rows: Observations) -> float:
 
 def check_response(kind: type[Likelihood], rows: Observations) -> None:
     """Refuse impossible values, and warn of those that suit another likelihood."""
-    if rows.marks:
-        if kind is not Normal:
-            raise DataError(
-                f"Several variables must all be Gaussian after their transforms, and not "
-                f"{kind.__name__}. Fit each on its own, or use transform= in place of likelihood=."
-            )
-        for part in rows.parts:
-            check_response(kind, part)
-        return
     if not is_latent(kind, rows):
         _warn_of_heaps(rows)
     else:
@@ -150,31 +138,3 @@ def _warn_of_heaps(rows: Observations) -> None:
         f"transform. Intervals and chances of exceedance will be wrong. Use {cure}.",
         DataWarning,
     )
-
-
-def likelihood_parameters(
-    kind: type[Likelihood], p: Parameters, rows: Observations
-) -> dict[str, Any]:
-    """Add the likelihood's parameters to the model of the context."""
-    found: dict[str, Any] = {}
-    for name in kind.bounds:
-        if name != "sigma" and name in (*p.priors, *pm.modelcontext(None).named_vars):
-            raise DataError(
-                f"The covariance and the {kind.__name__} likelihood both have a parameter "
-                f"{name!r}. Rename one."
-            )
-        if name == "sigma" and not link_of(kind).name:
-            found[name] = p.sigma()
-        elif name == "dispersion" and issubclass(kind, Tweedie) and name not in p.given:
-            # The dispersion's unit depends on the power. This one has none: the squared
-            # coefficient of variation where the field gives the mean response.
-            relative = p.positive("relative_dispersion", 1.0, 1.5)
-            found[name] = report(name, relative * rows.y.mean() ** (2 - found["tweedie_power"]))
-        elif name in kind.priors or name in p.given:
-            floor = _LEAST_DF * (name == "df" and issubclass(kind, StudentT))
-            found[name] = p.add(name, kind.priors.get(name, 0.0), floor=floor)
-        else:
-            raise DataError(
-                f"{kind.__name__} has no default prior for {name!r}. Give one with priors=."
-            )
-    return found

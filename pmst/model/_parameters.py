@@ -13,9 +13,15 @@ from pymc.util import check_dist_not_registered
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pmst._errors import DataError
+from pmst._errors import DataError, ValidityError
 from pmst._program import Program
+from pmst.cov import FINITE, FRACTION, NON_NEGATIVE, POSITIVE, Interval
 from pmst.model._scales import Reach, Scales
+
+BELOW_ONE, CORRELATION = Interval(0, 1, "left"), Interval(-1, 1, "both")
+_WORDS = {POSITIVE: "above 0", NON_NEGATIVE: "at least 0"}
+_WORDS |= {FRACTION: "a share, from 0 to 1", BELOW_ONE: "a share, from 0 to below 1"}
+_WORDS |= {CORRELATION: "between -1 and 1"}
 
 
 def check_prior(name: str, prior: Any) -> Any:
@@ -50,12 +56,19 @@ def unknown(kind: str, name: Any, known: Iterable[str], meant: str | None = None
 class Parameters:
     """Adds parameters to the model of the context, and remembers the prior that each got.
 
+    The defaults suit the `scales` of all rows, or those of `each` variable.
     `blind` maps "space" or "time" to a length scale that neither the data nor the user gave.
     `units` maps a name to what it measures: "space", "time", "speed", "sd" or "variance".
     """
 
-    def __init__(self, scales: Scales, given: Mapping[str, Any], kept: Mapping[str, Any]) -> None:
-        self.scales, self.given, self._kept = scales, given, kept
+    def __init__(
+        self,
+        scales: Scales,
+        each: Sequence[Scales],
+        given: Mapping[str, Any],
+        kept: Mapping[str, Any],
+    ) -> None:
+        self.scales, self.each, self.given, self._kept = scales, each, given, kept
         #: Where the default prior of the field's smoothness in space is cut.
         self.roughest = 0.0
         #: Where the default prior of the noise's sd is cut, once it is added.
@@ -72,10 +85,11 @@ class Parameters:
         floor: Any = 0,
         unit: str | None = None,
         labels: tuple[str, list[str]] | None = None,
+        bounds: Interval = FINITE,
     ) -> Any:
-        """The variable, or the number that it is fixed at. A default prior is cut at `floor`.
+        """The variable, or the number within `bounds` that it is fixed at.
 
-        `labels` gives a vector's dimension and the names along it.
+        A default prior is cut at `floor`. `labels` gives a vector's dimension and its names.
         """
         if labels and name in pm.modelcontext(None).named_vars:
             raise DataError(f"pmst.fit adds {name!r} itself. Rename it in the family function.")
@@ -103,23 +117,37 @@ class Parameters:
                 pm.modelcontext(None).add_coord(*labels)
                 extra["dims"] = labels[:1]
             return pm.modelcontext(None).register_rv(copy, name, **extra)
+        if not np.all(bounds._contains(prior)):
+            words = _WORDS.get(bounds, bounds)
+            raise ValidityError(f"{name} must be {words}, got {prior}. Change its value.")
         return np.broadcast_to(prior, shape).copy() if shape else float(prior)
 
+    def fix(self, **values: float) -> None:
+        """Make numbers the defaults of some parameters that are yet to be added."""
+        self._kept = {name: np.array(v, float) for name, v in values.items()} | dict(self._kept)
+
+    def refuse_without_sites(self, name: str, term: str) -> None:
+        """A term that needs places to repeat may be asked for only with a size of 0."""
+        if name in self.given and not is_zero(self.add(name, 0.0)):
+            raise DataError(
+                f"{name!r} belongs to the {term}, which needs several places that are each "
+                "observed at several times. Leave it out: 'sigma' takes all the noise here."
+            )
+
     def positive(self, name: str, median: Any, spread: float, **options: Any) -> Any:
-        """A log-normal parameter."""
-        mu = np.log(np.float64(median))
+        """A log-normal parameter. Unless told otherwise, it may be fixed at 0."""
+        mu, options = np.log(np.float64(median)), {"bounds": NON_NEGATIVE} | options
         return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)), **options)
 
     def length(self, name: str, axis: str) -> Any:
         """A length scale in "space", "time" or the "site" term's time."""
         reach: Reach | None = getattr(self.scales, axis)
         if reach is not None:
-            return self.positive(
-                name, np.exp(reach.mu), reach.sigma, unit="space" if axis == "space" else "time"
-            )
+            unit = "space" if axis == "space" else "time"
+            return self.positive(name, np.exp(reach.mu), reach.sigma, unit=unit, bounds=POSITIVE)
         if name not in self.given:
             self.blind.setdefault(axis, name)
-        return self.add(name, 1.0)
+        return self.add(name, 1.0, bounds=POSITIVE)
 
     def power(self, name: str) -> Any:
         """A smoothness, kept from 0, where the field could not be told from noise."""
@@ -141,13 +169,19 @@ class Parameters:
         median, self.least_sigma = 0.2 * np.sqrt(variance), 1e-4 * np.sqrt(variance)
         # Replicates that agree show only that the noise is no larger than the rounding.
         floor = np.maximum(self.least_sigma, np.minimum(rounding, median / 2))
-        size = len(each) or None
-        return self.positive("sigma", median, 1.0, size=size, floor=floor, unit="sd", labels=labels)
+        # Several variables are each divided by their own.
+        own = {"size": len(each), "labels": labels, "bounds": POSITIVE} if each else {}
+        return self.positive("sigma", median, 1.0, floor=floor, unit="sd", **own)
 
     def coefficients(self) -> tuple[Any, ...]:
         """The three parts of the variance: k1, k2 and k3."""
         shares = {"k1": 0.5, "k2": 0.2, "k3": 0.2}
         return tuple(self.variance(k, s, 1.25) for k, s in shares.items())
+
+
+def is_zero(value: Any) -> bool:
+    """Whether a parameter is fixed at 0."""
+    return not isinstance(value, Variable) and bool(value == 0)
 
 
 def report(name: str, value: Any) -> Any:

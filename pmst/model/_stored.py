@@ -9,14 +9,12 @@ import numpy as np
 import xarray as xr
 
 from pmst._errors import DataError
-from pmst.data import Several, restore, store
-from pmst.engines import ENGINES, Engine
-from pmst.gp import LatentProcess
+from pmst.data import Several, in_turn, restore, store
+from pmst.engines import ENGINES, Engine, Route, as_route
 from pmst.likelihoods import LIKELIHOODS
 from pmst.model import _distributions
-from pmst.model._coefficients import Coefficients
-from pmst.model._model import Inherited, Model, Spec
-from pmst.model._terms import LASTING
+from pmst.model._model import Inherited, Model
+from pmst.model._spec import Spec
 
 DATA, MODEL = "pmst_data", "pmst_model"
 Groups = dict[str, xr.Dataset]
@@ -24,37 +22,38 @@ Groups = dict[str, xr.Dataset]
 
 def model_groups(model: Model) -> Groups:
     """All that it takes to build the model again, but for functions and unusual priors."""
-    spec, process = model.spec, model.process
-    priors = {**model.parameters.priors, **spec.priors}
+    spec, process, route = model.spec, model.process, model.process.plan().route
+    priors, names = (
+        {**model.parameters.priors, **spec.priors},
+        {v: k for k, v in LIKELIHOODS.items()},
+    )
     settings = {
         "family": None if callable(spec.family) else spec.family,
-        "likelihood": next((n for n, kind in LIKELIHOODS.items() if kind is spec.kind), None),
+        "likelihoods": [names.get(one.kind) for one in model.noise.responses],
         "likelihood_fingerprint": _likelihood_fingerprint(model),
-        "variables": len(model.observations.parts),
-        "season": dict(spec.season),
-        "anisotropic": bool(spec.anisotropic),
+        "terms": model.states,
         "priors": {name: _distributions.encode(prior) for name, prior in priors.items()},
         "given": list(spec.priors),
-        "engine": _encode_engine(process.plan().engine),
-        "requested_engine": _encode_engine(spec.engine),
-        "reason": process.reason,
+        "engine": _encode_engine(route.engine),
+        "requested_engine": _encode_engine(as_route(spec.engine).engine),
+        "reason": route.reason,
         "pilot": {v.name: np.asarray(process.pilot[v.name]).tolist() for v in model.pymc.free_RVs},
         "fingerprint": _fingerprint(model),
     }
-    centre, root = model.coefficients
-    arrays = {"centre": (("term",), centre), "root": (("term", "direction"), root)}
-    first, *others = map(store, model.observations.parts)
-    return {
-        DATA: first,
-        **{f"{DATA}_{v}": stored for v, stored in enumerate(others, 1)},
-        MODEL: xr.Dataset(arrays, attrs={"settings": json.dumps(settings)}),
-    }
+    parts = model.observations.parts
+    data = {_data_group(v): store(part) for v, part in enumerate(parts)}
+    return data | {MODEL: xr.Dataset(attrs={"settings": json.dumps(settings)})}
+
+
+def _data_group(variable: int) -> str:
+    return f"{DATA}_{variable}" if variable else DATA
 
 
 def portable(model: Model) -> tuple[Groups, Any, dict[str, Any], Any]:
     """The arguments of `restore_model`. A model holds closures, and so does not pickle itself."""
-    unusual = {n: p for n, p in model.spec.priors.items() if _distributions.encode(p) is None}
-    return model_groups(model), model.spec.family, unusual, model.spec.likelihood
+    priors = {**model.parameters.priors, **model.spec.priors}
+    unusual = {n: p for n, p in priors.items() if _distributions.encode(p) is None}
+    return model_groups(model), model.spec.family, unusual, model.spec.likelihoods
 
 
 def _fingerprint(model: Model) -> list[float]:
@@ -67,11 +66,13 @@ def _fingerprint(model: Model) -> list[float]:
 
 def _likelihood_fingerprint(model: Model) -> float:
     """The log likelihood of some rows at the pilot, if the field were at its mean."""
-    if not isinstance(process := model.process, LatentProcess):
+    setting = model.process.settings()(model.process.pilot)
+    if not setting.measurements:
         return 0.0
-    (_, mean, measurement, _), some = process.settings()(process.pilot), slice(20)
-    y = model.observations.y[some]
-    return float(measurement.take(some).tilt(y, mean[some], np.ones(len(y))).log.sum())
+    rows = model.observations
+    some = np.concatenate([np.arange(len(rows))[own][:20] for _, own in in_turn(rows)])
+    own = setting.take(some)
+    return float(own.log_density(rows.y[some], own.mean, np.ones(len(some))).sum())
 
 
 def _encode_engine(engine: str | Engine) -> Any:
@@ -101,17 +102,10 @@ def restore_model(
         )
     if settings["family"] is not None and family not in (None, settings["family"]):
         raise DataError(f"This fit's family is {settings['family']!r}. Leave family= out.")
-    # Before format 4, every fit was Gaussian.
-    named = settings.get("likelihood", "normal")
-    if named is None and likelihood is None:
-        raise DataError(
-            "This fit's likelihood was a class of your own, which a file does not hold. "
-            "Pass it again: pmst.load(path, likelihood=...)."
-        )
-    if named is not None and likelihood not in (None, named, LIKELIHOODS[named]):
-        raise DataError(f"This fit's likelihood is {named!r}. Leave likelihood= out.")
-    # Format 1 had no lasting field, and later formats give its prior wherever it is possible.
-    kept = {LASTING: np.zeros(())}
+    parts = [restore(groups[_data_group(v)]) for v in range(len(settings["likelihoods"]))]
+    likelihoods, kept = {}, {}
+    for part, named in zip(parts, settings["likelihoods"], strict=True):
+        likelihoods[part.schema.response] = _likelihood(named, likelihood, part.schema.response)
     for name, stored in settings["priors"].items():
         if stored is None and name not in (priors or {}):
             raise DataError(
@@ -122,26 +116,19 @@ def restore_model(
     spec = Spec(
         settings["family"] or family,  # type: ignore[arg-type]
         {name: kept[name] for name in settings["given"]},
-        settings["anisotropic"],
-        _decode_engine(settings["requested_engine"]),
-        named or likelihood,
-        settings.get("season", {}),
-    )
-    coefficients = Coefficients(
-        groups[MODEL]["centre"].to_numpy(), groups[MODEL]["root"].to_numpy()
+        engine=_decode_engine(settings["requested_engine"]),
+        likelihoods=likelihoods,
     )
     pilot = {name: np.array(value, float) for name, value in settings["pilot"].items()}
-    engine = _decode_engine(settings["engine"])
-    inherited = Inherited(kept, coefficients, pilot, engine, settings["reason"])
-    names = [DATA, *(f"{DATA}_{v}" for v in range(1, settings.get("variables", 1)))]
-    parts = [restore(groups[name]) for name in names]
+    route = Route(_decode_engine(settings["engine"]), settings["reason"])
+    inherited = Inherited(kept, settings["terms"], pilot, route)
     model = Model(Several.stack(parts) if parts[1:] else parts[0], spec, inherited)
     if not np.allclose(_fingerprint(model), settings["fingerprint"], rtol=1e-5, atol=0):
         raise DataError(
             "This family gives other covariances than the saved fit had. "
             "Pass the function that the fit was made with."
         )
-    if named is None and not np.isclose(
+    if None in settings["likelihoods"] and not np.isclose(
         _likelihood_fingerprint(model), settings["likelihood_fingerprint"], rtol=1e-4
     ):
         raise DataError(
@@ -149,3 +136,18 @@ def restore_model(
             "Pass the class that the fit was made with."
         )
     return model
+
+
+def _likelihood(named: str | None, given: Any, variable: str) -> Any:
+    """The one that the file names, or else the user's own class."""
+    given = given.get(variable) if isinstance(given, Mapping) else given
+    if named is None and given is None:
+        raise DataError(
+            "This fit's likelihood was a class of your own, which a file does not hold. "
+            "Pass it again: pmst.load(path, likelihood=...)."
+        )
+    if named is not None and given not in (None, named, LIKELIHOODS[named]):
+        raise DataError(
+            f"The likelihood of {variable!r} is {named!r}. Leave it out of likelihood=."
+        )
+    return named or given

@@ -1,6 +1,5 @@
 """Several variables: a linear model of coregionalisation (Myers 1982; Goulard and Voltz 1992)."""
 
-from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -10,40 +9,34 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmst import cov
-from pmst._errors import DataError, ValidityError
-from pmst.data import VARIABLE
-from pmst.model._parameters import Parameters
-from pmst.model._scales import Scales
-
-# With more variables, a matrix for each term would pass the parameters that a surrogate can learn.
-_OWN_CORRELATIONS = 3
+from pmst._errors import DataError
+from pmst.model._parameters import CORRELATION, Parameters
+from pmst.model._terms import Response, Term
 
 
-def coregionalise(
-    terms: Mapping[str, Any], p: Parameters, names: list[str], scales: Sequence[Scales]
-) -> tuple[Any, Any]:
-    """The covariance of the variables, each over its noise's sd; and those sds.
+def coregionalise(term: Term, p: Parameters, responses: list[Response]) -> Any:
+    """The matrix by which a term's kernel links the variables, each in its own unit.
 
-    The `terms` are the first variable's, by their parameters' prefix. So divided, all rows have the
-    same noise, which the panel engines need.
+    The kernel itself is the first variable's. This sets the term's `weights`.
     """
-    sigma = p.sigma(scales, (VARIABLE, names))
-    if not isinstance(sigma, Variable) and (sigma <= 0).any():
-        raise ValidityError(
-            f"With several variables each sigma must be above 0, got {sigma}. Give a small one."
+    if not cov.is_stationary(term.cov):
+        raise DataError(
+            "Several variables need a family that is known to be stationary. For a changing sd "
+            "use scale=, or write the model with pmst.gp.Marginal and pm.gp.cov.Coregion."
         )
-    usual = np.sqrt([one.variance / scales[0].variance for one in scales[1:]])
-    weighted, correlation = [], None
-    for prefix, term in terms.items():
-        labels = "other_variable", names[1:]
-        ratio = p.positive(f"{prefix}sd_ratio", usual, 0.75, size=len(usual), labels=labels)
-        if not isinstance(ratio, Variable) and (ratio < 0).any():
-            raise ValidityError(f"{prefix}sd_ratio must be at least 0, got {ratio}.")
-        if correlation is None or len(names) <= _OWN_CORRELATIONS:
-            correlation = _correlation(prefix, p, names)
-        sds = pt.concatenate([np.ones(1), cov.tensor(ratio)]) / sigma
-        weighted.append((sds[:, None] * correlation * sds[None], term))
-    return cov.Coregionalised(weighted, p.scales.dimensions + 1), cov.tensor(sigma)
+    names, prefix = [one.rows.schema.response for one in responses], prefix_of(term.name)
+    usual = np.sqrt([one.variance / p.each[0].variance for one in p.each[1:]])
+    labels = "other_variable", names[1:]
+    ratio = p.positive(f"{prefix}sd_ratio", usual, 0.75, size=len(usual), labels=labels)
+    ratios = pt.concatenate([np.ones(1), cov.tensor(ratio)])
+    term.weights = [ratios[v] ** 2 for v in range(len(names))]
+    sds = ratios / pt.stack([cov.tensor(one.unit) for one in responses])
+    return sds[:, None] * _correlation(prefix, p, names) * sds[None]
+
+
+def prefix_of(term: str) -> str:
+    """What the names of a term's ratios and correlations start with."""
+    return "" if term == "field" else f"{term}_"
 
 
 def _correlation(prefix: str, p: Parameters, names: list[str]) -> Any:
@@ -56,9 +49,8 @@ def _correlation(prefix: str, p: Parameters, names: list[str]) -> Any:
             f"Among three or more variables, correlations cannot be set one by one. Use {name!r}: "
             "each pair's correlation given the variables before them in the formula."
         )
-    partial = p.add(name, lambda: pm.Uniform.dist(-1.0, 1.0), len(pairs), labels=labels)
-    if not isinstance(partial, Variable) and (abs(partial) > 1).any():
-        raise ValidityError(f"{name} must lie between -1 and 1, got {partial}.")
+    own: dict[str, Any] = {"labels": labels, "bounds": CORRELATION}
+    partial = p.add(name, lambda: pm.Uniform.dist(-1.0, 1.0), len(pairs), **own)
     values, rows = cov.tensor(partial), []
     for b in range(len(names)):
         row, left = [], cov.tensor(1.0)

@@ -9,6 +9,7 @@ from matplotlib.ticker import NullFormatter
 
 from pmst._compat import groups_of
 from pmst._errors import DataError
+from pmst.likelihoods import link_of
 from pmst.plot._style import BLUE, GREY, gaussian_unit, labelled, panels
 from pmst.results import Fit, Validation, model_of, scalars
 
@@ -58,7 +59,7 @@ def _unit(fit: Fit, name: str) -> str | None:
         "time": time,
         "speed": space and time and f"{space} / {time}",
         "sd": gaussian_unit(schema, squared=False),
-        "variance": gaussian_unit(schema, True, model.link),
+        "variance": gaussian_unit(schema, True, link_of(model.noise.responses[0].kind).name),
     }
     return units.get(model.parameters.units.get(name.partition("[")[0]) or "")
 

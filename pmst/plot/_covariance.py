@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from pmst._errors import DataError
 from pmst.classical import LeastSquaresFit, Variogram, schema_of
+from pmst.likelihoods import link_of
 from pmst.plot._style import GREY, gaussian_unit, labelled, panels, shades
 from pmst.results import Fit, Predictor, model_of, predictor_of, variable_of
 
@@ -66,7 +67,9 @@ def covariance(
         axis.plot(lags[1:], middle[1:], color=colour, label=f"{value:.3g}")
         axis.plot(0, middle[0], "o", color=colour, markersize=4)
     axis.set_xlabel(labelled(*names[0]))
-    axis.set_ylabel(labelled("covariance", gaussian_unit(schema, True, model_of(fit).link)))
+    axis.set_ylabel(
+        labelled("covariance", gaussian_unit(schema, True, link_of(own.response.kind).name))
+    )
     axis.legend(title=labelled(*names[1]), frameon=False)
     dots = "dots: at the same place" if along == "space" else "dots: at the same time"
     axis.set_title(f"Median and 90% band; {dots}", fontsize="medium")
@@ -97,16 +100,16 @@ def variogram(
     """
     if isinstance(wls, Fit):
         raise TypeError("The second argument is a least-squares fit. Pass this one as fit=.")
-    if fit is not None and (link := model_of(fit).link):
-        raise DataError(
-            f"This fit's field is on the {link} scale of the mean, which no sample variogram of "
-            "the data shows. Use pmst.plot.covariance."
-        )
     cells, schema = sample.dataset, schema_of(sample)
     own = None
     if fit is not None:
         name = schema.response if model_of(fit).observations.marks else None
         own = predictor_of(fit, _DRAWS).of(variable_of(fit, name))
+        if link := link_of(own.response.kind).name:
+            raise DataError(
+                f"This fit's field is on the {link} scale of the mean, which no sample variogram "
+                "of the data shows. Use pmst.plot.covariance."
+            )
     for other in filter(None, [wls and schema_of(wls.sample), own and own.rows.schema]):
         if _scale(other) != _scale(schema):
             raise DataError(
@@ -117,7 +120,8 @@ def variogram(
     h = np.linspace(1e-6, 1.03, 120) * float(cells["mean_distance"].max())
     lags = cells["time_lag"].to_numpy()
     if own is not None:
-        noise = np.array([draw.noise.mean() for draw in own.posterior.draws]) * own.unit**2
+        known = 0.0 if own.rows.noise is None else np.mean(own.rows.noise**2)
+        noise = (own.parameters.get("sigma", np.zeros((1, 1)))[:, 0] * _unit(own)) ** 2 + known
         sill = _values(own, 0.0, 0.0, None) + noise
         bands = np.quantile(
             sill[:, None, None] - _values(own, h, lags[:, None], direction), [0.05, 0.95], axis=0
@@ -147,9 +151,17 @@ def _scale(schema: Any) -> str:
     return f"{schema.response!r} (transform {schema.transform.name}) over {schema.space_names}"
 
 
+def _unit(own: Predictor) -> np.ndarray:
+    """The sd in which the kernel measures the variable, at each draw."""
+    return own.at_draws([own.response.unit])[0]
+
+
 def _values(own: Predictor, h: Any, u: Any, direction: Any) -> np.ndarray:
     """The covariance at each draw (first axis), at distances and time lags that broadcast."""
-    draws, size = own.posterior.draws, own.rows.schema.n_space
+    draws, size = (
+        list(map(own.posterior.setting, range(len(own.posterior)))),
+        own.rows.schema.n_space,
+    )
     if not draws[0].kernel.stationary:
         raise DataError("This covariance is not stationary, so it is no function of the lag.")
     unit = np.eye(size)[0] if direction is None else np.asarray(direction, float)
@@ -159,7 +171,7 @@ def _values(own: Predictor, h: Any, u: Any, direction: Any) -> np.ndarray:
     lags = [*(h.ravel() * part for part in unit / np.linalg.norm(unit)), u.ravel()]
     marks = [np.full(1, float(own.variable))] * (2 * draws[0].kernel.marks)
     values = np.array([draw.kernel.at([*marks, *lags]) for draw in draws])
-    return (values.T * own.unit**2).T.reshape(-1, *h.shape)
+    return (values.T * _unit(own) ** 2).T.reshape(-1, *h.shape)
 
 
 def _time_lags(own: Predictor) -> np.ndarray:

@@ -35,7 +35,7 @@ class _Sums:
     def __init__(
         self, predictor: Predictor, cells: Sequence[Cells], count: int, noise: bool, areas: bool
     ) -> None:
-        self.normal = are_normal(predictor, cells[0].block, noise)
+        self.normal = are_normal(predictor, [one.block for one in cells], noise)
         cells = [one.merged() for one in cells] if areas and self.normal else cells
         self.draws = JointDraws(predictor, [one.block for one in cells], noise, areas)
         groups = np.concatenate([v * count + one.groups for v, one in enumerate(cells)])
@@ -77,7 +77,7 @@ def aggregate(
     request: Request,
     noise: bool,
     draws: int,
-    rng: np.random.Generator,
+    seed: Any,
     *,
     total: bool,
     progressbar: bool,
@@ -88,6 +88,7 @@ def aggregate(
             "The areas of these cells cannot be told from their coordinates. Pass them as "
             "weights=, or weights=1 for a plain sum."
         )
+    rng = np.random.default_rng(seed)
     size, areas = regions[0].grouping.count, regions[0].continuous
     cells = _settled(predictor, regions, noise) if areas else [one.cells() for one in regions]
     sums = _Sums(predictor, cells, size, noise, areas)

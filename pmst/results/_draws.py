@@ -13,10 +13,12 @@ from pmst.results._predictor import Predictor
 _REPEATS = 16
 
 
-def are_normal(predictor: Predictor, block: Block, noise: bool) -> bool:
-    """Whether the values at some targets are normal, given the parameters."""
-    bent = any(one.transform.name for one in predictor.each())
-    return not bent and not (noise and (predictor.model.latent or block.recorded))
+def are_normal(predictor: Predictor, blocks: Sequence[Block], noise: bool) -> bool:
+    """Whether the values at each variable's targets are normal, given the parameters."""
+    return not any(
+        one.transform.name or (noise and (one.response.latent or block.recorded))
+        for one, block in zip(predictor.each(), blocks, strict=True)
+    )
 
 
 class JointDraws:

@@ -299,12 +299,7 @@ class Fit:
         >>> change.quantile([0.05, 0.95], "draw")
         """
         regions = read_regions(self._rows, targets, by, times, weights, covariates)
-        asked = (
-            Request.of(quantiles, exceed, draws),
-            noise,
-            draws,
-            np.random.default_rng(random_seed),
-        )
+        asked = Request.of(quantiles, exceed, draws), noise, draws, random_seed
         return self._aggregate(regions, asked, posterior_draws, False, progressbar)
 
     def total(
@@ -334,12 +329,7 @@ class Fit:
         >>> index = fit.total(cells, by="year", times=[2015, 2017], weights=4)
         """
         regions = read_regions(self._rows, targets, by, times, weights, covariates)
-        asked = (
-            Request.of(quantiles, exceed, draws),
-            noise,
-            draws,
-            np.random.default_rng(random_seed),
-        )
+        asked = Request.of(quantiles, exceed, draws), noise, draws, random_seed
         return self._aggregate(regions, asked, posterior_draws, True, progressbar)
 
     @_on_its_cores

@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,10 @@ import pandas as pd
 
 from pmst._compat import inference_data, ranking
 from pmst._parallel import limited
-from pmst.data import Observations, Recording, read_variables
+from pmst.data import Observations, Recording, for_each_variable, read_variables, responses_in
 from pmst.engines import Engine
 from pmst.likelihoods import Likelihood
-from pmst.model import Inherited, Model, Spec, check_choices, check_response, read_periods
+from pmst.model import Inherited, Model, Spec, check_choices, check_response, likelihood_kind
 from pmst.results import _storage
 from pmst.results._fit import Fit
 from pmst.results._inference import constant, infer
@@ -22,6 +21,7 @@ from pmst.results._loo import matching_order, require_one_measure
 from pmst.sampling import Options
 
 _log = logging.getLogger("pmst")
+Recorded = str | float | Mapping[str, str | float | None] | None
 
 
 def fit(
@@ -47,10 +47,10 @@ def fit(
     cores: int | None = None,
     station: str | None = None,
     client: Any = None,
-    likelihood: str | type[Likelihood] = "normal",
-    trials: str | float | None = None,
-    censor_below: str | float | None = None,
-    censor_above: str | float | None = None,
+    likelihood: str | type[Likelihood] | Mapping[str, Any] = "normal",
+    trials: Recorded = None,
+    censor_below: Recorded = None,
+    censor_above: Recorded = None,
     season: Any = None,
     scale: str | None = None,
     varying: str | None = None,
@@ -65,6 +65,7 @@ def fit(
         The response, and after a ``~`` the trend: ``"pm10 ~ altitude * harmonics(date, 1)"``.
         A term ``offset(log(effort))`` has the coefficient 1. ``"Tmax + Tmin ~ lat"`` fits two to
         five variables jointly, each with its own trend. A missing value drops only that variable.
+        `transform`, `likelihood`, `trials` and the limits may then be dicts, from their names.
     space : list of str
         One to three planar columns, in any unit. A GeoDataFrame needs none.
     lonlat : list of str
@@ -80,8 +81,7 @@ def fit(
     priors : dict, optional
         From a parameter's name to an unnamed distribution, or to a number that fixes it.
     transform : {None, "log", "log1p", "sqrt"}
-        The scale on which the response is Gaussian. Results come back on the data's scale. For
-        several variables it may be a dict, from a name to its transform.
+        The scale on which the response is Gaussian. Results come back on the data's scale.
     noise : str, optional
         A column of known measurement standard deviations. The inferred ``sigma`` comes on top.
     engine : {"auto", "exact", "panel", "vecchia"} or an instance from `pmst.engines`
@@ -141,30 +141,27 @@ def fit(
         hasattr(client, name) for name in ("submit", "map", "gather")
     ):
         raise TypeError(f"client= takes a dask.distributed.Client, got {type(client).__name__}.")
-    spec = Spec(family, {} if priors is None else priors, anisotropic, engine, likelihood)
-    check_choices(spec.kind, transform, noise, trials)
-    recording = Recording.of(
-        spec.kind._is_discrete(),
-        trials=trials,
-        censor_below=censor_below,
-        censor_above=censor_above,
+    names = responses_in(data, formula)
+    likelihoods = for_each_variable("likelihood", likelihood, names, "normal")
+    spec = Spec(
+        family,
+        {} if priors is None else priors,
+        anisotropic,
+        engine,
+        dict(zip(names, likelihoods, strict=True)),
+        season,
     )
-    rows = read_variables(
-        data,
-        formula,
-        space=space,
-        lonlat=lonlat,
-        time=time,
-        transform=transform,
-        noise=noise,
-        station=station,
-        recording=recording,
-        scale=scale,
-        varying=varying,
-    )
-    spec = replace(spec, season=read_periods(season, rows))
-    check_response(spec.kind, rows)
+    given = {"trials": trials, "censor_below": censor_below, "censor_above": censor_above}
+    recorded = {role: for_each_variable(role, value, names) for role, value in given.items()}
+    each = []
+    for v, own in enumerate(for_each_variable("transform", transform, names)):
+        kind, roles = likelihood_kind(likelihoods[v]), {n: of[v] for n, of in recorded.items()}
+        check_choices(kind, own, noise, roles["trials"])
+        each.append({"transform": own, "recording": Recording.of(kind._is_discrete(), **roles)})
+    where = {"space": space, "lonlat": lonlat, "time": time, "station": station}
+    rows = read_variables(data, formula, each, **where, noise=noise, scale=scale, varying=varying)
     for part in rows.parts:
+        check_response(spec.kind(part), part)
         if part.dropped:
             lost = "Kept the other values of" if rows.marks else "Dropped"
             _log.info("%s %d rows that have no %r.", lost, part.dropped, part.schema.response)
@@ -185,7 +182,7 @@ def load(
     *,
     family: Callable[..., Any] | None = None,
     priors: Mapping[str, Any] | None = None,
-    likelihood: type[Likelihood] | None = None,
+    likelihood: type[Likelihood] | Mapping[str, Any] | None = None,
 ) -> Fit:
     """Read a fit that `Fit.save` wrote. No code from the file is run.
 
@@ -197,8 +194,8 @@ def load(
         The fit's family again, if it was a function.
     priors : dict, optional
         Any prior that is not one of PyMC's common distributions. The error names it.
-    likelihood : class, optional
-        The fit's likelihood again, if it was one of your own.
+    likelihood : class or dict, optional
+        The fit's likelihood again, if it was one of your own; by variable, if there are several.
 
     Raises
     ------

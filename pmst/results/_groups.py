@@ -10,8 +10,9 @@ from pmst.gp import (
     Posterior,
     for_power_scaling,
     labelled,
-    posterior_of,
+    log_likelihood,
     posterior_points,
+    replicates,
     store_by_row,
 )
 from pmst.model import OBSERVED, Model
@@ -19,7 +20,7 @@ from pmst.model import OBSERVED, Model
 
 def add_log_likelihood(model: Model, idata: Any, progressbar: bool) -> None:
     """Store each row's log density given the others."""
-    terms = _every_draw(model, idata).log_likelihood(progressbar)
+    terms = log_likelihood(_every_draw(model, idata), progressbar)
     terms += model.observations.log_jacobian
     store_by_row(idata, "log_likelihood", model.pymc, OBSERVED, terms)
 
@@ -37,13 +38,12 @@ def with_joint_log_likelihood(model: Model, idata: Any) -> Any:
 def add_replicates(model: Model, idata: Any, rng: np.random.Generator, progressbar: bool) -> None:
     """Store new values for the rows, and the observed ones on the same scale."""
     rows = model.observations
-    values = _every_draw(model, idata).replicates(rows.y, rng, progressbar)
-    for part, own in in_turn(rows) if rows.marks else ():
+    values = replicates(_every_draw(model, idata), rng, progressbar)
+    for part, own in in_turn(rows):
         values[:, own] = part.schema.transform.inverse(values[:, own])
     store_by_row(idata, "posterior_predictive", model.pymc, OBSERVED, values)
     set_group(idata, "observed_data", labelled(model.pymc, {OBSERVED: rows.values}))
 
 
 def _every_draw(model: Model, idata: Any) -> Posterior:
-    points = posterior_points(groups_of(idata)["posterior"])
-    return posterior_of(model.process, points, model.observations.schema.transform)
+    return Posterior.of(model.process, posterior_points(groups_of(idata)["posterior"]))

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pmst._compat import groups_of, inference_data, set_group
-from pmst.gp import data_groups, function_of, labelled, posterior_of, posterior_points
+from pmst.gp import Posterior, data_groups, function_of, labelled, posterior_points
 from pmst.model import Model
 from pmst.results._screening import screen
 from pmst.sampling import Options, run
@@ -25,7 +25,7 @@ def infer(model: Model, options: Options, client: Any = None) -> Any:
         # With every parameter fixed, only the trend is uncertain.
         rng = np.random.default_rng(options.random_seed)
         idata = constant(model, {}, (options.chains or 2, options.draws or 500), rng)
-    if model.observations.term_names and model.latent:
+    if model.observations.term_names and model.noise.latent:
         _centre_trend(model, idata)
     return idata
 
@@ -40,8 +40,8 @@ def _centre_trend(model: Model, idata: Any) -> None:
     if "Exact" in groups.get("sample_stats", xr.Dataset()).attrs.get("corrected_to", ""):
         return
     draws, names = groups["posterior"], [rv.name for rv in model.pymc.free_RVs]
-    field = posterior_of(model.process, posterior_points(draws, 1, names))
-    if field.trend_shift is not None:
+    field = Posterior.of(model.process, posterior_points(draws, 1, names))
+    if field.exact_means:
         exact = _coefficients(model, (field.trends()[0].mean + field.trend_shift)[None, None])[0, 0]
         centred = draws["trend"] - draws["trend"].mean(["chain", "draw"])
         set_group(idata, "posterior", draws.assign(trend=centred + exact))
@@ -65,10 +65,10 @@ def constant(
     }
     arrays = {n: np.tile(v, (*shape, *[1] * np.ndim(v))) for n, v in values.items()}
     # ArviZ drops a group that is empty.
-    arrays = arrays or {"sigma": np.full(shape, model.sigma)}
+    arrays = arrays or {"sigma": np.multiply.outer(np.ones(shape), model.fixed.get("sigma", 0.0))}
     posterior = labelled(model.pymc, arrays, ("chain", "draw"))
     if model.observations.term_names:
-        (trend,) = posterior_of(model.process, [values]).trends()
+        (trend,) = Posterior.of(model.process, [values]).trends()
         size = (*shape, len(trend.mean))
         shocks = np.zeros(size) if rng is None else rng.standard_normal(size)
         posterior["trend"] = _coefficients(model, trend.mean + shocks @ trend.root.T)
@@ -77,7 +77,6 @@ def constant(
 
 def _coefficients(model: Model, z: np.ndarray) -> xr.DataArray:
     """The trend's coefficients, from their standardised form."""
-    centre, root = model.coefficients
-    rows = model.observations
+    centre, root, rows = model.trend.centre, model.trend.root, model.observations
     values = (centre + z[..., : root.shape[1]] @ root.T)[..., ~rows.offsets]
     return xr.DataArray(values, {"term": rows.term_names}, ("chain", "draw", "term"))

@@ -77,13 +77,12 @@ def require_one_measure(first: Model, other: Model, order: Any, names: tuple[Any
     """Refuse to rank a density, which depends on the data's unit, against a probability."""
     kinds = []
     for model, rows in ((first, slice(None)), (other, slice(None) if order is None else order)):
-        measurement, y = (
-            rough_measurement(model.spec.kind, model.observations),
-            model.observations.y,
-        )
-        # Being censored at the least possible value is having that value.
-        side = measurement.sides(y) * (model.observations.values != 0)
-        kinds.append((measurement.atoms(y) * (2 + side))[rows])
+        atoms = []
+        for one in model.noise.responses:
+            measurement, y = rough_measurement(one.kind, one.rows), one.rows.y
+            # Being censored at the least possible value is having that value.
+            atoms.append(measurement.atoms(y) * (2 + measurement.sides(y) * (one.rows.values != 0)))
+        kinds.append(np.concatenate(atoms)[rows])
     if (differ := kinds[0] != kinds[1]).any():
         row = int(differ.argmax())
         words = [

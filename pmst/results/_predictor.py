@@ -1,7 +1,6 @@
 """A fit's posterior, and how targets from a table are put to it."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,18 @@ from pmst.data import Block, Observations, Transform, embed
 from pmst.gp import (
     Expectation,
     Outcomes,
+    Posterior,
     Predictive,
     Query,
     Squares,
+    expectations,
     expected,
     function_of,
-    posterior_of,
+    measured,
     posterior_points,
 )
 from pmst.likelihoods import Measurement
-from pmst.model import Model, on_own_scale
+from pmst.model import Model, Response, on_own_scale
 
 
 class Predictor:
@@ -34,23 +35,21 @@ class Predictor:
 
     def __init__(self, model: Model, dataset: xr.Dataset, count: int | None = None) -> None:
         self.model, self.dataset, self.count = model, dataset, count
-        points = posterior_points(dataset, count, [rv.name for rv in model.pymc.free_RVs])
-        self.posterior = posterior_of(model.process, points, model.observations.schema.transform)
-        own = function_of(model.pymc.basic_RVs, [np.float64(1) * v for v in model.own.values()])
-        columns = np.array([own(point) for point in points]).T[..., None]
-        self._own = dict(zip(model.own, columns, strict=True))
-        #: The inferred noise's variance at each draw, as a column, before any scale.
-        self.white = self._own.get("sigma", np.zeros((len(points), 1))) ** 2
-        #: The values of the process's `RowTerms` at each draw, as rows.
-        self.terms = np.array(
-            [t.values if t else () for t in map(model.process.row_terms(), points)]
-        )
+        self._points = posterior_points(dataset, count, [rv.name for rv in model.pymc.free_RVs])
+        self.posterior = Posterior.of(model.process, self._points)
+        (self._scale,) = self.at_draws([model.scale])
+        self._own = []
+        for one in model.noise.responses:
+            values = self.at_draws(list(one.parameters.values()))
+            self._own.append({n: v[:, None] for n, v in zip(one.parameters, values, strict=True)})
+        #: For each random effect, its parameters at each draw.
+        self.effects = [self.at_draws(one.parameters) for one in model.effects]
         self._expected: dict[int, list[Expectation]] = {}
-        #: The sds and the ranges of any varying terms, at each draw.
-        self.varying = []
-        if model.effects:
-            at = function_of(model.pymc.basic_RVs, [model.effects.sd, model.effects.ls])
-            self.varying = list(map(at, points))
+
+    def at_draws(self, values: Any) -> list[np.ndarray]:
+        """Each of some symbolic values, with a first axis of draws."""
+        at = function_of(self.model.pymc.basic_RVs, [np.float64(1) * value for value in values])
+        return [np.array(column) for column in zip(*map(at, self._points), strict=True)]
 
     def of(self, variable: int) -> "Predictor":
         """The same posterior, for another variable's targets."""
@@ -60,32 +59,33 @@ class Predictor:
 
     def each(self) -> list["Predictor"]:
         """One for each variable."""
-        return list(map(self.of, range(len(self.model.observations.parts))))
+        return list(map(self.of, range(len(self._own))))
 
     def only(self, number: int) -> "Predictor":
         """For the noise and the expected value at one draw."""
-        for one in self.each():
-            _ = one._expectations
-        other, own = copy.copy(self), slice(number, number + 1)
-        other.white, other.terms, other._draws = self.white[own], self.terms[own], own
-        other._own = {name: values[own] for name, values in self._own.items()}
+        other = copy.copy(self)
+        other._draws = slice(number, number + 1)
         return other
+
+    @property
+    def response(self) -> Response:
+        """The variable's rows and likelihood."""
+        return self.model.noise.responses[self.variable]
 
     @property
     def rows(self) -> Observations:
         """The variable's fitted rows."""
-        return self.model.observations.parts[self.variable]
+        return self.response.rows
 
     @property
     def transform(self) -> Transform:
         """From the variable's field to its values."""
-        several = self.model.observations.marks
-        return self.rows.schema.transform if several else self.posterior.transform
+        return self.response.transform
 
     @property
-    def unit(self) -> Any:
-        """The sd in which the kernel measures the variable, at each draw."""
-        return np.exp(self.terms[:, self.variable]) if self.model.observations.marks else 1.0
+    def parameters(self) -> dict[str, np.ndarray]:
+        """Those of the variable's likelihood, each as a column of draws."""
+        return {name: values[self._draws] for name, values in self._own[self.variable].items()}
 
     def embedded(self, rows: Any) -> Any:
         """Rows or targets with the columns that the model has."""
@@ -96,31 +96,31 @@ class Predictor:
 
     def noise(self, rows: Block | Observations) -> np.ndarray:
         """The inferred noise's variance, draws × rows. Without a scale, it is one column."""
-        if not (design := self.embedded(rows).scale_design).shape[1]:
-            return self.white
-        return self.white * np.exp(2 * self.terms[:, : design.shape[1]] @ design.T)
+        scale = self._scale[self._draws]
+        variance = self.parameters.get("sigma", np.zeros((len(scale), 1))) ** 2
+        if not scale.size:
+            return variance
+        return variance * np.exp(2 * scale @ self.model.scale_columns(self.embedded(rows)).T)
 
     def query(self, rows: Block | Observations) -> Query:
         """The field at some targets or rows."""
-        rows = self.embedded(rows)
-        self.model.check_reach(X := rows.X)
-        design, scale = rows.design, rows.scale_design
-        (centre, root), shape = self.model.coefficients, (len(self.posterior), len(X))
-        mean, noise = (np.broadcast_to(values, shape) for values in (design @ centre, 0.0))
-        query = Query(X, design @ root, mean, noise)
-        if width := scale.shape[1]:
-            query = query._replace(factors=lambda i: np.exp(scale @ self.terms[i, :width]))
-        if self.model.effects:
-            effects = self.model.effects.of(rows)
-            query = query._replace(effects=lambda i: effects(*self.varying[i]))
-        return query
+        rows, model = self.embedded(rows), self.model
+        model.check_reach(rows.X)
+        mean = np.broadcast_to(model.trend.mean(rows), (len(self.posterior), len(rows.X)))
+        scale, makers = model.scale_columns(rows), [one.of_targets(rows) for one in model.effects]
+        pairs = list(zip(makers, self.effects, strict=True))
+        return Query(
+            *(rows.X, model.trend.columns(rows), mean),
+            (lambda i: np.exp(scale @ self._scale[i])) if scale.size else None,
+            lambda i: [make(*(values[i] for values in own)) for make, own in pairs],
+        )
 
     def measurement(
         self, noise: np.ndarray, recorded: dict[str, np.ndarray], rows: Observations | None = None
     ) -> Measurement | None:
         """With this `noise` variance, trials and limits. None if it is plain Gaussian noise."""
-        schema = self.model.observations.schema
-        if not self.model.latent and not recorded:
+        schema, own = self.rows.schema, self.parameters
+        if not self.response.latent and not recorded:
             return None
         if schema.recording and schema.recording.trials and "trials" not in recorded:
             raise DataError(
@@ -128,29 +128,33 @@ class Predictor:
                 f"{schema.recording.trials!r} to the targets themselves, or pass noise=False for "
                 "the probability."
             )
-        sigma = {"sigma": np.sqrt(noise)} if "sigma" in self._own else {}
-        own = self._own | sigma | on_own_scale(recorded, schema.transform, rows)
-        return Measurement(self.model.spec.kind, own)
+        own |= {"sigma": np.sqrt(noise)} if "sigma" in own else {}
+        return Measurement(self.response.kind, own | on_own_scale(recorded, schema.transform, rows))
 
-    def observing(self, query: Query, noise: np.ndarray, measurement: Measurement | None) -> Query:
-        """A query about measurements of that field."""
+    def observing(
+        self, field: Predictive, rows: Block | Observations
+    ) -> tuple[Predictive, Measurement | None]:
+        """How the rows are measured; or if that is with Gaussian noise, the field with it added."""
+        if isinstance(rows, Observations):
+            noise = self.noise(rows) + (0.0 if rows.noise is None else predicted_errors(rows))
+            measurement = self.measurement(noise, rows.recorded, rows)
+        else:
+            measurement = self.measurement(noise := self.whole_noise(rows, field), rows.recorded)
         if measurement:
-            return query._replace(measurement=measurement)
-        return query._replace(noise=np.broadcast_to(noise, query.mean.shape))
+            return field, measurement
+        return Predictive(field.means, field.variances + noise, field.transform), None
 
     def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes | Squares:
         """The prediction at a block's valid rows, each by itself: a measurement, or its mean."""
-        field = replace(self.posterior.predictive(self.query(block)), transform=self.transform)
-        if not noise:
-            each = self._expectations
-            return expected(field, each, self._sds(block)) if each else field
-        variance = self.whole_noise(block, field)
-        if measurement := self.measurement(variance, block.recorded):
-            return Outcomes(field, measurement)
-        return replace(field, variances=field.variances + variance)
+        field = Predictive(*self.posterior.predictive(self.query(block)), self.transform)
+        if noise:
+            return measured(*self.observing(field, block))
+        each = self._expectations
+        return expected(field, each, self._sds(block)) if each else field
 
     def _sds(self, block: Block) -> np.ndarray:
-        return np.sqrt(self.noise(block)) if "sigma" in self._own else np.ones_like(self.white)
+        noise = self.noise(block)
+        return np.sqrt(noise) if "sigma" in self.parameters else np.ones((len(noise), 1))
 
     @property
     def _expectations(self) -> list[Expectation]:
@@ -158,16 +162,8 @@ class Predictor:
         if not (transform := self.rows.schema.transform).name:
             return []
         if self.variable not in self._expected:
-            own = self._own | ({"sigma": np.ones(())} if "sigma" in self._own else {})
-            unit, count = Measurement(self.model.spec.kind, own), len(self.white)
-            if set(own) == {"sigma"}:
-                found = [Expectation(transform, unit)] * count
-            else:
-                found = [Expectation(transform, unit.over(i)) for i in range(count)]
-            # One meaning for the whole result.
-            for one in found if not all(one.exists for one in found) else ():
-                one.exists = False
-            self._expected[self.variable] = found
+            whole = Measurement(self.response.kind, self._own[self.variable])
+            self._expected[self.variable] = expectations(transform, whole, len(self.posterior))
         return self._expected[self.variable][self._draws]
 
     @property
@@ -188,7 +184,7 @@ class Predictor:
     def whole_noise(self, block: Block, field: Predictive) -> np.ndarray:
         """With the known errors. Targets that give none get the fitted rows' mean variance."""
         if block.noise is None:
-            return self.noise(block) + predicted_errors(self.model.observations).mean()
+            return self.noise(block) + predicted_errors(self.rows).mean()
         level = field.transform.inverse(field.means.mean(axis=0))
         return self.noise(block) + _error_variance(field.transform, block.noise, level)
 

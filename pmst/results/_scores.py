@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmst._errors import DataError
 from pmst._parallel import each
-from pmst.data import VARIABLE, Observations, by_index, in_turn
+from pmst.data import VARIABLE, Observations, by_index
 from pmst.gp import Predictive, measured
 from pmst.likelihoods import Measurement
 from pmst.results._means import caution
@@ -121,17 +121,6 @@ def score_rows(
     rows: Observations, field: Predictive, measurement: Measurement | None
 ) -> pd.DataFrame:
     """One row of results for each observation. Without a `measurement`, `field` has the noise."""
-    if rows.marks:
-        each_variable = [
-            score_rows(
-                part,
-                Predictive(field.means[:, own], field.variances[:, own], part.schema.transform),
-                None,
-            )
-            for part, own in in_turn(rows)
-            if len(part)
-        ]
-        return pd.concat(each_variable, ignore_index=True)
     # A lump of probability on one value, spread evenly, keeps the PIT uniform.
     share, size = np.random.default_rng(0).random(len(rows)), _ROWS // (8 if measurement else 1)
 

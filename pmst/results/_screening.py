@@ -5,10 +5,9 @@ import xarray as xr
 
 from pmst._errors import DataWarning, FitWarning, warn
 from pmst.data import in_turn, wild_values, with_values
-from pmst.gp import Predictive, measured, posterior_of, posterior_points
+from pmst.gp import Posterior, Predictive, left_out, measured, posterior_points
 from pmst.model import Model
 from pmst.results._predictor import Predictor
-from pmst.results._validation import left_out
 
 _MOST_SCREENED = 20_000
 # A level is wrong by this factor and by this many standard errors. Skewed errors need so many.
@@ -40,10 +39,12 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
     """Name values that look ordinary, but lie so far from their neighbours as to set sigma."""
     rows = model.observations
     # In more rows, a value that weighs this much has been named already.
-    if model.latent or len(rows) > _MOST_SCREENED or any(wild_values(p).any() for p in rows.parts):
+    named = len(rows) > _MOST_SCREENED or any(wild_values(part).any() for part in rows.parts)
+    if model.noise.latent or named:
         return
-    error, variance = posterior_of(model.process, posterior_points(posterior, 1)).left_out()
-    squares = error[0] ** 2 / variance[0]
+    field = Posterior.of(model.process, posterior_points(posterior, 1))
+    ((mean,), (variance,)), setting = left_out(field), field.setting(0)
+    squares = (rows.y - mean) ** 2 / (variance + setting.draw.noise * setting.terms.factors**2)
     far = (squares > 0.15 * squares.sum()) & (squares > 25 * np.quantile(squares, 0.9))
     if far.any():
         worst = np.flatnonzero(far)[np.argsort(-squares[far])]
@@ -57,16 +58,15 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
 
 def _warn_of_level(model: Model, posterior: xr.Dataset) -> None:
     """Under a logarithm the mean rests on the upper tail, which may be all that is wrong."""
-    rows = model.observations
-    if model.link != "log" and not any(part.schema.transform.explosive for part in rows.parts):
+    if not any(one.transform.explosive for one in model.noise.responses):
         return
-    field, measurement = left_out(Predictor(model, posterior, 1))
-    for part, own in in_turn(rows):
-        transform = part.schema.transform if rows.marks else field.transform
-        if not transform.explosive:
+    predictor = Predictor(model, posterior, 1)
+    means, variances = left_out(predictor.posterior)
+    for one, (part, own) in zip(predictor.each(), in_turn(model.observations), strict=True):
+        if not one.transform.explosive:
             continue
-        one = Predictive(field.means[:, own], field.variances[:, own], transform)
-        errors = measured(one, measurement).moments()[0] - part.values
+        field = Predictive(means[:, own], variances[:, own], one.transform)
+        errors = measured(*one.observing(field, part)).moments()[0] - part.values
         ratio = 1 + errors.sum() / part.values.sum()
         clear = abs(errors.sum()) > _LEVEL_ERRORS * np.linalg.norm(errors)
         if clear and not 1 / _LEVEL_FACTOR < ratio < _LEVEL_FACTOR:

@@ -19,8 +19,8 @@ from pmst._parallel import cores
 from pmst._version import __version__
 from pmst.gp import not_to_be_summed
 from pmst.model import DATA, MODEL, Groups, Model, restore_model
+from pmst.results._migration import FORMAT, migrated
 
-FORMAT = 5
 # The checksum follows the netCDF bytes, where it can be checked before HDF5 reads any: damage can
 # crash that library.
 _MARK = b"pmst-sha256:"
@@ -69,12 +69,11 @@ def read(
     try:
         checked = _verify(source)
         with xr.open_datatree(source, engine="h5netcdf") as tree:
-            _check_version(source, tree.attrs.get("pmst_format"))
-            if tree.attrs["pmst_format"] >= 3 and not checked:
-                raise ValueError("its checksum is missing, as after an edit by another program")
+            version = _check_version(source, tree.attrs.get("pmst_format"))
             options = json.loads(tree.attrs.get("sampler", "{}"))
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         groups = {name: not_to_be_summed(group) for name, group in groups.items()}
+        groups = migrated(groups, version, checked)
         model = restore_model(groups, family, priors, likelihood)
         groups["posterior"][[v.name for v in model.pymc.free_RVs]]  # Each must be there.
     except (DataError, ValidityError, PermissionError):
@@ -104,10 +103,11 @@ def _verify(source: Path) -> bool:
     return True
 
 
-def _check_version(source: Path, version: Any) -> None:
+def _check_version(source: Path, version: Any) -> int:
     if not isinstance(version, int | np.integer):
         raise DataError(f"{source} is not a pmst fit. Try arviz.from_netcdf or xarray.")
     if version > FORMAT:
         raise DataError(
             f"{source} has format {version}, and this pmst reads up to {FORMAT}. Upgrade pmst."
         )
+    return int(version)

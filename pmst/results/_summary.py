@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmst.model import Model, rough_measurement
+from pmst.model import Model
 from pmst.sampling import account
 
 
@@ -46,33 +46,13 @@ def summary(dataset: xr.Dataset) -> pd.DataFrame:
 
 def describe(model: Model, sampling: Mapping[Any, Any]) -> str:
     """What was fitted and how, as ``print(fit)`` shows it."""
-    family, rows = model.spec.family, model.observations
-    names = [part.schema.transform.name for part in rows.parts]
-    transform = names if len(set(names)) > 1 else names[0]
+    rows, terms = model.observations, ", ".join(filter(None, map(str, model.terms.values())))
     counted, lost = (
         ("values", "are missing") if rows.marks else ("rows", "without a response were dropped")
     )
     return (
-        f"<pmst.Fit of {rows.schema.formula!r}, family {getattr(family, '__name__', family)!r}, "
-        f"transform {transform!r}{_observed_as(model)}{_extras(model)}\n"
+        f"<pmst.Fit of {rows.schema.formula!r}, {terms}\n"
         f" {len(rows):,} {counted} at {len(np.unique(rows.station)):,} places; "
         f"{rows.dropped:,} {lost}\n"
-        f" {model.process.plan().engine!r}, because {model.process.reason}{account(sampling)}>"
+        f" {model.process.plan().route}{account(sampling)}>"
     )
-
-
-def _observed_as(model: Model) -> str:
-    """The likelihood, and how many values are censored, unless the fit is plain Gaussian."""
-    rows, given = model.observations, model.spec.likelihood
-    if not model.latent:
-        return ""
-    censored = np.count_nonzero(rough_measurement(model.spec.kind, rows).sides(rows.y))
-    text = f", likelihood {getattr(given, '__name__', given)!r}"
-    return text + f", {censored:,} values censored" * bool(censored)
-
-
-def _extras(model: Model) -> str:
-    season, schema = list(model.spec.season), model.observations.schema
-    sides: dict[str, Any] = {"scale": schema.scale, "varying": schema.varying}
-    text = "".join(f", {role} {side.formula!r}" for role, side in sides.items() if side)
-    return f", season {season}" * bool(season) + text

@@ -8,12 +8,11 @@ import pandas as pd
 
 from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
-from pmst.data import Observations
-from pmst.engines import Draw, lay_out
-from pmst.gp import LatentPosterior, Posterior, Predictive, RowTerms, Setting
-from pmst.likelihoods import Measurement, check_each_value
+from pmst.data import Observations, in_turn
+from pmst.gp import Forecast, Normals, Predictive, left_out
+from pmst.likelihoods import check_each_value
 from pmst.model import rough_measurement
-from pmst.results._predictor import Predictor, predicted_errors
+from pmst.results._predictor import Predictor
 from pmst.results._scores import Validation, collect, labels_of, score_rows
 
 Refit = Callable[[Observations], Predictor]
@@ -42,33 +41,11 @@ def cross_validate(
         with progress("Refitting", len(folds), progressbar) as advance:
             for fold in folds:
                 rest = refit(rows.take(np.setdiff1d(order, fold)))
-                parts.append(
-                    _score(rest, rest.posterior, rows.take(fold), None, False).set_axis(fold)
-                )
+                parts.append(_score_new(rest, rows.take(fold), False).set_axis(fold))
                 advance(1)
         return collect(rows, pd.concat(parts).sort_index(), scheme, True)
-    return collect(rows, score_rows(rows, *left_out(predictor, folds)), scheme, False)
-
-
-def left_out(
-    predictor: Predictor, folds: list[np.ndarray] | None = None
-) -> tuple[Predictive, Measurement | None]:
-    """The prediction of each fitted row without its fold, or without itself."""
-    rows = predictor.model.observations
-    if isinstance(posterior := predictor.posterior, LatentPosterior):
-        means, variances = posterior.field_left_out(folds)
-    else:
-        errors, variances = posterior.left_out(folds)
-        # The engine's variances hold the known errors as the likelihood takes them.
-        means = rows.y - errors
-        variances = np.maximum(variances - _known(rows), 0) + predicted_errors(rows)
-    return Predictive(means, variances, posterior.transform), _measurement(predictor, rows)
-
-
-def _measurement(predictor: Predictor, rows: Observations) -> Measurement | None:
-    noise = predictor.noise(rows)
-    noise = noise if rows.noise is None else noise + predicted_errors(rows)
-    return predictor.measurement(noise, rows.recorded, rows)
+    field = predictor.posterior.anchors.spread(*left_out(predictor.posterior, folds))
+    return collect(rows, _score(predictor, rows, field), scheme, False)
 
 
 def validate(
@@ -76,13 +53,14 @@ def validate(
 ) -> Validation:
     """Score a table that the fit has not seen."""
     fitted = predictor.model.observations
-    if predictor.model.latent:
-        check_each_value(rough_measurement(predictor.model.spec.kind, new), new.y, new.refuse)
-    elif new.recorded and horizon is not None:
-        raise DataError(
-            "These rows have limits such as '<0.5', and the fit has none, so it cannot forecast "
-            "from them. Fit again with censor_below= or censor_above=."
-        )
+    for one, part in zip(predictor.model.noise.responses, new.parts, strict=True):
+        if one.latent and len(part):
+            check_each_value(rough_measurement(one.kind, part), part.y, part.refuse)
+        elif part.recorded and len(part) and horizon is not None:
+            raise DataError(
+                "These rows have limits such as '<0.5', and the fit has none, so it cannot "
+                "forecast from them. Fit again with censor_below= or censor_above=."
+            )
     if horizon is None:
         # Another value at a fitted place and time is a replicate, which is a fair test.
         if count := _shared(*(np.column_stack([rows.X, rows.values]) for rows in (fitted, new))):
@@ -91,14 +69,13 @@ def validate(
                 "scores may flatter the fit. Pass only new rows, or use cross_validate.",
                 DataWarning,
             )
-        scored = _score(predictor, predictor.posterior, new, None, progressbar)
-        return collect(new, scored, "from a withheld table", True)
+        return collect(new, _score_new(predictor, new, progressbar), "from a withheld table", True)
     lag = _lag(new, horizon)
     if _shared(fitted.X, new.X):
         raise DataError(
             "Some of these rows were fitted, and would count twice. Pass only new ones."
         )
-    scored = _score(predictor, _given(predictor, [fitted, new]), new, lag, progressbar)
+    scored = _score_forecasts(predictor, fitted.joined(new), new, lag, progressbar)
     return collect(new, scored, f"from a withheld table, each forecast {horizon} ahead", True)
 
 
@@ -146,13 +123,15 @@ def _future(
         raise ValueError("cross_validate('future') needs horizon=, such as 1 or '6h'.")
     lag, time = _lag(rows, horizon), rows.X[:, -1]
     times = np.unique(time)
+    # A fit to a single time would know nothing of any other.
+    first = times[:2].max() if refit and "ls_time" not in predictor.model.spec.priors else times[0]
     times = times[len(times) // 2 if refit else 0 :]
-    times = times[times - lag >= time.min()]
+    times = times[times - lag >= first]
     if not len(times):
         raise DataError(f"No row lies horizon={horizon!r} after another. Use a shorter horizon.")
     scheme, scored = f"each forecast {horizon} ahead", time >= times[0]
     if refit is None:
-        table = _score(predictor, predictor.posterior, rows.take(scored), lag, progressbar)
+        table = _score_forecasts(predictor, rows, rows.take(scored), lag, progressbar)
         return collect(rows.take(scored), table, scheme, False)
     parts = []
     stretches = np.array_split(times, min(_STRETCHES, len(times)))
@@ -160,79 +139,42 @@ def _future(
         for stretch in stretches:
             past = refit(rows.take(time <= stretch[0] - lag))
             fold = np.flatnonzero(np.isin(time, stretch))
-            field = _given(past, [rows.take(time <= stretch[-1])])
-            parts.append(_score(past, field, rows.take(fold), lag, False).set_axis(fold))
+            known = rows.take(time <= stretch[-1])
+            parts.append(_score_forecasts(past, known, rows.take(fold), lag, False).set_axis(fold))
             advance(1)
     return collect(rows.take(scored), pd.concat(parts).sort_index(), scheme, True)
 
 
-def _given(predictor: Predictor, tables: list[Observations]) -> Posterior:
-    """The field given other rows, with the parameters and the trend as they were fitted."""
-    model, fitted = predictor.model, predictor.posterior
-    columns = np.vstack([model.coefficients.columns(rows) for rows in tables])
-    if model.effects:
-        # A new place needs the weights that it gets as a target, which depend on the ranges.
-        central = predictor.varying[fitted.anchors.central]
-        effects = np.vstack([model.effects.columns(rows, central[1]) for rows in tables])
-        columns = np.hstack([columns, effects])
-    known, by_row = np.concatenate([_known(rows) for rows in tables]), tables[0].noise is not None
-
-    spread = np.vstack([rows.scale_design for rows in tables])
-
-    def terms(i: int) -> RowTerms | None:
-        values = predictor.terms[i]
-        return RowTerms(spread, values, known if by_row else 0.0) if values.size else None
-
-    def moved(draw: Draw, i: int) -> Draw:
-        return draw._replace(noise=predictor.white[i] + known) if by_row else draw
-
-    X = np.vstack([rows.X for rows in tables])
-    if isinstance(fitted, LatentPosterior):
-        y, design = (
-            np.concatenate([rows.y for rows in tables]),
-            np.vstack([r.design for r in tables]),
-        )
-        parts = [
-            (
-                predictor.measurement(predictor.noise(rows) + _known(rows), rows.recorded, rows),
-                len(rows),
-            )
-            for rows in tables
-        ]
-        whole, mean = Measurement.joined(parts), design @ model.coefficients.centre
-        return fitted.given(
-            model.spec.engine,
-            (X, y, columns[:, 1:]),
-            lambda i: Setting(fitted.setting(i).kernel, mean, whole.over(i), terms(i)),
-        )
-    plan, draws = lay_out(model.spec.engine, X, moved(fitted.plan.pilot, 0))[0], fitted.draws
-    return Posterior(
-        plan,
-        fitted.parameters,
-        lambda i: (moved(draws[i], i), columns),
-        fitted.transform,
-        fitted,
-        terms,
+def _score_new(predictor: Predictor, rows: Observations, progressbar: bool) -> pd.DataFrame:
+    """Predict each row from the fitted ones."""
+    posterior, query = predictor.posterior, predictor.query(rows)
+    field = posterior.in_chunks(
+        lambda some: np.array(posterior.predictive(query.take(some))), rows.X, progressbar
     )
+    return _score(predictor, rows, (field[0], field[1]))
 
 
-def _known(rows: Observations) -> np.ndarray:
-    return np.zeros(len(rows)) if rows.noise is None else rows.noise**2
-
-
-def _score(
-    predictor: Predictor, given: Posterior, rows: Observations, lag: float | None, progressbar: bool
+def _score_forecasts(
+    fitted: Predictor, known: Observations, rows: Observations, lag: float, progressbar: bool
 ) -> pd.DataFrame:
-    """Predict each row, from those at least `lag` earlier if it is given."""
-    measurement, noise = (
-        _measurement(predictor, rows),
-        predictor.noise(rows) + predicted_errors(rows),
+    """Predict each row from the `known` ones that are at least `lag` earlier."""
+    given = fitted
+    if known is not fitted.model.observations:
+        given = Predictor(fitted.model.given(known), fitted.dataset, fitted.count)
+    forecast, query = Forecast(fitted.posterior, given.posterior), given.query(rows)
+    field = given.posterior.in_chunks(
+        lambda some: np.array(forecast.predictive(query.take(some), rows.X[some, -1] - lag)),
+        rows.X,
+        progressbar,
     )
-    query = predictor.observing(predictor.query(rows), noise, measurement)
+    return _score(fitted, rows, (field[0], field[1]))
 
-    def krige(some: np.ndarray) -> np.ndarray:
-        found = given.predictive(query.take(some), None if lag is None else rows.X[some, -1] - lag)
-        return np.array([found.means, found.variances])
 
-    means, variances = given.in_chunks(krige, rows.X, progressbar)
-    return score_rows(rows, Predictive(means, variances, given.transform), measurement)
+def _score(predictor: Predictor, rows: Observations, field: Normals) -> pd.DataFrame:
+    """Each variable's rows, given the prediction of their `field`."""
+    parts = []
+    for one, (part, own) in zip(predictor.each(), in_turn(rows), strict=True):
+        if len(part):
+            normal = Predictive(field[0][:, own], field[1][:, own], one.transform)
+            parts.append(score_rows(part, *one.observing(normal, part)))
+    return pd.concat(parts, ignore_index=True)

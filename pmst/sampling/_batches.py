@@ -1,19 +1,16 @@
 """Run the sampler's tasks on all cores, count the likelihood's evaluations, and show progress."""
 
-import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
-
-import numpy as np
+from weakref import WeakSet
 
 from pmst._parallel import cores, limited, side_by_side
-from pmst.sampling._target import Evaluation
+from pmst.sampling._target import Evaluation, LogLikelihood
 
 Output = TypeVar("Output")
 
-# Starting workers takes about a third of this many seconds.
-_WORTH_WORKERS = 0.15
+# Starting workers takes about a third of this many milliseconds.
+_WORTH_WORKERS = 150
 
 
 class Batches:
@@ -25,7 +22,7 @@ class Batches:
     def __init__(self, advance: Callable[..., None], remote: Any = None) -> None:
         self.advance, self._remote, self.count = advance, remote, 0
         self.stalled = 0
-        self._seconds: WeakKeyDictionary[Any, float] = WeakKeyDictionary()
+        self._prepared = WeakSet[LogLikelihood]()
 
     def phase(self, label: str) -> None:
         """Name what comes next."""
@@ -44,19 +41,19 @@ class Batches:
         with limited(min(cores(), len(items))):
             return list(side_by_side(task, items))
 
-    def evaluate(
-        self, function: Callable[[np.ndarray], Evaluation], points: Any
-    ) -> list[Evaluation]:
+    def evaluate(self, function: LogLikelihood, points: Any) -> list[Evaluation]:
         """The function at each point."""
-        points, found = list(points), []
+        points = list(points)
         if self._remote and len(points) > 1:
-            points, found = [], self._remote(function, points)
-        # The first call is made here, so that the workers inherit what the engine prepares.
-        while points and self._seconds.get(function, 0) * len(points) < _WORTH_WORKERS:
-            started = time.perf_counter()
-            found += self.map(function, [points.pop(0)])
-            self._seconds[function] = time.perf_counter() - started
-        found += self.map(function, points)
+            found = self._remote(function, points)
+        else:
+            quick = function.milliseconds * len(points) < _WORTH_WORKERS
+            # The first call is made here, so that the workers inherit what the engine prepares.
+            here = len(points) if quick else int(function not in self._prepared)
+            with limited(1):
+                found = list(map(function, points[:here]))
+            found += self.map(function, points[here:])
+            self._prepared.add(function)
         self.spend(sum(one.cost for one in found))
         self.stalled += sum(one.stalled for one in found)
         return found

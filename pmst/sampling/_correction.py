@@ -1,18 +1,22 @@
 """Correct the log likelihood towards richer engines, and last towards the exact one."""
 
+import warnings
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
+import pymc as pm
 
 from pmst import _memory
-from pmst._errors import FitWarning, warn
+from pmst._errors import DataError, FitWarning, warn
 from pmst._parallel import cores, limited
 from pmst.engines import BYTES_A_PAIR, Engine, Exact, Panel
+from pmst.gp import Point
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode
-from pmst.sampling._difference import Difference, on_richer_engines
+from pmst.sampling._difference import Difference
+from pmst.sampling._emulator import Basis, Emulator, TrainingPoint
 from pmst.sampling._features import Features
-from pmst.sampling._regression import Basis, Fitted, Lesson
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
 
 # Pairs of evaluations: in a batch, before the difference counts as hard to learn, and in all.
@@ -20,17 +24,12 @@ _BATCH, _FAIR_TRIAL, _MOST = 12, 24, 60
 # What the richer engines still miss is small and smooth, so this many gradients show it.
 _FEW = 8
 # Errors in nats on fresh draws: at which to stop, to call it hard, to warn, and to give up at once.
-_GOOD, _HARD, _DOUBTFUL, _WILD = 0.2, 0.35, 0.6, 2.0
-# Beyond this many posterior sds, a correction would lead out of the region that it was learnt in.
-_FAR_APART = 10.0
-# With more rows of stand-ins, the richer engine would take several GB and the best part of an hour.
-_MOST_STAND_INS = 30_000
-# Within this many, the draws before a correction cover the posterior after it.
-_NEAR = 2.0
-# A fit is lowered far from where it learnt. Draws that lean on that wall average over 1/4 nat.
-_WALLED = 0.2
-# Its test says nothing of draws that lie this many of its points' sds from them.
-_BEYOND = 2.5
+_GOOD, _HARD, _DOUBTFUL, _HOPELESS = 0.2, 0.35, 0.6, 2.0
+# In posterior sds. Within the first, the draws before a correction cover the posterior after it.
+# Beyond the second, it would lead out of the region that it was learnt in.
+_NEAR, _FAR_APART = 2.0, 10.0
+# Draws have left a fit's points if it lowers them by so many nats, or lie so many sds from those.
+_MOST_DOUBT, _BEYOND = 0.2, 2.5
 
 
 class Correction:
@@ -42,17 +41,24 @@ class Correction:
 
     def __init__(self, target: Target, batches: Batches) -> None:
         self._target, self._batches = target, batches
-        large = (p for p in target.processes if p.stand_ins and len(p.points()) > _MOST_STAND_INS)
-        self._declined = [engine for process in large for engine in process.references()]
-        engines, graph = ([], None) if self._declined else on_richer_engines(target.costly)
-        self.richer = LogLikelihood(target.x, graph, richer=True) if engines else target.likelihood
+        self._routes = [process.plan().route for process in target.processes]
+        engines, self.richer = self._stage(0)
         # Free to bend, a fit to few points is in doubt between them, which narrows the posterior.
         self._first, self._last = Difference(engines), Difference([], bend=0.3)
-        self._last_is_due = any(
-            one.references(few=True) != one.references() for one in target.processes
-        )
-        self.fitted: Fitted | None = None
+        self._last_is_due = bool(engines) and any(len(r.references or ()) > 1 for r in self._routes)
+        self.fitted: Emulator | None = None
         self._apart = 0.0
+
+    def _stage(self, position: int) -> tuple[list[Engine], LogLikelihood]:
+        """The engines at this position among each route's references, and their likelihood."""
+        engines = [one.references[position] if one.references else None for one in self._routes]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)  # The first plan has warned already.
+                return list(filter(None, engines)), self._target.on(engines)
+        except DataError as error:
+            warn(f"The approximation is not fully corrected, and may be off. {error}", FitWarning)
+            return [], self._target.likelihood
 
     @property
     def engines(self) -> list[Engine]:
@@ -89,42 +95,43 @@ class Correction:
     def is_hard(self) -> bool:
         """Whether the engine in use is so far off that it is no help in learning the richer."""
         error, tried = self._first.error, len(self._first.pairs) >= _FAIR_TRIAL
-        # A wild correction leads the chains astray, and so would never get its fair trial.
-        return _WILD < error < np.inf or (tried and (error > _HARD or self._first.outrun))
+        # A hopeless correction leads the chains astray, and so would never get its fair trial.
+        return _HOPELESS < error < np.inf or (tried and (error > _HARD or self._first.outrun))
 
-    def reaches(self, x: np.ndarray, features: Features) -> bool:
-        """Whether these draws lie where it has learnt.
+    @property
+    def outrun(self) -> bool:
+        """Whether the last draws that it was shown lie beyond the first difference's points."""
+        return self._first.outrun
+
+    def follow(self, x: np.ndarray, features: Features) -> None:
+        """Note whether these draws lie where it has learnt. If not, it is no longer settled.
 
         A correction can draw the chains along a ridge, until its own doubt stops them. The
         surrogate's check cannot see that, since it takes the correction for true.
         """
         first, last = self._first, self._last
-        if len(x):
+        if len(x) and self.fitted:
             rows = features.rows(x[:: 1 + len(x) // 200])
-            first.outrun = first.doubt(rows) > _WALLED or first.distance(x) > _BEYOND
+            first.outrun = first.doubt(rows) > _MOST_DOUBT or first.distance(x) > _BEYOND
             # It is nearly linear, so distance does little harm. It is too costly to learn again.
-            last.outrun = last.doubt(rows) > _WALLED
-        return not first.outrun
+            last.outrun = last.doubt(rows) > _MOST_DOUBT
 
-    def takes_over(self, mode: Mode) -> bool:
-        """Put the richer engines in the target, if their mode is too far away to correct for."""
+    def is_too_far(self, mode: Mode) -> bool:
+        """Whether the richer engines' mode lies too far from this one to correct for."""
         if not self.engines or not mode.curved:
             return False
         (found,) = self._batches.evaluate(self.richer, [mode.x])
         slope = self._target.posterior(found)[1]
         self._apart = float(np.linalg.norm(slope @ mode.root)) if np.isfinite(found.value) else 0.0
-        if self._apart <= _FAR_APART:
-            return False
-        self.give_up()
-        return True
+        return self._apart > _FAR_APART
 
-    def give_up(self) -> list[Lesson]:
+    def skip_first(self) -> list[TrainingPoint]:
         """Put `richer` in the target, in place of the first difference. Return what it gave."""
         first, self._target.likelihood = self._first, self.richer
-        lessons = [lesson for _, lesson in first.pairs]
+        training = [point for _, point in first.pairs]
         first.pairs, first.fitted, first.error, self.fitted = [], None, 0.0, self._last.fitted
         first.outrun = False
-        return lessons
+        return training
 
     def learn(self, found: list[Evaluation], features: Features, root: np.ndarray) -> None:
         """Evaluate richer engines at some of these draws, at which the target's have been."""
@@ -153,10 +160,9 @@ class Correction:
     ) -> None:
         """Learn the last difference, at the first of these evaluations of the richer engines."""
         target, last = self._target, self._last
-        last.engines, graph = on_richer_engines(target.costly, few=True)
-        if last.engines == self._first.engines:
+        last.engines, richest = self._stage(-1)
+        if not last.engines:
             return
-        richest = LogLikelihood(target.x, graph)
         rows = max(len(process.points()) for process in target.processes)
         with limited(min(cores(), _memory.room_for(BYTES_A_PAIR * rows**2))):
             found = self._batches.map(richest, [one.x for one in rich[:_FEW]])
@@ -164,10 +170,10 @@ class Correction:
         last.add(rich[:_FEW], found, features.function)
         last.cross_validate(basis, root)
 
-    def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
+    def fit(self, basis: Basis, root: np.ndarray) -> Emulator | None:
         """Fit what has been learnt."""
         parts = [part for one in (self._first, self._last) if (part := one.fit(basis, root))]
-        self.fitted = reduce(Fitted.plus, parts) if parts else None
+        self.fitted = reduce(Emulator.plus, parts) if parts else None
         return self.fitted
 
     def at(self, values: np.ndarray) -> float:
@@ -190,14 +196,8 @@ class Correction:
 
     def warn_of_doubt(self) -> None:
         """Warn if the correction could not be learnt, or is too large to be the last word."""
-        if self._declined:
-            engine = self._declined[0]
-            warn(
-                "With this likelihood and so many rows the approximation is not corrected, so the "
-                "parameters may be off by many of their sds. Judge the maps by cross_validate. For "
-                f"a closer fit in three times as long, pass engine=pmst.engines.{engine!r}.",
-                FitWarning,
-            )
+        if caveat := next((route.caveat for route in self._routes if route.caveat), ""):
+            warn(caveat, FitWarning)
         elif self._apart > _FAR_APART and set(self.engines) != {Exact()}:
             engine = self.engines[0]
             cure = " For fixed stations, put the times on a regular clock and use engine='panel'."
@@ -215,6 +215,25 @@ class Correction:
                 f"engine=pmst.engines.{self.engines[0]!r}.",
                 FitWarning,
             )
+
+
+def likelihood_change(
+    model: pm.Model, points: Sequence[Point], before: Engine, after: Engine
+) -> np.ndarray:
+    """What one engine adds to another's log likelihood, at each of a posterior's draws."""
+    target = Target(model)
+    x = target.unconstrained(points)
+    sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
+    root = axes * np.sqrt(sizes.clip(1e-12))
+    features, some = Features(target, x.mean(axis=0), root), x[:: 1 + len(x) // 200]
+    some = some[in_opposite_pairs(some, root)[: max(_FAIR_TRIAL, 2 * len(root))]]
+    difference, batches = Difference([after]), Batches(lambda _: None)
+    own = target.processes[0].plan().engine
+    plain, rich = (target.on([None if engine == own else engine]) for engine in (before, after))
+    difference.add(batches.evaluate(plain, some), batches.evaluate(rich, some), features.function)
+    fitted = difference.fit(features.basis(x), root)
+    assert fitted
+    return np.array([fitted.best.at(row)[0] - row[0] for row in features.rows(x)])
 
 
 def in_opposite_pairs(x: np.ndarray, root: np.ndarray) -> list[int]:

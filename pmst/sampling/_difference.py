@@ -1,38 +1,12 @@
 """What one choice of engines adds to another's log likelihood, from evaluations of both."""
 
-import warnings
-from contextlib import suppress
-from typing import Any
-
 import numpy as np
 
-from pmst._errors import DataError, FitWarning
-from pmst._program import Program, cut
 from pmst.engines import Engine
-from pmst.gp import on_engine
 from pmst.sampling import _trend
+from pmst.sampling._emulator import Basis, Emulator, TrainingPoint
 from pmst.sampling._gradients import Differentiable
-from pmst.sampling._regression import Basis, Fitted, Lesson
-from pmst.sampling._target import Evaluation, densities
-
-
-def on_richer_engines(costly: Any, few: bool = False) -> tuple[list[Engine], Any]:
-    """The richer engines that there are, and the likelihood's graph with those in place.
-
-    If a `few` evaluations will do, they may be richer still.
-    """
-    engines = []
-    swaps = {}
-    for node in densities(costly):
-        process, (X,) = node.op.process, Program([], [node.inputs[3]])()
-        for engine in process.references(few, X):
-            # One that does not fit in memory is passed over. The first plan has warned already.
-            with suppress(DataError), warnings.catch_warnings():
-                warnings.simplefilter("ignore", FitWarning)
-                swaps[node.outputs[0]] = on_engine(node, engine, X)[0]
-                engines.append(engine)
-                break
-    return engines, cut([costly], swaps)[0]
+from pmst.sampling._target import Evaluation
 
 
 class Difference:
@@ -46,40 +20,39 @@ class Difference:
     def __init__(self, engines: list[Engine], bend: float = 1.0) -> None:
         self._bend = bend
         self.engines, self.error, self.pull, self.outrun = engines, np.inf, 0.0, False
-        self.fitted: Fitted | None = None
-        self.pairs: list[tuple[Evaluation, Lesson]] = []
+        self.fitted: Emulator | None = None
+        self.pairs: list[tuple[Evaluation, TrainingPoint]] = []
 
     def add(self, plain: list[Evaluation], rich: list[Evaluation], f: Differentiable) -> None:
         """Learn from both at the same points, which first test the last fit. f gives features."""
         found = zip(plain, rich, strict=True)
-        pairs = [(a, Lesson.of(b, f)) for a, b in found if np.isfinite(b.value)]
+        pairs = [(a, TrainingPoint.of(b, f)) for a, b in found if np.isfinite(b.value)]
         if self.fitted and len(pairs) > 2:
             self.error = float(np.std([_miss(self.fitted, _change(*p)) for p in pairs], ddof=1))
         self.pairs, self.outrun = self.pairs + pairs, False
 
-    def fit(self, basis: Basis, root: np.ndarray) -> Fitted | None:
+    def fit(self, basis: Basis, root: np.ndarray) -> Emulator | None:
         """Fit what has been learnt."""
-        lessons = [_change(*pair) for pair in self.pairs]
-        if lessons:
-            self.fitted = basis.fit(lessons, np.ones(len(lessons)), root, self._bend)
-            self.pull = float(np.linalg.norm(np.mean([a.truth.slope for a in lessons], 0) @ root))
+        training = [_change(*pair) for pair in self.pairs]
+        if training:
+            self.fitted = basis.fit(training, np.ones(len(training)), root, self._bend)
+            self.pull = float(np.linalg.norm(np.mean([a.truth.slope for a in training], 0) @ root))
         return self.fitted
 
     def cross_validate(self, basis: Basis, root: np.ndarray) -> None:
         """Set `error` without fresh points, by leaving out each pair in turn."""
-        lessons = [_change(*pair) for pair in self.pairs]
-        if len(lessons) > 1:
-            rests = [lessons[:i] + lessons[i + 1 :] for i in range(len(lessons))]
+        training = [_change(*pair) for pair in self.pairs]
+        if len(training) > 1:
+            rests = [training[:i] + training[i + 1 :] for i in range(len(training))]
             fits = [basis.fit(rest, np.ones(len(rest)), root, self._bend) for rest in rests]
             # For normal errors this is 0.7 sds, and the fit to all pairs gains about as much.
-            self.error = float(np.median(np.abs(list(map(_miss, fits, lessons)))))
+            self.error = float(np.median(np.abs(list(map(_miss, fits, training)))))
 
     def doubt(self, rows: np.ndarray) -> float:
         """By how many nats the fit is lowered, on average over these rows of values."""
         if not (fitted := self.fitted):
             return 0.0
-        best = Fitted(fitted.basis, *(part[:1] for part in fitted[1:]))
-        return float(np.mean([best.at(row)[0] - fitted.at(row)[0] for row in rows]))
+        return float(np.mean([fitted.best.at(row)[0] - fitted.at(row)[0] for row in rows]))
 
     def distance(self, x: np.ndarray) -> float:
         """How far these draws lie from its points (rms), in their sds, along the worst axis."""
@@ -97,10 +70,10 @@ class Difference:
         return _trend.interpolate(places, np.array(known), place(features))
 
 
-def _change(a: Evaluation, b: Lesson) -> Lesson:
+def _change(a: Evaluation, b: TrainingPoint) -> TrainingPoint:
     truth = a._replace(value=b.truth.value - a.value, slope=b.truth.slope - a.slope)
     return b._replace(truth=truth)
 
 
-def _miss(fitted: Fitted, change: Lesson) -> float:
+def _miss(fitted: Emulator, change: TrainingPoint) -> float:
     return change.prior + change.truth.value - fitted.at(change.values)[0]

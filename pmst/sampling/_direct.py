@@ -3,9 +3,9 @@
 import numpy as np
 
 from pmst.sampling import _trend
+from pmst.sampling._emulator import Emulator
 from pmst.sampling._method import Job, Method, Result, flat
 from pmst.sampling._nuts import Chains, Density, Draws
-from pmst.sampling._regression import Fitted
 
 # A run whose length was left open ends after about this many evaluations of an engine.
 _MOST_EVALUATIONS = 40_000
@@ -45,7 +45,7 @@ class Direct(Method):
                 raise KeyboardInterrupt
             if pilot["diverging"].any():
                 chains.slow_down()
-            job.is_corrected_at(x := flat(pilot["x"]))
+            job.correction.follow(x := flat(pilot["x"]), job.features)
             if job.correction.settled:
                 break
             if len(x):
@@ -60,7 +60,7 @@ class Direct(Method):
         if change := job.correction.fit(job.features.basis(x), self.chains.root):
             self._density = self._corrected(change)
 
-    def _corrected(self, change: Fitted) -> Density:
+    def _corrected(self, change: Emulator) -> Density:
         likelihood, features = self.job.target.likelihood, self.job.features.function
 
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:

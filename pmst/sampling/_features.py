@@ -10,8 +10,8 @@ from pytensor.graph.basic import Variable
 
 from pmst._program import Program
 from pmst.sampling._bands import bands
+from pmst.sampling._emulator import Basis
 from pmst.sampling._gradients import differentiable
-from pmst.sampling._regression import Basis
 from pmst.sampling._target import Target
 
 # Features are logarithms down to these shares of their size at the mode, and linear below,
@@ -31,7 +31,7 @@ class Features:
         logs = [pt.arcsinh(v / floor) for v, floor in zip(variances, floors, strict=True)]
         self.bands = sum(map(len, floors))
         parts = [target.cheap[None], *logs, _parameters(target, mode)]
-        self.function = differentiable(x, pt.concatenate(parts), mode)
+        self.function = differentiable(x, pt.concatenate(parts))
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         """The function's values at each point."""

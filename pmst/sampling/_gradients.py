@@ -1,6 +1,7 @@
 """Differentiate a graph in one vector: on a tape if that can take it, or else through PyTensor."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,15 +14,11 @@ from pmst.sampling._tape import Pull, Tape
 Differentiable = Callable[[np.ndarray], tuple[np.ndarray, Pull]]
 
 
-def differentiable(x: Variable, output: Variable, at: np.ndarray) -> Differentiable:
-    """`output` as a function of `x`. A tape must agree with the graph `at` one point."""
+def differentiable(x: Variable, output: Variable) -> Differentiable:
+    """`output` as a function of `x`."""
+    with suppress(NotImplementedError):
+        return Tape(x, output)
     values = Program([x], [output])
-    try:
-        tape = Tape(x, output)
-        if np.allclose(tape(at)[0], values(at)[0], rtol=1e-4, atol=1e-30, equal_nan=True):
-            return tape
-    except NotImplementedError:
-        pass
     weights = output.type()
     slope = Program([x, weights], [gradient((weights * output).sum(), x)])
 

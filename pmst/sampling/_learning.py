@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pmst.sampling._emulator import TrainingPoint
 from pmst.sampling._method import Job, Method, Result, flat
 from pmst.sampling._nuts import Chains, Draws
-from pmst.sampling._regression import Lesson
 from pmst.sampling._surrogate import Score, Surrogate
 from pmst.sampling._target import Evaluation
 
@@ -32,7 +32,7 @@ class Learning(Method):
         super().__init__(job, chains)
         self.score = Score(np.inf, 0.0)
         self._batch = max(_CHEAP_BATCH if job.target.is_small else _BATCH, 2 * len(job.mode.x))
-        self._lessons: list[Lesson] = []
+        self._training: list[TrainingPoint] = []
         self._surrogate: Surrogate
         self._closely = False
         self._last: Draws = {}
@@ -48,7 +48,7 @@ class Learning(Method):
             shares = np.minimum(np.linspace(0.1, 2, len(shocks)), 1)[:, None]
             way = mode.x + shares * (other.x - mode.x)
             self._learn(self._truth(way + 0.7 * shocks @ other.root.T))
-        if len(self._lessons) < size + 2:
+        if len(self._training) < size + 2:
             return None
         checks = 0
         for turn in range(_ROUNDS):
@@ -57,7 +57,8 @@ class Learning(Method):
             if ready or (turn == _ROUNDS - 1 and self.score.error < _LOST):
                 self._refit()
                 lot = self.lot(max(self.wanted, -(-_CHECKED // len(self.chains))))
-                if not job.is_corrected_at(flat(lot["x"])) and turn < _ROUNDS - 1:
+                job.correction.follow(flat(lot["x"]), job.features)
+                if job.correction.outrun and turn < _ROUNDS - 1:
                     continue
                 if result := self._attempt(lot):
                     return result
@@ -74,8 +75,8 @@ class Learning(Method):
 
     def _learn(self, found: list[Evaluation]) -> None:
         function = self.job.features.function
-        lessons = [Lesson.of(one, function) for one in found if np.isfinite(one.value)]
-        self._lessons += [one for one in lessons if np.isfinite(one.prior + one.jacobian.sum())]
+        training = [TrainingPoint.of(one, function) for one in found if np.isfinite(one.value)]
+        self._training += [one for one in training if np.isfinite(one.prior + one.jacobian.sum())]
 
     def _refit(self) -> None:
         job, chains = self.job, self.chains
@@ -84,7 +85,7 @@ class Learning(Method):
         # Where the formula alone has been tried, and was not enough.
         self._closely |= _GOOD < self.score.error < np.inf
         self._surrogate = Surrogate(
-            job.features, self._lessons, job.correction, chains.root, self._closely
+            job.features, self._training, job.correction, chains.root, self._closely
         )
 
     def _test(self, lot: Draws, count: int) -> list[Evaluation]:
@@ -109,9 +110,9 @@ class Learning(Method):
             job.batches.phase("Correcting the engine")
             job.correction.learn(found, job.features, self.chains.root)
         if job.correction.is_hard:
-            self._lessons = job.correction.give_up()
+            self._training = job.correction.skip_first()
             # So few would not hold a surrogate of many parameters in place.
-            known = {one.truth.x.tobytes() for one in self._lessons}
+            known = {one.truth.x.tobytes() for one in self._training}
             fresh = [one.x for one in found if one.x.tobytes() not in known]
             self._learn(self._truth(np.array(fresh[: max(0, 2 * len(job.mode.x) - len(known))])))
             self._batch, self.score = batch // 2, Score(_LOST, 0.0)

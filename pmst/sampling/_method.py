@@ -48,10 +48,6 @@ class Job:
         """Where the surrogate and the correction live."""
         return Features(self.target, self.mode.x, self.mode.root)
 
-    def is_corrected_at(self, x: np.ndarray) -> bool:
-        """Whether any correction reaches these draws. If it does not, it is no longer settled."""
-        return not self.correction.fitted or self.correction.reaches(x, self.features)
-
 
 class Result(NamedTuple):
     """The draws, and whether the run was `stopped` short."""

@@ -5,8 +5,8 @@ from scipy import special, stats
 
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode, climb
-from pmst.sampling._guide import Guide
 from pmst.sampling._target import Target
+from pmst.sampling._whittle import WhittleClimber
 
 # Starts that are tried, and those of them that are climbed from: at first, and in a further round.
 _TRIED, _CLIMBED = (24, 48), (5, 6)
@@ -27,20 +27,20 @@ class ModeSearch:
         self._target, self._batches, self._rng = target, batches, rng
         self.modes: list[Mode] = []
         self.widths = target.widths()
-        self._guide = Guide.of(target, self.widths)
+        self._whittle = WhittleClimber.of(target, self.widths)
 
     def run(self) -> list[Mode]:
         """The modes that matter."""
         target = self._target
-        target.guide(None)
+        target.move_pilot(None)
         if not np.isfinite(self._heights([target.start])[0]):
             target.refuse_start()
         starts = [target.start, *self._best(self._spread(_TRIED[0]), _CLIMBED[0])]
         # The engines are laid out for the first summit, and later climbs stop when they reach it.
         first, second = sorted(self._climbs(starts[:2]), key=lambda mode: -mode.logp)
-        if target.guide(first.x) and self._guide:
+        if target.move_pilot(first.x) and self._whittle:
             (first,) = self._climbs([first.x])
-        self.modes = [guided := self._settle(first)]
+        self.modes = [piloted := self._settle(first)]
         self._admit([second._replace(logp=self._heights([second.x])[0]), *self._climbs(starts[2:])])
         for _ in range(_FURTHER_ROUNDS if len(self.modes) > 1 else 0):
             best = self.modes[0]
@@ -48,7 +48,7 @@ class ModeSearch:
             self._admit(self._climbs(starts))
             if self.modes[0] is best:
                 break
-        if self.modes[0] is not guided and target.guide(self.modes[0].x):
+        if self.modes[0] is not piloted and target.move_pilot(self.modes[0].x):
             self.modes[0] = self._settle(self.modes[0])
         return self._weighty()
 
@@ -103,8 +103,8 @@ class ModeSearch:
 
     def _climbs(self, starts: list[np.ndarray]) -> list[Mode]:
         def one(x: np.ndarray) -> tuple[Mode, int]:
-            if self._guide:
-                return self._guide.climb(x, tuple(self.modes))
+            if self._whittle:
+                return self._whittle.climb(x, tuple(self.modes))
             return climb(self._target, x, np.diag(self.widths), tuple(self.modes))
 
         ends = self._batches.map(one, starts)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from pmst._jit import compiled
-from pmst.sampling._regression import Fitted, Lesson
+from pmst.sampling._emulator import Emulator, TrainingPoint
 
-# A formula that misses its own lessons by fewer nats needs no help.
+# A formula that misses its own training points by fewer nats needs no help.
 _CLOSE = 0.06
 # The range of the Gaussian kernel, in posterior sds; and the noise, as a share of the errors.
 _RANGE, _NOISE = 4.5, 0.01
@@ -26,21 +26,21 @@ class Remainder(NamedTuple):
 
     @classmethod
     def of(
-        cls, fitted: Fitted, lessons: list[Lesson], weights: np.ndarray, root: np.ndarray
+        cls, fitted: Emulator, training: list[TrainingPoint], weights: np.ndarray, root: np.ndarray
     ) -> "Remainder | None":
-        """From the latest lessons. The columns of `root` are the directions of the slopes."""
+        """From the latest training points. The slopes are along the columns of `root`."""
         size, basis = len(root), fitted.basis
-        count = min(len(lessons), _MOST_EQUATIONS // (size + 1))
-        lessons, weights, misses = lessons[-count:], weights[-count:], np.empty((count, size + 1))
-        for miss, one in zip(misses, lessons, strict=True):
+        count = min(len(training), _MOST_EQUATIONS // (size + 1))
+        training, weights, misses = training[-count:], weights[-count:], np.empty((count, size + 1))
+        for miss, one in zip(misses, training, strict=True):
             value, slope = fitted.at(one.values)
             miss[0] = one.prior + one.truth.value - value
             miss[1:] = (one.truth.slope - slope[1:] @ one.jacobian) @ root
         if np.sqrt(np.mean((weights * misses[:, 0]) ** 2)) < _CLOSE:
             return None
         project = basis.project / _RANGE
-        centres = (np.array([one.features for one in lessons]) - basis.centre) @ project
-        ways = (np.array([one.jacobian for one in lessons]) @ root).mT @ project
+        centres = (np.array([one.features for one in training]) - basis.centre) @ project
+        ways = (np.array([one.jacobian for one in training]) @ root).mT @ project
         matrix = _covariance(centres, ways)
         matrix.flat[:: len(matrix) + 1] += np.repeat((_NOISE / weights**2) ** 2, size + 1)
         shares = linalg.cho_solve(linalg.cho_factor(matrix), misses.ravel()).reshape(misses.shape)

@@ -12,7 +12,6 @@ from pmst import _parallel
 from pmst._compat import inference_data
 from pmst._errors import FitWarning, warn
 from pmst._progress import progress
-from pmst.cov import marks_of
 from pmst.gp import STALLED, data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
@@ -97,7 +96,7 @@ def sample(
         By default the model of the context.
     method : {"auto", "direct", "surrogate"}
         ``"direct"`` runs NUTS on the true density. ``"auto"`` takes the surrogate where that is
-        quicker: for a `pmst.gp.Marginal` in a model with up to 40 parameters.
+        quicker: for a `pmst.gp.Marginal` in a model with up to 64 parameters.
     cores : int, optional
         How many to use. All by default.
 
@@ -126,12 +125,14 @@ def run(
     bar = progress("Finding the mode", None, options.progressbar)
     with _parallel.limited(options.cores), bar as advance:
         target = Target(model, rng)
-        batches = Batches(advance, None if client is None else Cluster(client, target))
+        batches = Batches(advance, None if client is None else Cluster(client))
         search = ModeSearch(target, batches, rng)
         modes = search.run()
         tune = _TUNING if options.tune is None else options.tune
         correction = Correction(target, batches)
-        modes = search.again() if correction.takes_over(modes[0]) else modes
+        if correction.is_too_far(modes[0]):
+            correction.skip_first()
+            modes = search.again()
         # Far from the posterior, where the search has been, it does not matter.
         batches.stalled = 0
         job = Job(target, modes, batches, correction, trend, options.draws, tune, rng)
@@ -193,9 +194,8 @@ def _suits_a_surrogate(job: Job, method: str) -> bool:
     target = job.target
     if method != "auto" or not target.processes:
         return method == "surrogate" and bool(target.processes)
-    # So few rows leave many variables' parameters too vague for a surrogate to learn.
-    several = any(marks_of(process.cov) for process in target.processes)
-    if several and target.is_small and len(target.start) > _MOST_IF_SMALL:
+    # So few rows leave so many parameters too vague for a surrogate to learn.
+    if target.is_small and len(target.start) > _MOST_IF_SMALL:
         return False
     # Features that are not on a tape cost about as much as a small engine does.
     return len(target.start) <= MOST_PARAMETERS and (

@@ -1,4 +1,4 @@
-"""A stand-in for the log likelihood, which learns from the truth at its own draws."""
+"""An emulator of the log likelihood, which learns from the truth at its own draws."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from pmst.sampling import _trend
 from pmst.sampling._correction import Correction
+from pmst.sampling._emulator import Basis, TrainingPoint
 from pmst.sampling._features import Features
 from pmst.sampling._nuts import Density
-from pmst.sampling._regression import Basis, Lesson
 from pmst.sampling._remainder import Remainder
 from pmst.sampling._target import Evaluation
 
@@ -35,31 +35,31 @@ class Score(NamedTuple):
 
 
 class Surrogate:
-    """The log posterior, with a fit to the `lessons` for its likelihood, and the `correction`.
+    """The log posterior, with a likelihood from the `training` points and the `correction`.
 
-    `root` gives the posterior's size in each direction. To follow the lessons `closely` takes a
+    `root` gives the posterior's size in each direction. To follow the points `closely` takes a
     little longer.
     """
 
     def __init__(
         self,
         features: Features,
-        lessons: list[Lesson],
+        training: list[TrainingPoint],
         correction: Correction,
         root: np.ndarray,
         closely: bool = False,
     ) -> None:
         self._features, self._correction = features, correction
-        logp = np.array([one.prior + one.truth.value for one in lessons])
+        logp = np.array([one.prior + one.truth.value for one in training])
         # Usual draws lie about half a nat a parameter below the top. Far lower ones count for less.
         weights = 1 / (1 + (np.maximum(logp.max() - logp - len(root), 0) / 4) ** 1.5)
-        rows = np.array([one.features for one in lessons])
+        rows = np.array([one.features for one in training])
         self._basis = basis = Basis(rows, weights**2, features.bands, len(root))
-        formula = basis.fit(lessons, weights, root)
-        self._remainder = Remainder.of(formula, lessons, weights, root) if closely else None
+        formula = basis.fit(training, weights, root)
+        self._remainder = Remainder.of(formula, training, weights, root) if closely else None
         self._fitted = formula.plus(correction.fit(basis, root))
-        self._near = [one for one, weight in zip(lessons, weights, strict=True) if weight > 0.3]
-        # The lessons surround the mode, so nothing can be much higher than they are.
+        self._near = [one for one, weight in zip(training, weights, strict=True) if weight > 0.3]
+        # The training points surround the mode, so nothing can be much higher than they are.
         self._top = (
             max(self._truth(one.truth, one.values) for one in self._near) + 1 + len(root) / 4
         )

@@ -26,7 +26,6 @@ EXP, LOG, LOG1P, SQRT, SIN, COS, ERF, ASINH, SIGMOID, SOFTPLUS = range(9, 19)
 # Ops that only move their inputs' entries about. Their integer inputs say how.
 _MOVES = {"DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "Alloc"}
 _MOVES |= {"SpecifyShape", "Join", "ScalarFromTensor", "TensorFromScalar", "ViewOp"}
-_MOVES |= {"_ShapedLike"}
 
 
 class Tape:

@@ -15,12 +15,20 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
 from pmst._program import Program, cut, lowered, plain, with_dims
-from pmst.gp import LogDensity, Process, initial_values, prior_width
+from pmst.engines import Engine
+from pmst.gp import (
+    LogDensity,
+    Point,
+    Process,
+    covariance_table,
+    function_of,
+    initial_values,
+    prior_width,
+)
 from pmst.sampling._gradients import differentiable, gradient, mended
 
-_FEW_ROWS = 400
-#: A stand-in for the likelihood has too much to learn beyond this many.
-MOST_PARAMETERS = 40
+#: A surrogate has too much to learn beyond this many.
+MOST_PARAMETERS = 64
 # The entries of a long vector, such as a latent field, are taken to be like its first ones.
 _MEASURED = 20
 
@@ -47,15 +55,12 @@ def densities(graph: Variable) -> list[Apply]:
 
 
 class LogLikelihood:
-    """The terms of a model that call an engine, as the engines are laid out now.
+    """The terms of a model that call an engine, as the engines are laid out now."""
 
-    `richer` says that they have been swapped for those that a posterior is corrected towards.
-    """
-
-    def __init__(
-        self, x: Variable, total: Variable, slope: Variable | None = None, richer: bool = False
-    ) -> None:
-        nodes, self.richer = densities(total), richer
+    def __init__(self, x: Variable, total: Variable, slope: Variable | None = None) -> None:
+        nodes, self.graph = densities(total), (x, total)
+        #: About what one evaluation takes.
+        self.milliseconds = sum(node.op.process.plan().route.milliseconds for node in nodes)
         gram = nodes[0].outputs[-1] if nodes else np.zeros((1, 1))
         # Any process that has stalled must show.
         gram = sum((0 * node.outputs[-1].sum() for node in nodes[1:]), gram)
@@ -91,7 +96,7 @@ class Target:
         values = initial_values(model, transformed=True, rng=rng)
         self.start = np.concatenate([value.ravel() for value in values]).astype(float)
         self.x = pt.tensor("x", dtype="float64", shape=self.start.shape)
-        self._parts = {}
+        self._parts, self._named = {}, dict[Variable, Variable]()
         self.owners: list[Variable] = []
         for rv, value in zip(model.free_RVs, values, strict=True):
             first, v = len(self.owners), model.rvs_to_values[rv]
@@ -111,7 +116,7 @@ class Target:
         # PyMC's own stable forms. Without a compiler, since folding constants would call it.
         with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
             self.cheap = rewrite_pregrad(cut([cheap], {self.x: self.x})[0])
-        self._prior = differentiable(self.x, self.cheap[None], self.start)
+        self._prior = differentiable(self.x, self.cheap[None])
         self._slope = gradient(self.costly, self.x)
         self.likelihood = LogLikelihood(self.x, self.costly, self._slope)
         reported = [*model.free_RVs, *model.deterministics]
@@ -123,7 +128,7 @@ class Target:
     @property
     def is_small(self) -> bool:
         """Whether the likelihood costs a few milliseconds at most."""
-        return sum(len(process.points()) for process in self.processes) <= _FEW_ROWS
+        return all(process.plan().route.cheap for process in self.processes)
 
     @property
     def iterates(self) -> bool:
@@ -132,6 +137,34 @@ class Target:
 
     def _in_x(self, outputs: Sequence[Variable]) -> list[Variable]:
         return lowered(cut([plain(v) for v in outputs], self._parts))
+
+    def in_x(self, process: Process, graph: Any) -> Variable:
+        """A graph in a process's own variables, of which this model may hold copies."""
+        graph, named = plain(graph), set(process.named)
+        used = [v for v in ancestors([graph], blockers=named) if v in named]
+        if new := [v for v in used if v not in self._named]:
+            found = self._in_x(self.model.replace_rvs_by_values([self.model[v.name] for v in new]))
+            self._named.update(zip(new, map(with_dims, found, new), strict=True))
+        return lowered(cut([graph], self._named))[0]
+
+    def on(self, engines: Sequence[Engine | None]) -> LogLikelihood:
+        """The likelihood with another engine for some processes, laid out for the same pilot."""
+        swaps = {}
+        for node, engine in zip(densities(self.costly), engines, strict=True):
+            if engine:
+                process, (X,) = node.op.process.on(engine), Program([], [node.inputs[3]])()
+                table = self.in_x(process, covariance_table(process, X))
+                swaps[node.outputs[0]] = LogDensity(process, node.op.fixed)(
+                    table, *node.inputs[1:]
+                )[0]
+        return LogLikelihood(self.x, cut([self.costly], swaps)[0]) if swaps else self.likelihood
+
+    def unconstrained(self, points: Sequence[Point]) -> np.ndarray:
+        """The x of each point."""
+        pairs = ((rv, self.model.rvs_to_transforms[rv]) for rv in self.model.free_RVs)
+        values = [way.forward(rv, *rv.owner.inputs) if way else rv for rv, way in pairs]
+        at = function_of(self.model.basic_RVs, [value.ravel() for value in values])
+        return np.array([np.concatenate(at(point)) for point in points])
 
     def widths(self) -> np.ndarray:
         """Each coordinate's prior sd, roughly. Logarithms and logits have no unit, and get 1."""
@@ -177,11 +210,11 @@ class Target:
         """The model's variables, on their own scales."""
         return dict(zip(self._names, self._report(x), strict=True))
 
-    def guide(self, x: np.ndarray | None) -> bool:
+    def move_pilot(self, x: np.ndarray | None) -> bool:
         """Lay the engines out for a point, or their start. Return whether any is approximate."""
         approximate = [p for p in self.processes if p.follows_pilot]
         for process in approximate:
-            process.guide(process.start if x is None else self.pilot(process, x))
+            process.move_pilot(process.start if x is None else self.pilot(process, x))
         if approximate:
             self.likelihood = LogLikelihood(self.x, self.costly, self._slope)
         return bool(approximate)

@@ -157,7 +157,7 @@ def _evaluate(code: str, state: dict[str, Any], scope: Scope) -> Categories | Co
 def _products(
     terms: list[list[str]], codes: list[str], named: set[str]
 ) -> list[list[tuple[str, bool]]]:
-    """Ask formulaic, on a stand-in table, which factors must lose a level to keep full rank."""
+    """Ask formulaic, on a made-up table, which factors must lose a level to keep full rank."""
     if not named:
         return [[(code, False) for code in term] for term in terms]
     alias = {code: f"f{i}" for i, code in enumerate(codes)}

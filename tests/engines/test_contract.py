@@ -5,17 +5,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmst.engines import Exact, Panel, Vecchia
+from pmst.engines import Exact, LowRank, Panel, RowSequence, Vecchia
 from pmst.engines._contract import Draw, SingularError
 from pmst.engines._holdout import by_kriging, each_left_out, stacked
 from tests import brute
 
-RICHEST = [Exact(), Panel(lags=100), Vecchia(neighbors=100)]
-POOR = [Exact(), Panel(lags=2, windows=3), Vecchia(neighbors=6)]
+RICHEST = [Exact(), Panel(lags=100), Panel(20, 0, 500), Vecchia(neighbors=100)]
+POOR = [Exact(), Panel(lags=2, windows=3), Panel(2, 3, 8), Vecchia(neighbors=6)]
+KERNELS = brute.KERNELS | {"levels": brute.Kernel(brute.levels)}
 
 
 def name(engine):
-    return engine.name
+    return "stencils" if on_stencils(engine) else engine.name
+
+
+def on_stencils(engine):
+    return isinstance(engine, Panel) and bool(engine.neighbors)
 
 
 class Case:
@@ -23,7 +28,7 @@ class Case:
         rng = np.random.default_rng(seed)
         self.X = brute.network(stations, steps, gaps, seed)
         n = len(self.X)
-        self.kernel = brute.KERNELS[kernel]
+        self.kernel = KERNELS[kernel]
         self.draw = Draw(self.kernel, rng.uniform(0.05, 0.3, n) if by_row else np.array(0.1))
         self.K = brute.matrix(self.kernel, self.X, self.draw.noise)
         self.y = np.linalg.cholesky(self.K) @ rng.normal(size=n)
@@ -38,13 +43,23 @@ class Case:
 @pytest.fixture(
     params=[
         (kernel, gaps, by_row)
-        for kernel in brute.KERNELS
+        for kernel in KERNELS
         for gaps, by_row in [(0, False), (0.15, False), (0.15, True)]
     ],
     ids=str,
 )
-def case(request):
-    return Case(*request.param)
+def case(request, engine):
+    kernel, gaps, by_row = request.param
+    return Case(kernel, gaps, by_row and not on_stencils(engine))
+
+
+@pytest.fixture(
+    params=[("lagrangian", 0, False), ("levels", 0.15, False), ("lagrangian", 0.15, True)], ids=str
+)
+def long_case(request, engine):
+    """Stencils refuse noise that differs by row, and so get the same for all."""
+    kernel, gaps, by_row = request.param
+    return lambda steps: Case(kernel, gaps, by_row and not on_stencils(engine), steps=steps)
 
 
 @pytest.mark.parametrize("engine", RICHEST, ids=name)
@@ -89,8 +104,28 @@ class TestRichest:
             np.testing.assert_allclose(error[0, fold], case.y[fold] - mean, atol=1e-7)
             np.testing.assert_allclose(variance[0, fold], cov.diagonal(), atol=1e-7)
 
+    def test_each_row_is_kriged_from_those_before_it(self, engine, case):
+        sequence = RowSequence(case.plan(engine))
+        kriged, variance = sequence.krige(case.draw, case.R)
+        assert (np.diff(case.X[sequence.order, -1]) >= 0).all()
+        for count, row in enumerate(sequence.order[:40]):
+            mean, cov = brute.conditional(case.K, case.R, sequence.order[:count], [row])
+            np.testing.assert_allclose(kriged[row], mean[0], atol=1e-8)
+            noise = case.draw.take(row).noise
+            assert variance[row] + noise == pytest.approx(cov[0, 0], abs=1e-8)
+
+    def test_effects_of_any_rank_add_their_covariance(self, engine, case):
+        plan, B = case.plan(engine), np.outer([1, -2], [1, -2])
+        solution = LowRank(plan.solve_at(case.draw, plan.prepare(case.R)), B, lambda *both: both)
+        Q = np.linalg.inv(K := case.K + case.H @ B @ case.H.T)
+        assert solution.trend.log_density(len(K)) == pytest.approx(brute.log_density(K, case.y))
+        np.testing.assert_allclose(solution.precision_diagonal(), Q.diagonal(), rtol=1e-7)
+        score = case.H.T @ Q @ case.y
+        expected = (np.outer(score, score) - case.H.T @ Q @ case.H) / 2
+        np.testing.assert_allclose(solution.gradient(np.ones((1, 1)))[0][1], expected, atol=1e-7)
+
     def test_simulations_have_the_model_covariance(self, engine):
-        case, rng = Case(by_row=True, stations=3, steps=4), np.random.default_rng(0)
+        case, rng = Case("levels", 0.15, not on_stencils(engine), 3, 4), np.random.default_rng(0)
         plan = case.plan(engine)
         table = plan.table(case.kernel)
         draws = np.array([plan.simulate(table, case.draw.noise, rng) for _ in range(1000)])
@@ -106,10 +141,9 @@ class TestRichest:
 
 
 @pytest.mark.parametrize("engine", POOR, ids=name)
-@pytest.mark.parametrize(("gaps", "by_row"), [(0, False), (0.15, False), (0.15, True)])
 class TestApproximate:
-    def test_gradients_match_finite_differences(self, engine, gaps, by_row):
-        case, rng = Case(gaps=gaps, by_row=by_row, steps=40), np.random.default_rng(1)
+    def test_gradients_match_finite_differences(self, engine, long_case):
+        case, rng = long_case(40), np.random.default_rng(1)
         plan = case.plan(engine)
         start = [plan.table(case.kernel), case.draw.noise, case.R]
 
@@ -119,7 +153,7 @@ class TestApproximate:
         solution = solve(*start)
         mix = solution.trend.combination
         residual = np.pad(-solution.precision_times(mix[:, :1]), [(0, 0), (0, 2)])
-        for i, gradient in enumerate([*solution.gradient(mix), residual]):
+        for i, gradient in enumerate([*solution.gradient(mix @ mix.T), residual]):
             step = 1e-6 * rng.normal(size=start[i].shape) * ([1, 0, 0] if i == 2 else 1)
             up, down = (
                 solve(*start[:i], start[i] + s, *start[i + 1 :]).trend.log_density(len(case.X))
@@ -127,22 +161,22 @@ class TestApproximate:
             )
             assert (gradient * step).sum() == pytest.approx((up - down) / 2, rel=1e-5)
 
-    def test_the_density_integrates_to_one(self, engine, gaps, by_row):
-        case = Case(gaps=gaps, by_row=by_row, steps=25)
+    def test_the_density_integrates_to_one(self, engine, long_case):
+        case = long_case(25)
         plan = case.plan(engine)
         solution = plan.solve_at(case.draw, plan.prepare(np.eye(len(case.X))))
         assert np.linalg.slogdet(solution.gram)[1] == pytest.approx(-solution.logdet, abs=1e-8)
 
-    def test_row_order_changes_nothing(self, engine, gaps, by_row):
-        case = Case(gaps=gaps, by_row=by_row, steps=40)
+    def test_row_order_changes_nothing(self, engine, long_case):
+        case = long_case(40)
         grams = []
         for rows in (np.arange(len(case.X)), np.argsort(case.y)):
             plan = engine._plan(case.X[rows], case.draw.take(rows))
             grams.append(plan.solve_at(case.draw.take(rows), plan.prepare(case.R[rows])).gram)
         np.testing.assert_allclose(*grams, rtol=1e-9)
 
-    def test_a_forecast_never_sees_later_rows(self, engine, gaps, by_row):
-        case = Case(gaps=gaps, by_row=by_row, steps=40)
+    def test_a_forecast_never_sees_later_rows(self, engine, long_case):
+        case = long_case(40)
         krige = case.plan(engine).kriging(case.X, case.X[:, -1] - 1)
         changed = case.R + 100 * (case.X[:, -1:] >= 30)
         early = case.X[:, -1] <= 30
@@ -167,6 +201,6 @@ def test_the_panel_gradient_of_a_few_steps_at_many_stations_is_the_exact_engines
     for engine in (Exact(), Panel(lags=3)):
         plan = case.plan(engine)
         solution = plan.solve_at(case.draw, plan.prepare(case.R))
-        table, noise = solution.gradient(solution.trend.combination)
+        table, noise = solution.gradient(solution.trend.square)
         slopes.append([np.vdot(table, plan.table(other)), noise])
     np.testing.assert_allclose(*slopes, rtol=1e-8)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from pmst.engines import Draw, Exact, ExactMeans, Panel, Vecchia, _exact_means
+import pmst
+from pmst.engines import Draw, Exact, ExactMeans, Panel, Vecchia, _exact_means, lay_out
 from tests import brute
 
 
@@ -32,7 +33,7 @@ def test_a_poor_engine_ends_with_the_exact_means(kernel, engine, by_row):
     places = np.vstack([np.unique(X[:, :2], axis=0), [[90, 200], [-300, 700]]])
     targets = np.array([[*place, t] for place in places for t in (-5, 3, 30, 59, 60, 75)])
     exact = draw.kernel.between(targets, X) @ np.linalg.solve(K, y)
-    local, found = means(engine._plan(X, draw), draw, y, targets)
+    local, found = means(lay_out(engine, X, draw), draw, y, targets)
     assert np.abs(found - exact).max() < 0.2 * np.abs(local - exact).max()
     np.testing.assert_allclose(found, exact, atol=0.005)
 
@@ -44,7 +45,7 @@ def test_the_trend_ends_as_the_exact_one_too(engine, prior_sd):
     targets = X[-30:] + np.array([5, 0, 10])
     D, new = (prior_sd * np.c_[np.ones(len(A)), np.sin(A[:, 2] / 3)] for A in (X, targets))
     exact = (draw.kernel.between(targets, X) + new @ D.T) @ np.linalg.solve(K + D @ D.T, y)
-    plan, R = engine._plan(X, draw), np.c_[y, D]
+    plan, R = lay_out(engine, X, draw), np.c_[y, D]
     krige, trend = plan.kriging(targets), plan.solve_at(draw, plan.prepare(R)).trend
     local = trend.predict(*krige(draw, R), new)[0]
     assert np.abs(local - exact).max() > 0.02
@@ -55,7 +56,7 @@ def test_the_trend_ends_as_the_exact_one_too(engine, prior_sd):
 
 def test_targets_off_the_clock_gain_too_and_do_not_change_the_others():
     X, draw, K, y = simulated("product_sum")
-    plan, on = Panel(1, 1)._plan(X, draw), X[:40]
+    plan, on = lay_out(Panel(1, 1), X, draw), X[:40]
     off = np.vstack([on + np.array([0, 0, 0.3]), on + np.array([0, 0, 500])])
     exact = draw.kernel.between(off, X) @ np.linalg.solve(K, y)
     local, found = means(plan, draw, y, np.vstack([off, on]))
@@ -67,10 +68,11 @@ def test_targets_off_the_clock_gain_too_and_do_not_change_the_others():
 def test_nothing_is_added_where_it_is_needless_or_cannot_be_trusted(monkeypatch):
     X, draw, _, y = simulated("gneiting")
     shaken = X + np.random.default_rng(0).normal(0, 0.1, X.shape)
-    assert ExactMeans.of(Exact()._plan(X, draw), draw, y[:, None]) is None
-    assert ExactMeans.of(Vecchia(5)._plan(shaken, draw), draw, y[:, None]) is None
+    assert ExactMeans.of(lay_out(Exact(), X, draw), draw, y[:, None]) is None
+    assert ExactMeans.of(lay_out(Vecchia(5), shaken, draw), draw, y[:, None]) is None
     monkeypatch.setattr(_exact_means, "_ITERATIONS", 1)
-    assert ExactMeans.of(Vecchia(5)._plan(X, draw), draw, y[:, None]) is None
+    with pytest.warns(pmst.FitWarning, match="means come from neighbours"):
+        assert ExactMeans.of(lay_out(Vecchia(5), X, draw), draw, y[:, None]) is None
 
 
 def test_no_transform_of_scipy_starts_the_threads_that_a_fork_can_deadlock_in():
@@ -83,4 +85,4 @@ def test_no_transform_of_scipy_starts_the_threads_that_a_fork_can_deadlock_in():
 
     X, draw, _, y = simulated("gneiting")
     with scipy.fft.set_backend(Refusing, only=True):
-        assert ExactMeans.of(Panel(1, 1)._plan(X, draw), draw, y[:, None])
+        assert ExactMeans.of(lay_out(Panel(1, 1), X, draw), draw, y[:, None])

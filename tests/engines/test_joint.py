@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pmst.engines import Conditioning, Draw, Exact, Ordering, _joint
+from pmst.engines import Conditioning, Draw, Exact, Ordering, Route, lay_out
 from pmst.engines._fields import Field, FieldLayout, series
 from tests import brute
 
@@ -31,11 +31,6 @@ KERNELS = brute.KERNELS | {
     "rough": brute.Kernel(lambda space, u: weather(space, u, 0.4, 0.4), True),
     "weekly": brute.Kernel(weekly, True, (7.0,)),
 }
-
-
-@pytest.fixture(autouse=True)
-def _large_data_route(monkeypatch):
-    monkeypatch.setattr(_joint, "DENSE", 0)
 
 
 def cells(side, times):
@@ -64,7 +59,7 @@ def compare(kernel, X, targets, noise=0.05, count=6000, shift=0.05):
     kernel, weights, rng = KERNELS[kernel], sums(targets), np.random.default_rng(0)
     draw = Draw(kernel, np.asarray(noise))
     solved, sds = exact(kernel, X, noise, targets, weights)
-    whole = Conditioning(SimpleNamespace(X=X, exact=False), draw, targets)
+    whole = Conditioning(SimpleNamespace(X=X, exact=False, route=Route(dense=0)), draw, targets)
     field, none = whole.at(draw), np.zeros((len(whole.rows), 200))
     assert not whole.dense
     errors = np.hstack([weights.T @ field.draw(none, rng) for _ in range(count // 200)])
@@ -126,7 +121,9 @@ def test_far_times_that_are_left_out_widen_no_sum():
 def test_draws_pass_through_rows_without_noise():
     X, draw = brute.network(6, 10, 0.1), Draw(KERNELS["weather"], np.zeros(()))
     y, rng = np.cos(X.sum(axis=1, keepdims=True)), np.random.default_rng(0)
-    field = Conditioning(Exact()._plan(X, draw), draw, np.vstack([X, X + 1])).at(draw)
+    field = Conditioning(lay_out(Route(Exact(), dense=0), X, draw), draw, np.vstack([X, X + 1])).at(
+        draw
+    )
     found = field.draw(y.repeat(50, axis=1), rng)
     assert abs(found[: len(X)] - y).max() < 1e-3 < 0.2 < found[len(X) :].std(axis=1).min()
 

@@ -29,7 +29,7 @@ def test_gradients_match_finite_differences(room, monkeypatch):
     monkeypatch.setattr("pmst.engines._neighbours.sets._MOST_KEPT", room)
     plan, rng = Vecchia(5)._plan(X, DRAW), np.random.default_rng(1)
     table, solution = plan.table(DRAW.kernel), plan.solve_at(DRAW, plan.prepare(DATA))
-    by_table, by_noise = solution.gradient(solution.trend.combination)
+    by_table, by_noise = solution.gradient(solution.trend.square)
     step = 1e-6 * rng.normal(size=table.shape)
     change = density(plan, table + step) - density(plan, table - step)
     assert np.vdot(by_table, step) == pytest.approx(change / 2, rel=1e-5)

@@ -60,7 +60,7 @@ def test_the_gradient_in_the_nodes_matches_finite_differences(plan):
     step = 1e-7 * np.random.default_rng(1).normal(size=table.shape)
     up, down = (plan.solve(table + s, PILOT.noise, data).trend for s in (step, -step))
     change = up.log_density(len(X)) - down.log_density(len(X))
-    slope = solution.gradient(solution.trend.combination)[0]
+    slope = solution.gradient(solution.trend.square)[0]
     assert np.vdot(slope, step) == pytest.approx(change / 2, rel=1e-5)
 
 

@@ -1,4 +1,4 @@
-"""The panel engine on stencils: against brute force with every term, and its gradient with few."""
+"""What is particular to stencils. They pass the contract of all engines too."""
 
 import numpy as np
 import pytest
@@ -6,81 +6,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pmst
-from pmst.engines import Draw, Panel, each_left_out, stacked
+from pmst.engines import Draw, Panel, Route, lay_out
 from tests import brute, known
 
-
-def levels(space, u):
-    """Weather that soon fades, on a pattern and offsets that last."""
-    h = brute.norm(space)
-    return brute.lagrangian(space, u) * np.exp(-abs(u)) + np.exp(-h / 150) + 0.3 * (h == 0)
-
-
-KERNELS = {"levels": brute.Kernel(levels), "lagrangian": brute.KERNELS["lagrangian"]}
+KERNELS = {"levels": brute.Kernel(brute.levels), "lagrangian": brute.KERNELS["lagrangian"]}
 
 
 def setting(kernel, engine, stations, steps, gaps, seed=0):
     X, draw = brute.network(stations, steps, gaps, seed), Draw(KERNELS[kernel], np.array(0.1))
     R = np.random.default_rng(seed).normal(size=(len(X), 3))
-    return engine._plan(X, draw), draw, R, brute.matrix(draw.kernel, X, draw.noise)
-
-
-@given(st.sampled_from(list(KERNELS)), st.integers(1, 6), st.integers(1, 10), st.integers(0, 99))
-def test_with_every_term_it_equals_dense_algebra(kernel, stations, steps, seed):
-    gaps = 0.2 * (steps > 4 and stations > 1)
-    plan, draw, R, K = setting(kernel, Panel(20, 0, 500), stations, steps, gaps, seed)
-    Q, solution = np.linalg.inv(K), plan.solve_at(draw, plan.prepare(R))
-    assert solution.logdet == pytest.approx(np.linalg.slogdet(K)[1], abs=1e-8)
-    np.testing.assert_allclose(solution.gram, R.T @ Q @ R, atol=1e-8)
-    np.testing.assert_allclose(solution.precision_times(np.eye(3)), Q @ R, atol=1e-8)
-    errors, variances = stacked([each_left_out(plan, draw, plan.prepare(R[:, :1]))])
-    np.testing.assert_allclose(
-        [errors[0], variances[0]], [Q @ R[:, 0], np.ones(len(R))] / Q.diagonal(), atol=1e-8
-    )
+    return lay_out(engine, X, draw), draw, R, brute.matrix(draw.kernel, X, draw.noise)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("gaps", [0, 0.3])
-class TestFewTerms:
-    def test_gradients_match_finite_differences(self, kernel, gaps):
-        plan, draw, R, _ = setting(kernel, Panel(2, 3, 12), 9, 40, gaps)
-        assert plan._splits == (kernel == "levels")
-        start, rng = [plan.table(draw.kernel), draw.noise, R], np.random.default_rng(1)
-
-        def solve(table, noise, columns):
-            return plan.solve(table, np.asarray(noise), plan.prepare(columns))
-
-        solution = solve(*start)
-        combination = solution.trend.combination
-        residual = np.pad(-solution.precision_times(combination[:, :1]), [(0, 0), (0, 2)])
-        for i, gradient in enumerate([*solution.gradient(combination), residual]):
-            step = 1e-6 * rng.normal(size=start[i].shape) * ([1, 0, 0] if i == 2 else 1)
-            up, down = (
-                solve(*start[:i], start[i] + s, *start[i + 1 :]).trend.log_density(0)
-                for s in (step, -step)
-            )
-            assert (gradient * step).sum() == pytest.approx((up - down) / 2, rel=1e-5)
-
-    def test_the_density_is_proper_and_close_to_the_exact_one(self, kernel, gaps):
-        plan, draw, R, K = setting(kernel, Panel(neighbors=40), 25, 20, gaps)
-        solution = plan.solve_at(draw, plan.prepare(np.eye(len(R))))
-        assert np.linalg.slogdet(solution.gram)[1] == pytest.approx(-solution.logdet, abs=1e-7)
-        divergence = np.vdot(solution.gram, K) - len(K) + solution.logdet - np.linalg.slogdet(K)[1]
-        assert 0 < divergence / 2 < 0.01 * len(K)
-
-    def test_row_order_changes_nothing(self, kernel, gaps):
-        plan, draw, R, _ = setting(kernel, Panel(2, 3, 12), 9, 40, gaps)
-        other = plan.engine._plan(plan.X[::-1], draw)
-        grams = [p.solve_at(draw, p.prepare(r)).gram for p, r in ((plan, R), (other, R[::-1]))]
-        np.testing.assert_allclose(*grams, rtol=1e-9)
-
-
-def test_simulations_have_the_covariance():
-    plan, draw, _, K = setting("levels", Panel(20, 0, 500), 3, 6, 0.1)
-    rng, table = np.random.default_rng(0), plan.table(draw.kernel)
-    draws = [plan.simulate(table, draw.noise, rng) for _ in range(1500)]
-    # Four standard errors of a variance of 2.4.
-    np.testing.assert_allclose(np.cov(np.transpose(draws)), K, atol=0.35)
+def test_with_few_terms_the_density_is_close_to_the_exact_one(kernel, gaps):
+    plan, draw, R, K = setting(kernel, Panel(neighbors=40), 25, 20, gaps)
+    assert plan._splits == (kernel == "levels")
+    solution = plan.solve_at(draw, plan.prepare(np.eye(len(R))))
+    divergence = np.vdot(solution.gram, K) - len(K) + solution.logdet - np.linalg.slogdet(K)[1]
+    assert 0 < divergence / 2 < 0.01 * len(K)
 
 
 def test_a_fit_on_stencils_predicts_validates_and_is_saved(tmp_path):
@@ -120,9 +65,8 @@ def test_with_every_term_a_station_is_left_out_exactly(kernel, stations, steps, 
 
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("scheme", ["station", "halves"])
-def test_default_stencils_leave_folds_out_nearly_exactly(kernel, scheme, monkeypatch):
-    monkeypatch.setattr("pmst.engines._panel.sparse.DENSE_FOLD", 100)
-    plan, draw, R, K = setting(kernel, Panel(neighbors=60), 20, 40, 0.15)
+def test_default_stencils_leave_folds_out_nearly_exactly(kernel, scheme):
+    plan, draw, R, K = setting(kernel, Route(Panel(neighbors=60), dense=100), 20, 40, 0.15)
     # Without these steps, the shortest interval is no longer the clock's.
     labels = plan.X[:, 0] if scheme == "station" else np.isin(plan.X[:, -1] % 5, [0, 2])
     found, exact = left_out(plan, draw, np.linalg.cholesky(K) @ R[:, 0], K, labels)

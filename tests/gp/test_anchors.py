@@ -6,8 +6,10 @@ from scipy import stats
 
 from pmst._compat import groups_of
 from pmst.data import read_targets
-from pmst.engines import Draw, Exact
+from pmst.engines import lay_out
 from pmst.gp import Posterior
+from pmst.gp._observed import Observed
+from pmst.gp._row_terms import Setting
 from pmst.results._fit import predictor_of
 from tests import brute, known
 
@@ -62,9 +64,11 @@ def test_leave_one_out_terms_at_the_other_draws_are_those_of_dense_algebra(point
 
 def anchors_for(noises, parameters):
     X = brute.network(10, 65)
-    draws = [Draw(brute.KERNELS["gneiting"], noise) for noise in noises]
-    y = np.random.default_rng(0).normal(size=(len(X), 1))
-    return Posterior(Exact()._plan(X, draws[0]), parameters, lambda i: (draws[i], y)).anchors
+    settings = [Setting(brute.KERNELS["gneiting"], noise, np.zeros(len(X))) for noise in noises]
+    y, plan = np.random.default_rng(0).normal(size=len(X)), lay_out("exact", X, settings[0].draw)
+    return Posterior(
+        Observed(plan, y, X[:, :0], settings[0]), parameters, settings.__getitem__
+    ).anchors
 
 
 def test_a_parameter_that_the_miniature_cannot_see_is_still_followed():

@@ -1,10 +1,12 @@
 """Expectation propagation in a model of one's own, on simulated data."""
 
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import pmst
@@ -66,23 +68,51 @@ def test_evidence_field_and_loo_terms_match_importance_sampling(case):
     assert evidence(model) == pytest.approx(total, abs=0.05)
     found, variance = gp.predict(X, {"level": LEVEL}, diag=True)
     assert np.abs((found - mean) / sd).max() < 0.06
-    # At Student-t's outliers only the mean is matched, and the sd falls a little short.
-    np.testing.assert_allclose(np.sqrt(variance), sd, rtol=0.12 if case == "student_t" else 0.08)
+    np.testing.assert_allclose(np.sqrt(variance), sd, rtol=0.08)
     rest = laws.posterior_by_sampling(case, y[1:], np.full(8, LEVEL), matrix(X[1:]))[0]
     terms = groups_of(gp.compute_log_likelihood(one_draw(), progressbar=False))["log_likelihood"]
     assert float(terms["y"][0, 0, 0]) == pytest.approx(total - rest, abs=0.05)
 
 
-@pytest.mark.parametrize("case", ["poisson", "tweedie", "censored"])
-def test_a_loo_term_is_what_the_evidence_loses_without_the_row(case):
+@pytest.mark.parametrize(
+    ("case", "pick"),
+    [("poisson", np.argmin), *product(["tweedie", "censored"], [np.argmin, np.argmax])],
+)
+def test_a_loo_term_is_what_the_evidence_loses_without_the_row(case, pick):
     X, y = simulated(case, 8, 8)
-    model, gp = build(case, X, y)
+    (model, gp), row = build(case, X, y), pick(y)
     terms = groups_of(gp.compute_log_likelihood(one_draw(), progressbar=False))["log_likelihood"]
-    for row in (y.argmin(), y.argmax()):
-        rest = build(case, np.delete(X, row, 0), np.delete(y, row))[0]
-        lost = evidence(model) - evidence(rest)
-        # The other rows' stand-ins keep a trace of a very surprising one, as the manual says.
-        assert float(terms["y"][0, 0, row]) == pytest.approx(lost, abs=0.05, rel=0.02)
+    lost = evidence(model) - evidence(build(case, np.delete(X, row, 0), np.delete(y, row))[0])
+    assert float(terms["y"][0, 0, row]) == pytest.approx(lost, abs=0.05)
+
+
+def test_the_largest_counts_loo_term_is_that_of_a_normal_field_with_the_true_moments():
+    """So far out the field's skew shows, and no normal comes within 0.05 of the true term."""
+    X, y = simulated("poisson", 8, 8)
+    K, row = matrix(X), y.argmax()
+    rest, counts = np.delete(np.arange(len(y)), row), np.delete(y, row)
+    prior = stats.multivariate_normal(np.full(len(rest), LEVEL), K[np.ix_(rest, rest)])
+    Q, top = np.linalg.inv(prior.cov), np.log(counts + 0.5)
+    for _ in range(30):
+        top += np.linalg.solve(Q + np.diag(np.exp(top)), counts - np.exp(top) - Q @ (top - LEVEL))
+    proposal = stats.multivariate_normal(top, np.linalg.inv(Q + np.diag(np.exp(top))))
+    eta = proposal.rvs(200_000, random_state=0)
+    logs = (counts * eta - np.exp(eta)).sum(axis=1) + prior.logpdf(eta) - proposal.logpdf(eta)
+    weights, slopes = special.softmax(logs), Q @ K[rest, row]
+    means, left = LEVEL + (eta - LEVEL) @ slopes, K[row, row] - slopes @ K[rest, row]
+    nodes, shares = np.polynomial.hermite_e.hermegauss(40)
+
+    def chance(mean, variance):
+        rates = np.exp(np.add.outer(mean, np.sqrt(variance) * nodes))
+        return stats.poisson.pmf(y[row], rates) @ shares / shares.sum()
+
+    true = np.log(weights @ chance(means, left))
+    normal = np.log(chance(weights @ means, left + np.cov(means, aweights=weights)))
+    assert abs(normal - true) > 0.05
+    terms = build("poisson", X, y)[1].compute_log_likelihood(one_draw(), progressbar=False)
+    assert float(groups_of(terms)["log_likelihood"]["y"][0, 0, row]) == pytest.approx(
+        normal, abs=0.02
+    )
 
 
 @pytest.mark.parametrize("engine", ["exact", Vecchia(6)], ids=["exact", "vecchia"])

@@ -10,8 +10,7 @@ from scipy import integrate, stats
 
 import pmst
 from pmst._compat import inference_data
-from pmst.engines import Panel, Vecchia, _joint
-from pmst.model import _effects
+from pmst.engines import Panel, Route, Vecchia
 from tests import known, laws
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmst.FitWarning")
@@ -29,6 +28,7 @@ WEIGHTS = np.array(
     [CELLS["x"] == 90, CELLS["t"] == 3, CELLS["t"] >= 0, 2 * (CELLS["t"] > 7) - 1], float
 ).T
 
+LARGE = Route(dense=0)
 SITE = {
     n: POINT[n] for n in ("ls_space", "ls_time", "nugget", "ls_site", "offset_variance", "sigma")
 }
@@ -71,18 +71,19 @@ def sums(fit, count=6000, **options):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_every_family_term_and_engine_has_the_dense_routes_sums(case, monkeypatch):
+def test_every_family_term_and_engine_has_the_dense_routes_sums(case):
     options, priors = CASES[case]
     dense = sums(fixed(priors, **options | {"engine": "exact"}), 40_000)
-    monkeypatch.setattr(_joint, "DENSE", 0)
-    found = sums(fixed(priors, **options))
+    found = sums(
+        fixed(priors, **options | {"engine": Route(options.get("engine", "auto"), dense=0)})
+    )
     np.testing.assert_allclose((found.mean(0) - dense.mean(0)) / dense.std(0), 0, atol=0.06)
     np.testing.assert_allclose(found.std(0), dense.std(0), rtol=0.05)
     np.testing.assert_allclose(np.corrcoef(found.T), np.corrcoef(dense.T), atol=0.06)
 
 
 @pytest.mark.parametrize("case", laws.CASES)
-def test_every_likelihood_has_the_dense_routes_draws(case, monkeypatch):
+def test_every_likelihood_has_the_dense_routes_draws(case):
     name, below, above = laws.CASES[case]
     own, rng = dict(laws.LAWS[name].values), np.random.default_rng(0)
     options = {"likelihood": name, "trials": own.pop("trials", None)}
@@ -90,21 +91,22 @@ def test_every_likelihood_has_the_dense_routes_draws(case, monkeypatch):
     options |= {"censor_above": above} if np.isfinite(above) else {}
     eta = rng.multivariate_normal(np.ones(len(DATA)), known.field(POINT, DATA))
     priors = {n: v for n, v in POINT.items() if n != "sigma"} | own
-    fit = fixed(priors, "v", DATA.assign(v=laws.observed(case, eta, rng)), **options)
-    dense = sums(fit, 40_000)
-    monkeypatch.setattr(_joint, "DENSE", 0)
-    found = sums(fit, 4000)
+    data = DATA.assign(v=laws.observed(case, eta, rng))
+    dense = sums(fixed(priors, "v", data, **options), 40_000)
+    found = sums(fixed(priors, "v", data, engine=LARGE, **options), 4000)
     for level in (0.1, 0.5, 0.9):
         chances = (found < np.quantile(dense, level, axis=0)).mean(axis=0)
         np.testing.assert_allclose(chances, level, atol=0.03)
 
 
-def test_draws_hold_the_uncertainty_of_the_parameters_and_the_trend(monkeypatch):
-    monkeypatch.setattr(_joint, "DENSE", 0)
+def test_draws_hold_the_uncertainty_of_the_parameters_and_the_trend():
     parts = [known.predict(point, DATA, CELLS) for point in known.POINTS]
     means = np.array([mean @ WEIGHTS for mean, _ in parts])
     variance = np.mean([np.diag(WEIGHTS.T @ cov @ WEIGHTS) for _, cov in parts], 0) + means.var(0)
-    found = known.fit_at(DATA).predict(CELLS, draws=6000, random_seed=0)["draws"].values @ WEIGHTS
+    found = (
+        known.fit_at(DATA, LARGE).predict(CELLS, draws=6000, random_seed=0)["draws"].values
+        @ WEIGHTS
+    )
     np.testing.assert_allclose((found.mean(0) - means.mean(0)) / variance**0.5, 0, atol=0.05)
     np.testing.assert_allclose(found.std(0), variance**0.5, rtol=0.05)
 
@@ -112,7 +114,7 @@ def test_draws_hold_the_uncertainty_of_the_parameters_and_the_trend(monkeypatch)
 def test_a_varying_coefficient_is_correlated_between_new_places():
     fit = fixed(POINT | {"varying_sd": 2.0, "ls_varying": 60.0}, varying="w", data=DATA)
     cells = pd.DataFrame({"x": np.linspace(900, 1000, 50), "y": 0, "t": 3, "w": 20.0})
-    matern = _effects.matern(abs(cells[["x"]].values - cells["x"].values) / 60)
+    matern = (1 + (r := 3**0.5 * abs(cells[["x"]].values - cells["x"].values) / 60)) * np.exp(-r)
     own = (2 * (20 - DATA["w"].mean())) ** 2
     shared = float(fit.predict(cells[:1], noise=False)["sd"][0]) ** 2 - own
     wanted = np.sqrt(shared + own * matern.mean())
@@ -122,11 +124,10 @@ def test_a_varying_coefficient_is_correlated_between_new_places():
 
 
 @pytest.mark.parametrize("dense", [0, 5000])
-def test_what_belongs_to_single_places_cancels_over_an_area_but_lifts_its_mean(dense, monkeypatch):
-    monkeypatch.setattr(_joint, "DENSE", dense)
+def test_what_belongs_to_single_places_cancels_over_an_area_but_lifts_its_mean(dense):
     point, box = POINT | {"offset_variance": 0.8}, shapely.box(100, 100, 101, 101)
     centre = pd.DataFrame({"x": [100.5], "y": 100.5, "t": 3, "w": 0.0})
-    fit = fixed(point | known.TREND, transform="log")
+    fit = fixed(point | known.TREND, transform="log", engine=Route(dense=dense))
     mean, cov = known.predict(point, DATA, centre, "log", noise=False)
     local = 0.8 + point["variance"] * point["nugget"]
     law = stats.norm(mean[0] + (local + point["sigma"] ** 2) / 2, np.sqrt(cov[0, 0] - local))
@@ -201,7 +202,7 @@ def test_an_areas_mean_of_censored_values_stops_at_the_limit():
 
 
 @pytest.mark.parametrize("layout", ["one station", "one time", "a line", "a globe"])
-def test_degenerate_layouts_have_the_dense_routes_sums(layout, monkeypatch):
+def test_degenerate_layouts_have_the_dense_routes_sums(layout):
     data, cells, where, priors = known.table(8, 30), CELLS, dict(known.COLUMNS), dict(POINT)
     if layout in ("one station", "one time"):
         alike = ["x", "y"] if layout == "one station" else ["t"]
@@ -214,23 +215,17 @@ def test_degenerate_layouts_have_the_dense_routes_sums(layout, monkeypatch):
     else:
         data, cells = (one.assign(y=one["y"] / 5) for one in (data, cells))
         where, priors["ls_space"] = {"lonlat": ["x", "y"], "time": "t"}, 5000
-    fit, cells = (
-        pmst.fit(data, "v", priors=priors, draws=4, **where),
-        cells.assign(g=CELLS["t"] // 8),
-    )
-    dense = fit.total(cells, by="g")
-    monkeypatch.setattr(_joint, "DENSE", 0)
-    found = fit.total(cells, by="g", random_seed=0)
+    fits = (pmst.fit(data, "v", priors=priors, draws=4, engine=e, **where) for e in ("auto", LARGE))
+    cells = cells.assign(g=CELLS["t"] // 8)
+    dense, found = (fit.total(cells, by="g", random_seed=0) for fit in fits)
     assert (abs(found["mean"] - dense["mean"]) < 0.05 * dense["sd"]).all()
     np.testing.assert_allclose(found["sd"], dense["sd"], rtol=0.05)
 
 
-def test_a_few_targets_among_many_rows_lose_nothing_by_their_neighbours(monkeypatch):
-    fit = fixed(data=known.table(10, 50), engine="panel")
-    dense = fit.total(CELLS[:6])
-    monkeypatch.setattr(_joint, "DENSE", 100)
-    monkeypatch.setattr(_joint, "_MANY_ROWS", 100)
-    found = fit.total(CELLS[:6], random_seed=0)
+def test_a_few_targets_among_many_rows_lose_nothing_by_their_neighbours():
+    routes = "panel", Route("panel", dense=100, nearby=100)
+    fits = (fixed(data=known.table(10, 50), engine=route) for route in routes)
+    dense, found = (fit.total(CELLS[:6], random_seed=0) for fit in fits)
     assert float(found["mean"]) == pytest.approx(
         float(dense["mean"]), abs=0.05 * dense["sd"].item()
     )
@@ -238,7 +233,7 @@ def test_a_few_targets_among_many_rows_lose_nothing_by_their_neighbours(monkeypa
 
 
 @pytest.mark.parametrize("series", [True, False])
-def test_your_own_models_draws_take_the_same_route(series, monkeypatch):
+def test_your_own_models_draws_take_the_same_route(series):
     X = DATA[["t"] if series else ["w", "x", "y", "t"]].to_numpy()
     new = np.arange(20.0)[:, None] if series else CELLS[["w", "x", "y", "t"]].to_numpy()
     cov = pmst.cov.Cauchy(1, 3, 1.0)
@@ -247,10 +242,10 @@ def test_your_own_models_draws_take_the_same_route(series, monkeypatch):
         cov = field + pm.gp.cov.Linear(4, 0, active_dims=[0]) * field
     with pm.Model():
         pm.Normal("unused")
-        (gp := pmst.gp.Marginal(cov_func=cov)).marginal_likelihood("y", X, DATA["v"], sigma=0.3)
+        gp = pmst.gp.Marginal(cov_func=cov, engine=LARGE)
+        gp.marginal_likelihood("y", X, DATA["v"], sigma=0.3)
     idata = inference_data({"posterior": xr.Dataset({"unused": (("chain", "draw"), [[0.0]])})})
     mean, covariance = gp.predict(new)
-    monkeypatch.setattr(_joint, "DENSE", 0)
     found = gp.krige(idata, new, noise=False, draws=6000, random_seed=0)["draws"].sum("point")
     assert float(found.mean()) == pytest.approx(mean.sum(), abs=0.06 * covariance.sum() ** 0.5)
     assert float(found.std()) == pytest.approx(covariance.sum() ** 0.5, rel=0.05)

@@ -1,5 +1,6 @@
 """`pmst.fit` under other likelihoods, on simulated data."""
 
+import copy
 import logging
 from pathlib import Path
 from typing import ClassVar
@@ -271,6 +272,17 @@ class InverseGaussian(pmst.likelihoods.Likelihood):
         return {"mu": self.spread, "scale": mean / self.spread}
 
 
+class WithAnUnusualPrior(InverseGaussian):
+    priors: ClassVar = {"spread": lambda: pm.LogitNormal.dist(0, 1)}
+
+
+@pytest.mark.filterwarnings("ignore::pmst.FitWarning")
+def test_a_likelihoods_own_default_prior_travels_with_a_copy():
+    options = {"likelihood": WithAnUnusualPrior, "priors": POINT | TREND, "random_seed": 0}
+    fit = pmst.fit(table("gamma")[:12], "v ~ w", **known.COLUMNS, draws=4, chains=1, **options)
+    assert known.log_density(copy.copy(fit)) == known.log_density(fit)
+
+
 def test_a_likelihood_of_ones_own_works_everywhere(tmp_path):
     data = table("gamma")
     priors = POINT | TREND | {"spread": 0.3}
@@ -320,10 +332,10 @@ def test_the_intercept_of_a_long_record_of_counts_is_the_exact_engines():
     table = table.assign(t=days.repeat(20), n=rng.poisson(np.exp(1 + 0.7 * field.ravel())))
     priors = {"ls_space": 100, "power_space": 1, "ls_time": 3, "power_time": 1, "beta": 0}
     options = {"priors": priors | {"nugget": 0, "variance": 0.5}, "random_seed": 1}
-    exact, near = (
+    fits = [
         pmst.fit(table, "n", **known.COLUMNS, likelihood="poisson", engine=engine, **options)
-        .summary()
-        .loc["trend[Intercept]"]
         for engine in ("exact", pmst.engines.Vecchia(10))
-    )
+    ]
+    exact, near = (fit.summary().loc["trend[Intercept]"] for fit in fits)
     assert abs(near["mean"] - exact["mean"]) < 0.2 * exact["sd"]
+    assert abs(fits[1].check_approximation()["trend[Intercept]"]) < 0.2

@@ -13,6 +13,7 @@ from pyproj import Geod
 import pmst
 from pmst import DataError
 from pmst.data._places.polygons import cut
+from pmst.engines import Route
 from tests import known
 
 DATA, POINTS = known.table(stations=9, steps=5), known.POINTS[:2]
@@ -78,10 +79,9 @@ def test_a_change_between_two_times_has_the_joint_sd(fit):
 
 @pytest.mark.parametrize(("engine", "transform"), [("panel", None), ("vecchia", "log")])
 @pytest.mark.slow
-def test_errors_that_last_do_not_average_out_on_large_data(engine, transform, monkeypatch):
-    monkeypatch.setattr("pmst.engines._joint.DENSE", 100)
+def test_errors_that_last_do_not_average_out_on_large_data(engine, transform):
     data, times = known.table(stations=12, steps=60), np.arange(10, 50, 2)
-    fit = known.fit_at(data, engine, transform, points=POINTS[:1])
+    fit = known.fit_at(data, Route(engine, dense=100), transform, points=POINTS[:1])
     cells = lattice(SHAPES["holed"], 40).merge(pd.DataFrame({"t": times}), "cross").assign(w=0)
     found = fit.average(cells.assign(late=cells["t"] > 29), by="late", draws=4000, random_seed=0)
     late, draws = (cells["t"] > 29).to_numpy(), found["draws"].values
@@ -153,8 +153,8 @@ def test_covariates_may_change_in_time(fit):
         fit.average(region, times=4, covariates=series)
 
 
-def test_a_large_grid_gives_the_sd_of_all_its_cells(fit, monkeypatch):
-    monkeypatch.setattr("pmst.engines._joint.DENSE", 100)
+def test_a_large_grid_gives_the_sd_of_all_its_cells(monkeypatch):
+    fit = known.fit_at(DATA, Route(dense=100), points=POINTS)
     monkeypatch.setattr("pmst.data._regions.regions.PORTION", 500)
     grid = xr.Dataset({"w": 0.3}, {"x": np.arange(0, 300, 15), "y": np.arange(0, 300, 15)})
     cells = grid.assign_coords(t=[1, 2, 3]).to_dataframe().reset_index()

@@ -10,12 +10,15 @@ import xarray as xr
 from hypothesis import given as for_any
 from hypothesis import settings
 from hypothesis import strategies as st
+from scipy import special
 
 import pmst
 from pmst._compat import groups_of
 from pmst.engines import Panel, Vecchia
+from pmst.gp import _adjoint, _propagation
+from pmst.likelihoods import LIKELIHOODS
 from pmst.results import _fitting
-from tests import brute, known
+from tests import brute, known, laws
 
 pytestmark = pytest.mark.filterwarnings("ignore::pmst.FitWarning")
 
@@ -98,12 +101,10 @@ def test_default_engines_are_close_to_the_exact_one(engine):
     rows["value"] = rng.multivariate_normal(np.full(len(rows), 2.0), matrix(rows))
     data = data.assign(**{name: rows["value"][rows["k"] == k] for k, name in enumerate("vu")})
     fit, (mean, cov) = fixed(data, engine=engine), at_new(data)
-    one = {"priors": POINT | known.TREND, "draws": 4, **known.COLUMNS}
-    alone = [known.log_density(pmst.fit(data, "v ~ w", engine=e, **one)) for e in (engine, "exact")]
-    # A row may cost the engine as much as it does with one variable.
-    slack = 1 + abs(np.diff(alone)[0]) * len(rows) / data["v"].count()
     expected = brute.log_density(matrix(rows), rows["value"] - 2)
-    assert known.log_density(fit) == pytest.approx(expected, abs=slack)
+    # In nats a row. Stencils have this bound with one variable too.
+    slack = 0.01 if engine == Panel(neighbors=60) else 0.002
+    assert known.log_density(fit) == pytest.approx(expected, abs=slack * len(rows))
     found, sd = fit.predict(NEW), np.sqrt(cov.diagonal())
     assert (abs(found["mean"].data.ravel() - mean) < 0.05 * sd).all()
     np.testing.assert_allclose(found["sd"].data.ravel(), sd, rtol=0.03)
@@ -249,12 +250,125 @@ def test_three_variables_with_a_family_function_follow_their_partial_correlation
     assert known.log_density(fit) == pytest.approx(expected)
 
 
+def four(**options):
+    data = known.table(3, 4, gaps=0).assign(a=lambda r: np.sin(r["v"]), b=lambda r: r["w"] ** 2)
+    priors = POINT | {"sigma": 0.5, "sd_ratio": 2, "site_sd_ratio": 1, "lasting_sd_ratio": 1}
+    options["priors"] = priors | options["priors"]
+    return data, pmst.fit(data, "v + w + a + b ~ 0", **known.COLUMNS, draws=4, **options)
+
+
+def density_of_four(data, first, site, lasting):
+    """Only the first two variables are correlated."""
+    field = known.field(POINT | {"nugget": 0, "lasting_variance": 0}, data) * (1 - POINT["nugget"])
+    level = known.field(POINT | {"nugget": 0, "variance": 0}, data)
+    own, K = known.field(POINT, data) - field - level, 0.25 * np.eye(4 * len(data))
+    for correlation, ratio, term in [(first, 2, field), (site, 1, own), (lasting, 1, level)]:
+        B, sds = np.eye(4), np.array([1, ratio, ratio, ratio])
+        B[0, 1] = B[1, 0] = correlation
+        K += np.kron(B * np.outer(sds, sds), term)
+    return brute.log_density(K, data[["v", "w", "a", "b"]].to_numpy().T.ravel())
+
+
+def test_among_four_variables_each_term_has_its_own_correlations():
+    values = {"": 0.6, "site_": -0.5, "lasting_": 0.2}
+    data, fit = four(priors={f"{n}partial_correlation": [v, *[0] * 5] for n, v in values.items()})
+    assert known.log_density(fit) == pytest.approx(density_of_four(data, *values.values()))
+
+
+def test_four_variables_of_format_4_keep_their_one_set_of_correlations(tmp_path):
+    # Made from the table and the priors of `four`, with one draw of the correlations.
+    pmst.load(Path(__file__).with_name("simulated_version_4_four.nc")).save(tmp_path / "fit.nc")
+    fit = pmst.load(tmp_path / "fit.nc")
+    data = known.table(3, 4, gaps=0).assign(a=lambda r: np.sin(r["v"]), b=lambda r: r["w"] ** 2)
+    assert known.log_density(fit) == pytest.approx(density_of_four(data, 0.6, 0.6, 0.6))
+
+
+def mixed(case, **options):
+    """v is Gaussian, and u is observed as the case says. The coefficients are known."""
+    (name, below, above), rng = laws.CASES[case], np.random.default_rng(0)
+    rows, own = long(data := known.table(2, 4, gaps=0), every=True), dict(laws.LAWS[name].values)
+    K = matrix(rows.assign(w=0)) - 9 * np.equal.outer(*[rows["k"].to_numpy()] * 2)
+    K -= np.diag(SIGMA[rows["k"]] ** 2 * (rows["k"] == 1))
+    v, eta = rng.multivariate_normal(np.ones(len(K)), K).reshape(2, -1)
+    data = data.assign(v=v, u=laws.observed(case, eta, rng))
+    recorded = {"trials": own.pop("trials", None), "censor_below": below, "censor_above": above}
+    given = {role: {"u": value} for role, value in recorded.items() if value and np.isfinite(value)}
+    sigma = [SIGMA[0], own.pop("sigma")] if "sigma" in own else SIGMA[:1]
+    priors = (
+        {f"u: {n}": value for n, value in own.items()} | dict.fromkeys(TREND) | {"sigma": sigma}
+    )
+    priors |= {"v: Intercept": 1, "u: Intercept": 1} | options.pop("priors", {})
+    return data, K, fixed(data, priors, "v + u ~ 1", likelihood={"u": name}, **given, **options)
+
+
+@pytest.mark.parametrize("case", laws.CASES)
+def test_each_variable_has_its_own_likelihood_and_limits(case, tmp_path):
+    data, K, fit = mixed(case)
+    fit.save(tmp_path / "fit.nc")
+    fit, n = pmst.load(tmp_path / "fit.nc"), len(data)
+    mean, cov = brute.conditional(K, np.r_[data["v"] - 1, np.zeros(n)], range(n), range(n, 2 * n))
+    total, eta, weights = laws.posterior_by_sampling(case, data["u"], 1 + mean, cov)
+    total += brute.log_density(K[:n, :n], data["v"] - 1)
+    assert known.log_density(fit) == pytest.approx(total, abs=0.05)
+    link = LIKELIHOODS[laws.CASES[case][0]].link
+    values = {"log": np.exp, "logit": special.expit, "identity": np.positive}[link](eta)
+    expected, sd = weights @ values, np.sqrt(np.cov(values.T, aweights=weights).diagonal())
+    found = fit.predict(data, noise=False, draws=2000, random_seed=0).sel(variable="u")
+    assert (abs(found["mean"] - expected) < 0.06 * sd).all()
+    assert (abs(found["draws"].mean("draw") - expected) < 0.15 * sd).all()
+    for by, more in [("station", {}), ("future", {"horizon": 1})]:
+        assert np.isfinite(fit.cross_validate(by, **more).scores).all(axis=None)
+    assert np.isfinite(fit.total(data, noise=True, weights=1)["mean"]).all()
+    new = groups_of(fit.sample_posterior_predictive())["posterior_predictive"]["y"].to_numpy()
+    assert (new[..., :n] % 1).all()
+    assert laws.LAWS[laws.CASES[case][0]].whole != (new[..., n:] % 1).any()
+
+
+@pytest.mark.parametrize("engine", ["exact", Vecchia(6)], ids=repr)
+@pytest.mark.parametrize("case", ["negative_binomial", "student_t", "censored"])
+def test_the_gradient_under_several_likelihoods_matches_differences(case, engine, monkeypatch):
+    monkeypatch.setattr(_fitting, "infer", lambda *_: None)
+    monkeypatch.setattr(_propagation, "TOLERANCE", 1e-6)
+    monkeypatch.setattr(_adjoint, "TOLERANCE", 1e-3)
+    free = dict.fromkeys(["sigma", "correlation", "sd_ratio", "u: dispersion", "u: df"])
+    model = mixed(case, priors=free, engine=engine, scale="t")[2].model
+    np.testing.assert_allclose(*known.slopes_and_differences(model), 0.03, 0.03)
+
+
+def test_a_slash_in_a_variables_name_does_not_reach_its_parameters(tmp_path):
+    data = DATA.assign(**{"kg/ha": np.exp(DATA["u"] / 5)})
+    priors = dict.fromkeys(TREND) | {"sigma": SIGMA[:1]}
+    options = {"likelihood": {"kg/ha": "gamma"}, "chains": 1}
+    fixed(data, priors, "v + `kg/ha` ~ 1", **options).save(tmp_path / "fit.nc")
+    assert "kg_ha: dispersion" in pmst.load(tmp_path / "fit.nc").summary().index
+
+
+def test_a_variables_folds_do_not_depend_on_the_others_unit():
+    def means(unit):
+        priors = {"sigma": SIGMA * [1, unit], "sd_ratio": unit, "u: Intercept": 0}
+        priors |= {"site_sd_ratio": unit, "lasting_sd_ratio": unit, "v: Intercept": 2}
+        data, priors = DATA.assign(u=DATA["u"] * unit), dict.fromkeys(TREND) | priors
+        fit = fixed(data, priors, "v + u ~ 1", censor_below={"v": DATA["v"].median()})
+        return fit.cross_validate("point").predictions.query("variable == 'v'")["mean"]
+
+    np.testing.assert_allclose(means(1e7), means(1), rtol=1e-4)
+
+
+def test_limits_as_text_belong_to_their_own_variable():
+    low = DATA["u"] < 2.5
+    written = fixed(DATA.assign(u=DATA["u"].astype(object).mask(low, "<2.5")))
+    assert f"{low.sum()} values censored" in repr(written)
+    assert known.log_density(written) == pytest.approx(
+        known.log_density(fixed(censor_below={"u": 2.5}))
+    )
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"likelihood": "gamma"}, "must all be Gaussian"),
-        ({"censor_below": 2.5}, "has limits"),
-        ({"data": DATA.assign(u=DATA["u"].astype(object).fillna("<2"))}, "'u' has limits"),
+        ({"likelihood": {"z": "gamma"}}, "likelihood= names 'z'"),
+        ({"likelihood": {"u": "gamma"}, "transform": "log"}, "own log link"),
+        ({"likelihood": {"u": "poisson"}, "priors": {"sigma": 0.2}}, "column 'u'"),
         ({"noise": "error"}, "own sigma"),
         ({"transform": {"z": "log"}}, "names 'z'"),
         ({"formula": "v + v"}, "different variables"),

@@ -20,7 +20,7 @@ from tests import known
 DATA = known.table(5, 20)
 TARGETS = DATA[:6].assign(x=50.0)
 # Made by `known.fit_at(known.table(), Panel(30), "sqrt", "error").save`. Never write them again.
-VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in (1, 2, 3, 4, 5)}
+VERSIONS = {n: Path(__file__).with_name(f"simulated_version_{n}.nc") for n in range(1, 7)}
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def saved(tmp_path):
 @pytest.mark.parametrize("engine", ["auto", pmst.engines.Panel(2, 2), pmst.engines.Vecchia(5)])
 def test_a_loaded_fit_is_whole_and_can_be_saved_over_its_file(engine, tmp_path):
     fit = known.fit_at(DATA, engine, "log", "error")
-    fit._model.process.guide(known.POINTS[1])
+    fit._model.process.move_pilot(known.POINTS[1])
     fit.compute_log_likelihood(progressbar=False)
     fit.save(tmp_path / "fit.nc")
     pmst.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc")

@@ -232,3 +232,12 @@ def test_the_pit_is_uniform_when_a_square_root_meets_many_zeros():
 def test_a_time_scale_of_zero_is_refused():
     with pytest.raises(pmst.ValidityError, match="ls_time"):
         pmst.fit(DATA, "v", **known.COLUMNS, family="metric", priors={"ls_time": 0, "ls_space": 1})
+
+
+@pytest.mark.filterwarnings("ignore::pmst.FitWarning")
+def test_no_forecast_is_refitted_to_a_single_time():
+    priors = {"ls_space": 100, "power_space": 1, "power_time": 1, "beta": 0, "nugget": 0}
+    fit = pmst.fit(DATA, "v ~ w", **known.COLUMNS, priors=priors, draws=4, chains=1, random_seed=0)
+    times = np.unique(DATA["t"])
+    found = fit.cross_validate("future", horizon=times[-1] - times[1], refit=True)
+    assert set(found.predictions["t"]) == {times[-1]}

@@ -7,7 +7,7 @@ import pytest
 import pmst
 from pmst.engines import Panel, Vecchia
 from pmst.gp import _adjoint, _propagation
-from pmst.model import _effects
+from pmst.model import _knots
 from pmst.results import _fitting
 from tests import brute, known, laws
 
@@ -105,10 +105,27 @@ def test_fewer_knots_than_places_lose_little(monkeypatch):
     data = crewed(known.table(90, 4))
     data["v"] = np.random.default_rng(1).multivariate_normal(2 + 0 * data["w"], matrix(data, data))
     exact = fixed(data).coefficient("w", data)
-    monkeypatch.setattr(_effects, "_MOST", 30)
+    monkeypatch.setattr(_knots, "_MOST", 30)
     coarse = fixed(data).coefficient("w", data)
     assert np.sqrt(np.mean(((coarse["mean"] - exact["mean"]) / exact["sd"]) ** 2)) < 0.3
     assert float((coarse["sd"] / exact["sd"]).mean()) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("knots", [100, 99, 30])
+def test_a_coefficient_keeps_its_variance_between_and_beyond_the_knots(knots, monkeypatch):
+    monkeypatch.setattr(_knots, "_MOST", knots)
+    data, new = crewed(known.table(100, 3, gaps=0)), known.table(40, 1, gaps=0, seed=1)
+    new["x"] *= 3
+    fit, Q = fixed(data), np.linalg.inv(matrix(data, data))
+    cross = (
+        slopes(new, data) * (data["w"] - data["w"].mean()).to_numpy() + 0.25 * data["w"].to_numpy()
+    )
+    sd = np.sqrt(SD[0] ** 2 + 0.25 - (cross @ Q * cross).sum(axis=1))
+    ratio = fit.coefficient("w", new)["sd"].to_numpy() / sd
+    # Few knots cannot hold all that the rows tell, so between them the sd errs on the wide side.
+    np.testing.assert_allclose(ratio if knots > 30 else ratio[new["x"] > 500], 1, atol=0.02)
+    assert ratio.min() > 0.9
+    assert (f"on {knots} knots" in repr(fit)) == (knots < 100)
 
 
 @pytest.mark.parametrize("limit", [None, -99])

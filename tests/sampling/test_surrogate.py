@@ -1,5 +1,6 @@
 """Each way of drawing against quadrature, on a posterior with two parameters and a trend."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,13 +11,13 @@ from scipy import stats
 import pmst
 from pmst._compat import groups_of
 from pmst.data import read_observations
-from pmst.engines import _auto
+from pmst.engines import Exact, Panel, Route, Vecchia, _route
 from pmst.engines._exact import ExactPlan
 from pmst.model import Model, Spec
 from pmst.sampling import _correction, _learning
 from pmst.sampling._batches import Batches
+from pmst.sampling._emulator import Basis, Emulator, TrainingPoint
 from pmst.sampling._features import Features
-from pmst.sampling._regression import Basis, Fitted, Lesson
 from pmst.sampling._remainder import Remainder
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
 from tests import brute, known
@@ -133,23 +134,18 @@ def test_a_useless_surrogate_gives_way_to_direct_nuts(monkeypatch):
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
 
 
-@pytest.fixture
-def crude(monkeypatch):
-    """An engine whose settings are left open, and which chooses very poor ones."""
-    original = pmst.engines.Vecchia._plan
-    monkeypatch.setattr(
-        pmst.engines.Vecchia, "_plan", lambda e, *a: original(type(e)(e.neighbors or 1), *a)
-    )
+# An engine with very poor settings, which is corrected all the same.
+CRUDE = Route(Vecchia(1), references=(Exact(),))
 
 
 @pytest.mark.parametrize("way", ["surrogate", "direct", "hard", "wild", "astray", "far"])
 @pytest.mark.slow
-def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, way):
+def test_an_open_engine_is_corrected_to_the_exact_posterior(monkeypatch, way):
     if way == "hard":
         monkeypatch.setattr(_correction, "_GOOD", 0)
         monkeypatch.setattr(_correction, "_HARD", 0)
     if way in ("wild", "astray"):
-        monkeypatch.setattr(_correction, "_WILD", 0)
+        monkeypatch.setattr(_correction, "_HOPELESS", 0)
     if way == "astray":
         # The first, untested correction leads the chains to where the surrogate is lost.
         test = _learning.Learning._test
@@ -164,7 +160,7 @@ def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, 
         monkeypatch.setattr(_correction, "_NEAR", 0)
     if way == "far":
         monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
-    result = fit(engine="vecchia", method="direct" if way == "direct" else "auto")
+    result = fit(engine=CRUDE, method="direct" if way == "direct" else "auto")
     assert "Corrected towards Exact()" in repr(result)
     assert ("correction" in groups_of(result.idata)["sample_stats"]) == (
         way in ("surrogate", "direct")
@@ -174,7 +170,7 @@ def test_an_open_engine_is_corrected_to_the_exact_posterior(crude, monkeypatch, 
 
 
 @pytest.fixture
-def taught(crude, monkeypatch):
+def taught(monkeypatch):
     """A correction first learns, and passes its test, in a small patch at the posterior's edge.
 
     This lists the rounds in which it learns.
@@ -194,22 +190,22 @@ def taught(crude, monkeypatch):
 
 @pytest.mark.slow
 def test_a_correction_that_the_chains_outrun_is_learnt_again(taught, monkeypatch):
-    np.testing.assert_allclose(errors(fit(engine="vecchia")), 0, atol=0.12)
+    np.testing.assert_allclose(errors(fit(engine=CRUDE)), 0, atol=0.12)
     # With no round left to learn in, the draws are off, and the fit says so.
     monkeypatch.setattr(_learning, "_ROUNDS", 1)
     with pytest.warns(pmst.FitWarning, match="too far from where the draws lie"):
-        assert np.abs(errors(fit(engine="vecchia"))).max() > 0.2
+        assert np.abs(errors(fit(engine=CRUDE))).max() > 0.2
 
 
 @pytest.mark.filterwarnings("ignore::pmst.FitWarning")
 def test_direct_nuts_teaches_it_again_too(taught):
-    fit(engine="vecchia", method="direct", draws=10, tune=30)
+    fit(engine=CRUDE, method="direct", draws=10, tune=30)
     assert len(taught) > 1
 
 
 @pytest.mark.filterwarnings("ignore::pmst.FitWarning")
-def test_a_correction_that_would_cost_too_much_is_declined_aloud(crude, monkeypatch):
-    monkeypatch.setattr(_correction, "_MOST_STAND_INS", 10)
+def test_a_correction_that_would_cost_too_much_is_declined_aloud(monkeypatch):
+    monkeypatch.setattr(_route, "_MOST_CORRECTED", 10)
     with pytest.warns(pmst.FitWarning, match="approximation is not corrected"):
         result = fit(engine="vecchia", censor_below=2, draws=50)
     assert "Corrected" not in repr(result)
@@ -218,30 +214,28 @@ def test_a_correction_that_would_cost_too_much_is_declined_aloud(crude, monkeypa
 @pytest.mark.parametrize("way", ["near", "far"])
 @pytest.mark.slow
 def test_a_few_exact_gradients_finish_what_a_richer_panel_leaves(monkeypatch, way):
-    panel, calls = pmst.engines.Panel, []
-    plan, solve = panel._plan, ExactPlan.solve
-    monkeypatch.setattr(panel, "_plan", lambda e, *a: plan(panel(1, 0, e.neighbors or 1), *a))
-    monkeypatch.setattr(panel, "_richer", lambda _: panel(1, 0, 2))
+    solve, calls = ExactPlan.solve, []
     monkeypatch.setattr(ExactPlan, "solve", lambda *a: calls.append(1) or solve(*a))
-    monkeypatch.setattr(_auto, "_EXACT_PANELS", (0, 1000))
+    panel = Route(Panel(1, 0, 1), references=(Panel(1, 0, 2), Exact()))
     if way == "far":
-        monkeypatch.setattr(_correction.Correction, "takes_over", lambda c, _: c.give_up() == [])
-    result = fit(engine="panel", cores=1)
+        monkeypatch.setattr(_correction.Correction, "is_too_far", lambda *_: True)
+    result = fit(engine=panel, cores=1)
     assert attrs(result)["corrected_to"] == "Exact()"
     assert len(calls) == 8
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
     assert result.check_approximation().abs().max() < 0.1
     # Chance places the few points, and must not decide the result.
     for seed in range(1, 4):
-        other = fit(engine="panel", cores=1, random_seed=seed)
+        other = fit(engine=panel, cores=1, random_seed=seed)
         assert other.check_approximation().abs().max() < 0.1
     if way == "near":
-        monkeypatch.setattr(_auto, "_EXACT_PANELS", (0, 0))
-        assert np.abs(errors(fit(engine="panel"))).max() > 0.25
+        assert (
+            np.abs(errors(fit(engine=replace(panel, references=panel.references[:1])))).max() > 0.25
+        )
     else:
         monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
         with pytest.warns(pmst.FitWarning, match=r"towards Exact\(\) moves .* too far to follow"):
-            fit(engine="panel", draws=400)
+            fit(engine=panel, draws=400)
 
 
 def test_steep_slopes_that_nearly_cancel_are_learnt():
@@ -251,13 +245,13 @@ def test_steep_slopes_that_nearly_cancel_are_learnt():
     turn, slopes = rng.normal(size=(12, 4)), 1e3 * rng.normal(size=12)
     slopes -= turn @ np.linalg.lstsq(turn, slopes)[0]
 
-    def lesson(x):
+    def point(x):
         features = turn @ x + 1e-3 * np.sin(bend @ x).sum(axis=1)
         jacobian = turn + 1e-3 * np.einsum("fk,fkj->fj", np.cos(bend @ x), bend)
         truth = Evaluation(x, slopes @ features, slopes @ jacobian, None, 1)
-        return Lesson(truth, 0.0, features, jacobian)
+        return TrainingPoint(truth, 0.0, features, jacobian)
 
-    known, fresh = ([lesson(x) for x in rng.normal(size=(40, 4))] for _ in range(2))
+    known, fresh = ([point(x) for x in rng.normal(size=(40, 4))] for _ in range(2))
     basis = Basis(np.array([one.features for one in known]), np.ones(40), 0, 4)
     fitted, truths = basis.fit(known, np.ones(40), np.eye(4)), [one.truth.value for one in fresh]
     errors = np.subtract([fitted.at(one.values)[0] for one in fresh], truths)
@@ -265,10 +259,8 @@ def test_steep_slopes_that_nearly_cancel_are_learnt():
 
 
 @pytest.mark.slow
-def test_no_correction_rises_far_beyond_the_points_that_it_learnt_from(crude):
-    target = Target(
-        Model(read_observations(DATA, "v", **known.COLUMNS), Spec(engine="vecchia")).pymc
-    )
+def test_no_correction_rises_far_beyond_the_points_that_it_learnt_from():
+    target = Target(Model(read_observations(DATA, "v", **known.COLUMNS), Spec(engine=CRUDE)).pymc)
     rng, size = np.random.default_rng(0), len(target.start)
     root, points = 0.3 * np.eye(size), target.start + 0.3 * rng.normal(size=(4, size))
     correction = _correction.Correction(target, Batches(lambda *a, **k: None))
@@ -278,16 +270,16 @@ def test_no_correction_rises_far_beyond_the_points_that_it_learnt_from(crude):
         both = ([f(x) for x in points] for f in (target.likelihood, correction.richer))
         part.add(*both, features.function)
         fitted = part.fit(features.basis(points), root)
-        bare = Fitted(fitted.basis, *(array[:1] for array in fitted[1:]))
-        lowered, unlowered = (max(f.at(row)[0] - row[0] for row in far) for f in (fitted, bare))
+        lowered, unlowered = (
+            max(f.at(row)[0] - row[0] for row in far) for f in (fitted, fitted.best)
+        )
         assert lowered < 0.1 * unlowered
 
 
-def test_a_large_correction_towards_another_approximation_is_reported(crude, monkeypatch):
-    monkeypatch.setattr(_auto, "_EXACT_REFERENCE", 0)
+def test_a_large_correction_towards_another_approximation_is_reported(monkeypatch):
     monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
     with pytest.warns(pmst.FitWarning, match=r"Vecchia\(neighbors=2\) moves the posterior"):
-        fit(engine="vecchia", draws=400)
+        fit(engine=replace(CRUDE, references=(Vecchia(2),)), draws=400)
 
 
 def test_an_engine_with_the_users_settings_is_left_as_it_is():
@@ -296,10 +288,10 @@ def test_an_engine_with_the_users_settings_is_left_as_it_is():
     assert np.abs(errors(result)).max() > 0.3
 
 
-def test_the_progress_bar_names_each_phase(crude, monkeypatch):
+def test_the_progress_bar_names_each_phase(monkeypatch):
     phases = []
     monkeypatch.setattr(Batches, "phase", lambda _, label: phases.append(label.split()[0]))
-    fit(engine="vecchia")
+    fit(engine=CRUDE)
     assert list(dict.fromkeys(phases)) == ["Learning", "Correcting", "Sampling", "Checking"]
 
 
@@ -325,7 +317,9 @@ def test_the_fitted_functions_gradient_matches_differences(top):
     rng = np.random.default_rng(0)
     basis = Basis(rng.normal(size=(30, 6)), np.ones(30), 4, 2)
     square = rng.normal(0, 0.1, (3, 6, 6))
-    fitted = Fitted(basis, np.array([-2.8, 0, 0]), square + square.mT, rng.normal(0, 0.1, (3, 18)))
+    fitted = Emulator(
+        basis, np.array([-2.8, 0, 0]), square + square.mT, rng.normal(0, 0.1, (3, 18))
+    )
     values = 0.3 * rng.normal(size=7)
     steps = 1e-6 * np.eye(7)
     expected = [
@@ -342,7 +336,7 @@ def test_the_features_gradients_match_differences():
     steps = 1e-5 * np.eye(len(x))
     expected = np.array([(function(x + h)[0] - function(x - h)[0])[1:] / 2e-5 for h in steps]).T
     np.testing.assert_allclose(
-        Lesson.of(target.likelihood(x), function).jacobian, expected, atol=1e-5
+        TrainingPoint.of(target.likelihood(x), function).jacobian, expected, atol=1e-5
     )
 
 

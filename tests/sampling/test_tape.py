@@ -51,7 +51,7 @@ def test_the_logistic_functions_hold_far_out():
 
 def test_what_a_tape_does_not_know_goes_through_pytensor():
     x = np.array([0.5, 1.5, 2.5])
-    function = differentiable(X, pt.gammaln(X), x)
+    function = differentiable(X, pt.gammaln(X))
     assert not isinstance(function, Tape)
     values, slopes = jacobian(function, x)
     np.testing.assert_allclose([values, slopes.diagonal()], [special.gammaln(x), special.psi(x)])

@@ -2,5 +2,4 @@
 
 from pmst.engines._fields.field import Field, FieldLayout
 from pmst.engines._fields.ordering import Ordering, distinct
-from pmst.engines._fields.parts import shared_part
-from pmst.engines._fields.preconditioner import Product, is_network, preconditioner
+from pmst.engines._fields.preconditioner import is_network, preconditioner

@@ -12,9 +12,9 @@ import numpy as np
 
 from pmst.engines._contract import Draw
 from pmst.engines._fields.ordering import Factor, Ordering, distinct
-from pmst.engines._fields.parts import Part, parts_of, split
 from pmst.engines._fields.series import CONSTANT, DenseRoot, FourierRoot, root_in_time
 from pmst.engines._fields.spectra import Spectra, Timeline
+from pmst.engines._parts import Part, parts_of, split
 from pmst.engines._points import Points
 
 # In space alone; and in space and time together, where a point has more sides.

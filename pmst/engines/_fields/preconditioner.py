@@ -10,6 +10,7 @@ from numpy import fft
 from scipy import sparse
 
 from pmst._codes import first_rows
+from pmst.engines._conjugate import Product
 from pmst.engines._contract import Draw
 from pmst.engines._fields.field import Field, FieldLayout
 from pmst.engines._fields.ordering import Ordering
@@ -21,9 +22,6 @@ _NEIGHBOURS = 30
 _MOST_STATIONS, _CELLS_A_ROW = 3000, 4
 # A row is weak if its noise is over this many times the usual variance of a row's surprise.
 _WEAK = 3
-
-#: A product with columns.
-Product = Callable[[np.ndarray], np.ndarray]
 
 
 def is_network(X: np.ndarray) -> bool:

@@ -12,7 +12,6 @@ from pmst.engines._points import Points, in_time_order
 
 # Maps show a change of neighbours as speckle, so they get more than the likelihood does.
 KRIGING_NEIGHBOURS = 50
-_DENSE_ROWS = 1500
 # A target on a noiseless point has no variance left. This share keeps its pivot positive.
 NUDGE = 1e-11
 
@@ -26,8 +25,13 @@ def with_targets(draw: Draw, X: np.ndarray, targets: int, nudge: float = NUDGE) 
 def neighbour_kriging(
     X: np.ndarray, pilot: Draw, targets: np.ndarray, until: np.ndarray | None, count: int
 ) -> Kriging:
-    """Krige each target from its own `count` neighbours."""
-    at = neighbour_weights(X, pilot, targets, until, count, wide=True)
+    """Krige each target from its own `count` neighbours, up to its time in `until` if given."""
+    limits = None if until is None else np.searchsorted(np.sort(X[:, -1]), until, side="right")
+    return as_kriging(neighbour_weights(X, pilot, targets, limits, count, wide=True))
+
+
+def as_kriging(at: Callable[[Draw], tuple[sparse.csr_array, np.ndarray]]) -> Kriging:
+    """From the result of `neighbour_weights`."""
 
     def krige(draw: Draw, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights, variance = at(draw)
@@ -40,16 +44,16 @@ def neighbour_weights(
     X: np.ndarray,
     pilot: Draw,
     targets: np.ndarray,
-    until: np.ndarray | None,
+    limits: np.ndarray | None,
     count: int,
     wide: bool,
 ) -> Callable[[Draw], tuple[sparse.csr_array, np.ndarray]]:
-    """From a draw to simple kriging's weights (targets × rows) and variances."""
+    """From a draw to simple kriging's weights (targets × rows) and variances.
+
+    With `limits`, each target uses only so many of the first rows in time order.
+    """
     order = in_time_order(X)
-    points = X[order]
-    limits = np.full(len(targets), len(X))
-    if until is not None:
-        limits = np.searchsorted(points[:, -1], until, side="right")
+    points, limits = X[order], np.full(len(targets), len(X)) if limits is None else limits
     neighbours = choose_neighbours(points, pilot.take(order), targets, limits, count, wide)
     used, local = np.unique(np.append(neighbours, 0).clip(0), return_inverse=True)
     local = np.where(neighbours < 0, -1, local[:-1].reshape(neighbours.shape))
@@ -73,9 +77,7 @@ def neighbour_weights(
 
 def nearby_rows(X: np.ndarray, pilot: Draw, targets: np.ndarray, least: int = 50) -> np.ndarray:
     """The rows that matter for these targets: at `least` so many neighbours of each."""
-    if len(X) <= _DENSE_ROWS:
-        return np.arange(len(X))
-    order, count = in_time_order(X), int(np.clip(4 * _DENSE_ROWS // len(targets), least, 200))
+    order, count = in_time_order(X), int(np.clip(6000 // len(targets), least, 200))
     chosen = choose_neighbours(
         X[order], pilot.take(order), targets, np.full(len(targets), len(X)), count
     )

@@ -148,7 +148,7 @@ def regress(
 
     `weights` gets the last row of the inverse Cholesky factor. `solved` gets each of the `columns`
     at the neighbours, times the inverse of the neighbours' covariance. If `sides` has rows, they
-    hold each set's own values, and stand in for the columns. If `kept` has rows, it gets each
+    hold each set's own values, in place of the columns. If `kept` has rows, it gets each
     block's factors.
     """
     rows, width = sets.shape

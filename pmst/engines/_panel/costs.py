@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmst.engines._panel.history import echoes
+from pmst.engines._panel.history import seasonal_edges
 from pmst.engines._panel.layout import Layout
 
 # By default the matrix that is factorised has at most about this many rows.
@@ -70,7 +70,7 @@ def expected(layout: Layout, by_row: bool, periods: tuple[float, ...] = ()) -> t
     (steps, stations), rows = layout.shape, len(layout.cell)
     gaps = 1 - rows / (steps * stations)
     lags, windows = dense_settings(layout, None, None)
-    windows += len(echoes(layout, periods, windows))
+    windows += len(seasonal_edges(layout, periods, windows))
     time, memory = dense_cost(layout, lags, windows, by_row)
     dense = Cost(time if memory < _MOST_BYTES else np.inf, 2 * np.exp(4 * gaps))
     if by_row or stencil_bytes(layout, *stencil_settings(layout, None, None), 60) > 4 * _MOST_BYTES:

@@ -11,7 +11,7 @@ from pmst.engines._panel.windows import Means, Windows, later, spread_back
 _CACHED = 60_000
 
 
-def echoes(layout: Layout, periods: tuple[float, ...], windows: int) -> np.ndarray:
+def seasonal_edges(layout: Layout, periods: tuple[float, ...], windows: int) -> np.ndarray:
     """The edges of short windows whole periods back, which see a cycle's phase."""
     steps = np.array(periods)[:, None] / layout.step
     middles, halves = (
@@ -36,7 +36,7 @@ class Past(Windows):
         # The oldest window stops short of the whole record, so that some steps can use it.
         older = recent * (steps / recent) ** (np.arange(1, windows + 1) / (windows + 0.3))
         edges = np.union1d(np.arange(recent + 1), older.round().astype(int))
-        edges = np.union1d(edges, echoes(layout, periods, windows))
+        edges = np.union1d(edges, seasonal_edges(layout, periods, windows))
         super().__init__(layout, recent - 1, np.column_stack([1 - edges[1:], 1 - edges[:-1]]))
         self.starts = np.append(edges[1:] - 1, steps)
         self.counts = np.diff(self.starts)
@@ -57,15 +57,15 @@ class Past(Windows):
             yield out.reshape(count, columns.shape[1], -1)
 
     def transposed(
-        self, values: Callable[[int, slice], np.ndarray], columns: int, stand_ins: bool = True
+        self, values: Callable[[int, slice], np.ndarray], columns: int, filled: bool = True
     ) -> np.ndarray:
-        """The transpose of `summaries`, as a grid. Gaps pass nothing on without `stand_ins`.
+        """The transpose of `summaries`, as a grid. Gaps pass nothing on without `filled`.
 
         ``values(k, part)`` gives some of group k's steps. A few at a time stay in the cache.
         """
         steps, stations = self.layout.shape
         gaps = np.asarray(self.layout.gaps_before, float)
-        gaps = gaps if stand_ins and gaps[-1].any() else gaps[:0]
+        gaps = gaps if filled and gaps[-1].any() else gaps[:0]
         totals = np.zeros((3, steps + 1, columns, stations))
         for k, count in enumerate(self.counts):
             size = max(1, _CACHED // (columns * (k + 1) * stations))
@@ -76,7 +76,7 @@ class Past(Windows):
                 part = np.require(part, float, ["C", "W"]).reshape(length, columns, k + 1, stations)
                 _add(part, self.starts[k] + first, self.windows, self.lags, gaps, totals)
         grid, sums, offsets = totals.transpose(0, 1, 3, 2)
-        return grid[:-1] + (spread_back(self.layout, sums, offsets) if stand_ins else later(sums))
+        return grid[:-1] + (spread_back(self.layout, sums, offsets) if filled else later(sums))
 
 
 @compiled(nogil=True)
@@ -88,7 +88,7 @@ def _add(
     gaps: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """Add to the single cells, the ends of the running sums, and the gaps' stand-ins."""
+    """Add to the single cells, the ends of the running sums, and the values that fill the gaps."""
     steps, columns, count, stations = values.shape
     for t in range(steps):
         for j in range(count):

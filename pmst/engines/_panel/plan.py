@@ -12,7 +12,7 @@ from pmst.engines._contract import Columns, Draw, Engine, Kriging, Plan
 from pmst.engines._holdout import Errors, by_downdating, by_kriging
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel import costs
-from pmst.engines._panel.history import History, Past, echoes
+from pmst.engines._panel.history import History, Past, seasonal_edges
 from pmst.engines._panel.kriging import PanelKriging
 from pmst.engines._panel.latent import UnknownCells
 from pmst.engines._panel.layout import Layout
@@ -64,10 +64,9 @@ class Panel(Engine):
         if self.neighbors or (self == Panel() and stencils.burden < dense.burden):
             return self._sparse(X, pilot, layout)
         lags, windows = costs.dense_settings(layout, self.lags, self.windows)
+        every = windows + len(seasonal_edges(layout, periods, windows))
         _memory.require(
-            costs.dense_cost(layout, lags, windows + len(echoes(layout, periods, windows)), by_row)[
-                1
-            ],
+            costs.dense_cost(layout, lags, every, by_row)[1],
             f"The panel engine on {stations:,} stations and {steps:,} steps",
             "Use engine='vecchia', or fewer lags and windows.",
         )

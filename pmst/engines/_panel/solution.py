@@ -126,9 +126,9 @@ class PanelSolution(Solution):
     def _by_group(self, array: np.ndarray) -> list[np.ndarray]:
         return np.split(array, self._history.starts[1:-1])
 
-    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         past, size, inverse = self._design.past, self._size, self._filters.inverse
-        combined = (combination @ combination.T) @ self._errors
+        combined = square @ self._errors
         if self._latent:
             products, variances = self._latent.moments(combined)
         matrix = np.zeros((len(inverse) + size,) * 2)
@@ -138,7 +138,7 @@ class PanelSolution(Solution):
             # The moment of a few steps has a low rank, and is left as the product of these two.
             if len(errors) >= size / 2 or self._latent or k in self._moments:
                 moment, errors = moment @ errors, np.eye(size)
-                moment += (combination[0] @ combination[0]) * self._moments.get(k, 0.0)
+                moment += square[0, 0] * self._moments.get(k, 0.0)
             if self._latent:
                 extra = products[k].reshape(-1, size)[:width]
                 moment[: len(extra)] += extra
@@ -150,7 +150,7 @@ class PanelSolution(Solution):
         by_window = matrix.diagonal().reshape(-1, size) / past.lengths[:, None]
         if not (self._noise and self._latent):
             return table, np.asarray(by_window.sum())
-        squares = np.square(combination.T @ self._latent.mean).sum(axis=0) + variances
+        squares = (self._latent.mean * (square @ self._latent.mean)).sum(axis=0) + variances
         return table, self._noise.gradient(by_window, squares)
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
@@ -171,7 +171,7 @@ class PanelSolution(Solution):
         past = self._design.past
         lengths = np.repeat(past.lengths, self._size)
         norms = [np.square(w).sum(axis=0) / lengths[: w.shape[1]] for w in self._filters.by_group]
-        diagonal = past.transposed(lambda k, _: norms[k][None, None], 1, stand_ins=False)[..., 0]
+        diagonal = past.transposed(lambda k, _: norms[k][None, None], 1, filled=False)[..., 0]
         if self._latent:
             diagonal -= self._latent.precision_lost()
         return diagonal.ravel()[past.layout.cell]

@@ -9,23 +9,24 @@ from scipy.spatial import KDTree
 
 from pmst._parallel import over_ranges
 from pmst.engines._contract import Columns, Draw, Kernel, Kriging, Plan, Solution, lags_between
-from pmst.engines._holdout import DENSE_FOLD, Errors, by_downdating, by_kriging
-from pmst.engines._lasting import DecayingPart, LastingSolution
+from pmst.engines._holdout import Errors, by_downdating, by_kriging
+from pmst.engines._low_rank import LowRank
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._neighbours.linked import Linked
 from pmst.engines._panel import stencil_loops as loops
 from pmst.engines._panel.held_out import from_other_stations
 from pmst.engines._panel.history import Past
 from pmst.engines._panel.stencils import GRAIN, Stencils, usable
+from pmst.engines._parts import Part, fading
 from pmst.engines._vecchia import Vecchia
 
 # Beyond this, the table for all pairs of stations would cost more than the stencils do.
 _MOST_LEVELS = 600
 
 
-def _decaying_part(X: np.ndarray, sites: np.ndarray, kernel: Kernel) -> DecayingPart | None:
+def _decaying_part(X: np.ndarray, sites: np.ndarray, kernel: Kernel) -> Part | None:
     """What is left for the stencils, if the stations' lasting levels should be exact."""
-    if not 1 < len(sites) <= _MOST_LEVELS or not (rest := DecayingPart.of(X, kernel)):
+    if not 1 < len(sites) <= _MOST_LEVELS or not (rest := fading(X, kernel)):
         return None
     places = np.unique(sites * (np.arange(sites.shape[1]) >= kernel.marks), axis=0)
     apart = places - places[KDTree(places).query(places, 2)[1][:, 1] % len(places)]
@@ -105,7 +106,7 @@ class SparsePanelPlan(Plan):
         rest, between = self._split(table)
         if between is None:
             return SparsePanelSolution(self, rest, float(noise), data)
-        return LastingSolution(_MarkedSolution(self, rest, float(noise), data), between, self._join)
+        return LowRank(_MarkedSolution(self, rest, float(noise), data), between, self._join)
 
     def _unsplit(self, table: np.ndarray) -> np.ndarray:
         return np.array(table[: self._pairs, :-1] if self._splits else table, order="C")
@@ -142,9 +143,9 @@ class SparsePanelPlan(Plan):
         if self.past.layout.are_stations(folds):
             krige = from_other_stations(self.X, self.past, self.pilot, self.engine.neighbors)
             return by_downdating(self, folds, draws, columns, krige)
-        if max(map(len, folds)) > DENSE_FOLD:
+        if max(map(len, folds)) > self.route.dense:
             return by_kriging(self, folds, draws, columns)
-        # The stencils' precision will not do: its stand-ins carry a fold's values into the rest.
+        # The stencils' precision will not do: its filled gaps carry a fold into the rest.
         return Vecchia()._plan(self.X, self.pilot).leave_out(folds, draws, columns)
 
 
@@ -164,8 +165,8 @@ class SparsePanelSolution(Solution):
         flat = self._errors.reshape(-1, len(matrix)) @ matrix
         return flat.reshape(*self._errors.shape[:2], -1)
 
-    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._pull_back(self._times(combination @ combination.T), np.empty((0, 0)))
+    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._pull_back(self._times(square), np.empty((0, 0)))
 
     def _pull_back(
         self, combined: np.ndarray, offsets: np.ndarray
@@ -183,7 +184,7 @@ class SparsePanelSolution(Solution):
             noise += more_noise
         return table, np.asarray(noise)
 
-    def _transposed(self, filters: np.ndarray, errors: np.ndarray, stand_ins: bool) -> np.ndarray:
+    def _transposed(self, filters: np.ndarray, errors: np.ndarray, filled: bool) -> np.ndarray:
         plan, past = self._plan, self._plan.past
         means = np.zeros((len(past.lengths), *errors.shape))
         loops.apply(plan.terms, plan.patterns, filters, means, errors, True, 0, len(errors))
@@ -191,10 +192,10 @@ class SparsePanelSolution(Solution):
         def values(k: int, steps: slice) -> np.ndarray:
             part = means[: k + 1, :, past.starts[k] :][:, :, steps].transpose(2, 3, 0, 1)
             return part.reshape(*part.shape[:2], -1) / (
-                1 if stand_ins else past.lengths[: k + 1].repeat(len(errors))
+                1 if filled else past.lengths[: k + 1].repeat(len(errors))
             )
 
-        grid = past.transposed(values, errors.shape[2], stand_ins)
+        grid = past.transposed(values, errors.shape[2], filled)
         return grid.reshape(-1, errors.shape[2])[past.layout.cell]
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
@@ -236,12 +237,7 @@ class _MarkedSolution(SparsePanelSolution):
         marked = self._plan.cells.T @ np.vstack(parts)
         return super()._times(matrix[: self._own]) + marked.reshape(*self._errors.shape[:2], -1)
 
-    def precision_times_marks(self) -> np.ndarray:
-        """Q times the columns that mark the stations."""
-        return self.precision_times(np.eye(len(self.gram))[:, self._own :])
-
-    def slopes(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, from the square of the columns' combination."""
+    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         offsets, steps = np.zeros_like(self._marks), self._plan.steps[:, None]
         for mine, near in self._stations():
             marked = self._marks[mine, : len(near)] @ square[np.ix_(near, near)]

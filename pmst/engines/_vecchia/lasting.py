@@ -1,4 +1,9 @@
-"""Where the Vecchia engine splits off the part that lasts, and that part's lags."""
+"""The part of a covariance that never decays in time, as one exact random effect a station.
+
+A neighbour's value tells little until its station's lasting level is known, and finding that level
+would use up the other neighbours. So K is split into ``rest + Z B Z'``, where Z marks each row's
+station and B is the covariance at an endless lag in time. Only the rest is approximated.
+"""
 
 import numpy as np
 
@@ -6,19 +11,19 @@ from pmst._errors import FitWarning, warn
 from pmst._jit import compiled
 from pmst.engines._contract import Kernel, Lags
 from pmst.engines._lags import all_pairs
-from pmst.engines._lasting import DecayingPart, what_lasts
+from pmst.engines._parts import Part, fading, far_shares
 from pmst.engines._points import Points
 
 # Beyond these, the dense algebra on stations, and LOO's on rows × stations, would cost too much.
 _MOST_STATIONS, _MOST_CELLS = 1000, 3e7
 
 
-def decaying_part(points: Points, kernel: Kernel) -> DecayingPart | None:
+def decaying_part(points: Points, kernel: Kernel) -> Part | None:
     """None unless the points are a network that is small enough, and some covariance lasts."""
     if not points.are_stations:
         return None
-    if not (rest := DecayingPart.of(points.X, kernel)):
-        shares = what_lasts(points.X, kernel)[1]
+    shares = far_shares(points.X, Part.of(points.X, kernel), "time").mean(axis=1)
+    if not (rest := fading(points.X, kernel)):
         if shares.mean() > 0.1 and (np.diff(shares) > 0).any():
             warn(
                 "This covariance has a cycle that never fades, so Vecchia cannot treat the "
@@ -30,7 +35,7 @@ def decaying_part(points: Points, kernel: Kernel) -> DecayingPart | None:
     count, rows = len(points.places[0]), len(points.X)
     if count <= _MOST_STATIONS and count * rows <= _MOST_CELLS:
         return rest
-    if rest.share > 0.1:
+    if shares[0] > 0.1:
         warn(
             f"Much of this covariance never decays in time, and {count:,} stations with "
             f"{rows:,} rows are too many to treat that part exactly. Its parameters may be "

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from pmst import _memory
 from pmst.engines._contract import Columns, Draw, Engine, Kriging, Plan, SingularError, Solution
-from pmst.engines._holdout import DENSE_FOLD, Errors, by_kriging, by_precision
-from pmst.engines._lasting import LastingSolution
+from pmst.engines._holdout import Errors, by_kriging, by_precision
+from pmst.engines._low_rank import LowRank
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._neighbours.linked import Linked
 from pmst.engines._neighbours.search import choose_neighbours, ranges
@@ -89,7 +89,7 @@ class VecchiaPlan(Plan):
         if not self.lasting:
             return self._solve_rest(table, noise, data)
         rest, between = self.lasting.split(table)
-        return LastingSolution(self._solve_rest(rest, noise, data), between, self.lasting.join)
+        return LowRank(self._solve_rest(rest, noise, data), between, self.lasting.join)
 
     def _solve_rest(
         self, table: np.ndarray, noise: np.ndarray, data: np.ndarray
@@ -120,5 +120,5 @@ class VecchiaPlan(Plan):
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
     ) -> Errors:
-        method = by_kriging if max(map(len, folds)) > DENSE_FOLD else by_precision
+        method = by_kriging if max(map(len, folds)) > self.route.dense else by_precision
         return method(self, folds, draws, columns)

@@ -54,11 +54,7 @@ class VecchiaSolution(Solution):
         errors = self._errors @ combination[:own]
         return errors + self._marks @ combination[own:] if self._lasting else errors
 
-    def gradient(self, combination: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.slopes(combination @ combination.T)
-
-    def slopes(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, from ``combination @ combination.T``."""
+    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sets, columns = self._sets, self._given[2]
         own = columns.shape[1]
         combined = self._whitened(square[:, :own])
@@ -83,9 +79,10 @@ class VecchiaSolution(Solution):
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
         return (self.matrix.T @ self._whitened(combination))[self._rank]
 
-    def precision_times_marks(self) -> np.ndarray:
-        """Q times the columns that mark the stations."""
-        rows, count = np.argsort(self._rank), self._marks.shape[1]
+    def precision_times_last(self, count: int) -> np.ndarray:
+        if not self._lasting:
+            return super().precision_times_last(count)
+        rows = np.argsort(self._rank)
         return marked_precision(self._sets.members, rows, self._sites, self._weights, count)
 
     def precision_diagonal(self) -> np.ndarray:
@@ -97,6 +94,5 @@ class VecchiaSolution(Solution):
         return self.matrix.tocsc()
 
     def precision_block(self, rows: np.ndarray) -> np.ndarray:
-        """Q on these rows and columns."""
         part = self._by_column[:, self._rank[rows]]
         return (part.T @ part).toarray()

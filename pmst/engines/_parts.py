@@ -38,6 +38,17 @@ class Part(Kernel):
     time: Signs = _OWN
     stationary: bool = True
 
+    @classmethod
+    def of(cls, X: np.ndarray, kernel: Kernel) -> "Part":
+        """The whole kernel, for these points."""
+        extents = np.ptp(X[:, kernel.marks : -1], axis=0).max(initial=0), np.ptp(X[:, -1])
+        return cls(kernel, (extents[0] or 1.0, extents[1] or 1.0))
+
+    @property
+    def endless(self) -> float:
+        """The "far" lag in time."""
+        return _ENDLESS * self.extents[1]
+
     @property
     def marks(self) -> int:
         return self.kernel.marks
@@ -68,47 +79,61 @@ class Part(Kernel):
     def at(self, lags: Lags) -> np.ndarray:
         one, count = np.ones((1,) * np.ndim(lags[-1])), 2 * self.marks
         marks, space = lags[:count], lags[count:-1]
-        same = sum(abs(lag) for lag in space) == 0
-        spaces = {
-            "own": space,
-            "beside": [lag + same * _BESIDE * self.extents[0] for lag in space],
-            "far": [one * _ENDLESS * self.extents[0] * (2 + j) ** 0.5 for j in range(len(space))],
-        }
-        times = {"own": lags[-1], "far": one * _ENDLESS * self.extents[1]}
+
+        def moved(where: str) -> Lags:
+            if where == "beside":
+                same = sum(abs(lag) for lag in space) == 0
+                return [lag + same * _BESIDE * self.extents[0] for lag in space]
+            far = [one * _ENDLESS * self.extents[0] * (2 + j) ** 0.5 for j in range(len(space))]
+            return space if where == "own" else far
+
+        times = {"own": lags[-1], "far": one * self.endless}
         values = sum(
-            a * b * self.kernel.at([*marks, *spaces[where], times[when]])
+            a * b * self.kernel.at([*marks, *moved(where), times[when]])
             for where, a in self.space
             for when, b in self.time
         )
         return np.broadcast_to(values, np.broadcast_shapes(*(lag.shape for lag in lags)))
 
 
-def _whole(X: np.ndarray, kernel: Kernel) -> Part:
-    extents = np.ptp(X[:, kernel.marks : -1], axis=0).max(initial=0), np.ptp(X[:, -1])
-    return Part(kernel, (extents[0] or 1.0, extents[1] or 1.0))
-
-
 def shared_part(X: np.ndarray, kernel: Kernel) -> Part:
     """The kernel without what belongs to single places, which has no mean over an area."""
-    return replace(_whole(X, kernel), space=_BESIDE_ZERO)
+    return replace(Part.of(X, kernel), space=_BESIDE_ZERO)
 
 
 def parts_of(X: np.ndarray, kernel: Kernel) -> list[Part]:
     """What is shared and what is local, each as a part that lasts and one that fades."""
-    whole = _whole(X, kernel)
+    whole = Part.of(X, kernel)
     halves = [replace(whole, space=signs) for signs in (_BESIDE_ZERO, _less(_OWN, _BESIDE_ZERO))]
     return [part for half in halves for part in split(X, half, "time")]
 
 
+def far_shares(X: np.ndarray, part: Part, axis: str) -> np.ndarray:
+    """The part's share of the variance at a few endless lags (rows), at some points (columns)."""
+    some, far = X[:: 1 + len(X) // 200], replace(part, **{axis: _FAR})  # type: ignore[arg-type]
+    # Lags with no common period show up a kernel that oscillates for ever.
+    extents = np.outer(np.sqrt([1, 2, 3, 5, 7]), far.extents)
+    limits = np.array([replace(far, extents=tuple(own)).variance(some) for own in extents])
+    return limits / (part.kernel.variance(some) + 1e-300)
+
+
+def _settles(X: np.ndarray, part: Part, axis: str) -> bool:
+    """Whether it levels off above zero."""
+    shares = far_shares(X, part, axis)
+    level = (np.ptp(shares, axis=0) <= 1e-2 * abs(shares[0]) + _NEGLIGIBLE).all()
+    return bool(level and (shares[0] > _NEGLIGIBLE).any())
+
+
+def fading(X: np.ndarray, kernel: Kernel) -> Part | None:
+    """The kernel less what never decays in time, or None if nothing lasts."""
+    whole = Part.of(X, kernel)
+    return replace(whole, time=_less(_OWN, _FAR)) if _settles(X, whole, "time") else None
+
+
 def split(X: np.ndarray, part: Part, axis: str) -> list[Part]:
     """What is left at an endless lag in "space" or "time", and the rest, unless negligible."""
-    some, signs = X[:: 1 + len(X) // 200], getattr(part, axis)
-    far = replace(part, **{axis: _FAR})  # type: ignore[arg-type]
-    # Lags with no common period show up a kernel that oscillates for ever.
-    farther = (replace(far, extents=tuple(np.sqrt(n) * np.array(far.extents))) for n in (1, 3, 7))
-    limits = np.array([one.variance(some) for one in farther])
-    sill = part.kernel.variance(some)
-    settles = (np.ptp(limits, axis=0) <= 1e-2 * abs(limits[0]) + _NEGLIGIBLE * sill).all()
-    rest = replace(part, **{axis: _less(signs, _FAR)})  # type: ignore[arg-type]
-    found = [far, rest] if settles and (limits[0] > _NEGLIGIBLE * sill).any() else [part]
-    return [one for one in found if (one.variance(some) > _NEGLIGIBLE * sill).any()]
+    some, halves = X[:: 1 + len(X) // 200], (_FAR, _less(getattr(part, axis), _FAR))
+    both = [replace(part, **{axis: signs}) for signs in halves]  # type: ignore[arg-type]
+    least = _NEGLIGIBLE * part.kernel.variance(some)
+    found = both if _settles(X, part, axis) else [part]
+    return [one for one in found if (one.variance(some) > least).any()]

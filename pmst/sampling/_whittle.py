@@ -1,4 +1,4 @@
-"""Climb in few evaluations, with Whittle's likelihood as a guide."""
+"""Climb in few evaluations, with Whittle's likelihood as a model of the posterior."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -14,15 +14,15 @@ from pmst.sampling._gradients import jacobian
 from pmst.sampling._tape import Tape
 from pmst.sampling._target import MOST_PARAMETERS, Evaluation, Target, densities
 
-# Evaluations: the most in a climb, and those that the guide is fitted to.
+# Evaluations: the most in a climb, and those that its model is fitted to.
 _LONGEST, _REMEMBERED = 80, 14
 # The longest step, in prior sds.
 _STRIDE = 1.5
-# A step must promise a gain even if the guide errs by this many of its sds.
+# A step must promise a gain even if the model errs by this many of its sds.
 _CAUTION = 2.0
 
 
-class Sighting(NamedTuple):
+class Iterate(NamedTuple):
     """An evaluation, with the bands' log variances there and their gradients in prior sds.
 
     Whittle's curvature there is ``turn sizes² turn'``, and `axes` are its directions in the bands.
@@ -41,7 +41,7 @@ class Sighting(NamedTuple):
         return self.turn / np.sqrt(self.sizes**2 + prior)
 
 
-class Guide:
+class WhittleClimber:
     """Steps to the top of Whittle's likelihood, once that is bent to fit the last evaluations.
 
     It follows curved ridges, so it needs a quarter of the evaluations that L-BFGS does.
@@ -52,7 +52,7 @@ class Guide:
         self._weights, self._pairs = counts / 2 + 0.25, np.triu_indices(len(widths))
 
     @classmethod
-    def of(cls, target: Target, widths: np.ndarray) -> "Guide | None":
+    def of(cls, target: Target, widths: np.ndarray) -> "WhittleClimber | None":
         """None if the likelihood is cheap, or depends on more than the bands can show."""
         fixed = all(node.op.fixed for node in densities(target.costly))
         if target.is_small or not fixed or len(widths) > MOST_PARAMETERS:
@@ -86,20 +86,20 @@ class Guide:
         end, more = (end, 0) if flat >= 2 else climb(self._target, end.x, end.root, known)
         return end, spent + more
 
-    def _look(self, x: np.ndarray) -> Sighting:
+    def _look(self, x: np.ndarray) -> Iterate:
         truth, (values, slopes) = self._target.likelihood(x), jacobian(self._tape, x)
         logs, rates = _logarithms(values[1:])
         slopes = slopes[1:] * rates[:, None] * self._widths
         rows = np.nan_to_num(np.sqrt(self._weights)[:, None] * slopes, posinf=0, neginf=0)
         left, sizes, right = np.linalg.svd(np.vstack([rows, 0 * np.diag(x)]), full_matrices=False)
         axes = np.sqrt(self._weights)[:, None] * left[: len(rows)]
-        return Sighting(truth, self._target.posterior(truth)[0], logs, slopes, axes, sizes, right.T)
+        return Iterate(truth, self._target.posterior(truth)[0], logs, slopes, axes, sizes, right.T)
 
     def _terms(self, u: np.ndarray, z: np.ndarray, q: np.ndarray) -> np.ndarray:
         """From the changes in the bands' logs, in the parameters, and in the bands' main axes."""
         return np.concatenate([u, u + _fall(u), z, z**2 / 2, q[self._pairs[0]] * q[self._pairs[1]]])
 
-    def _fit(self, at: Sighting, seen: list[Sighting]) -> tuple[np.ndarray, np.ndarray]:
+    def _fit(self, at: Iterate, seen: list[Iterate]) -> tuple[np.ndarray, np.ndarray]:
         """The `_terms`' coefficients by Bayesian regression, and the covariance of their errors.
 
         Whittle's form is the prior mean, and far evaluations count for less.
@@ -128,7 +128,7 @@ class Guide:
         return mean + shifts, np.diag(sd**2) - left @ left.T
 
     def _model(
-        self, at: Sighting, seen: list[Sighting]
+        self, at: Iterate, seen: list[Iterate]
     ) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         """From a step in prior sds to a cautious guess at the log posterior's gain, and slope."""
         (best, errors), size = self._fit(at, seen), len(self._widths)
@@ -150,7 +150,7 @@ class Guide:
 
         return model
 
-    def _step(self, at: Sighting, seen: list[Sighting], radius: float) -> tuple[np.ndarray, float]:
+    def _step(self, at: Iterate, seen: list[Iterate], radius: float) -> tuple[np.ndarray, float]:
         """The best step of at most about `radius` in each parameter, and its expected gain."""
         model, root = self._model(at, seen), at.root(1 + radius**-2)
         wall = 0.1 + 0.1 * max(1, np.square(root.T @ (at.truth.slope * self._widths)).sum())
@@ -177,5 +177,5 @@ def _fall(u: np.ndarray) -> np.ndarray:
     return np.expm1(-np.maximum(u, -30))
 
 
-def _is_sound(one: Sighting) -> bool:
+def _is_sound(one: Iterate) -> bool:
     return bool(np.isfinite(one.logp + one.logs.sum() + one.slopes.sum()))

@@ -6,11 +6,11 @@ import pmst
 from pmst._program import Program
 from pmst.data import read_observations
 from pmst.model import Model, Spec
-from pmst.sampling import _guide
+from pmst.sampling import _whittle
 from pmst.sampling._bands import bands
 from pmst.sampling._climbing import climb
-from pmst.sampling._guide import Guide
 from pmst.sampling._target import Target
+from pmst.sampling._whittle import WhittleClimber
 from tests import brute
 
 
@@ -26,22 +26,22 @@ def summit(target):
     return climb(target, target.start, np.diag(target.widths()))
 
 
-def test_the_guide_reaches_the_summit_of_lbfgs_in_fewer_evaluations(target, summit):
-    end, spent = Guide.of(target, target.widths()).climb(target.start, ())
+def test_the_climber_reaches_the_summit_of_lbfgs_in_fewer_evaluations(target, summit):
+    end, spent = WhittleClimber.of(target, target.widths()).climb(target.start, ())
     assert end.logp == pytest.approx(summit[0].logp, abs=0.2)
     assert spent < 0.7 * summit[1]
 
 
-def test_lbfgs_takes_over_from_a_guide_that_does_not_finish(target, summit, monkeypatch):
-    monkeypatch.setattr(_guide, "_LONGEST", 2)
-    end, _ = Guide.of(target, target.widths()).climb(target.start, ())
+def test_lbfgs_takes_over_from_a_climber_that_does_not_finish(target, summit, monkeypatch):
+    monkeypatch.setattr(_whittle, "_LONGEST", 2)
+    end, _ = WhittleClimber.of(target, target.widths()).climb(target.start, ())
     assert end.logp == pytest.approx(summit[0].logp, abs=0.2)
 
 
-def test_the_guides_slope_matches_differences(target):
-    guide, rng = Guide.of(target, target.widths()), np.random.default_rng(0)
-    seen = [guide._look(target.start + 0.2 * z) for z in rng.normal(size=(3, len(target.start)))]
-    model, z = guide._model(seen[0], seen), 0.1 * rng.normal(size=len(target.start))
+def test_the_climbers_slope_matches_differences(target):
+    climber, rng = WhittleClimber.of(target, target.widths()), np.random.default_rng(0)
+    seen = [climber._look(target.start + 0.2 * z) for z in rng.normal(size=(3, len(target.start)))]
+    model, z = climber._model(seen[0], seen), 0.1 * rng.normal(size=len(target.start))
     expected = [(model(z + h)[0] - model(z - h)[0]) / 2e-4 for h in 1e-4 * np.eye(len(z))]
     np.testing.assert_allclose(model(z)[1], expected, rtol=1e-3, atol=1e-2)
 
@@ -57,9 +57,9 @@ def hand_written(power, mean=False):
     return Target(model)
 
 
-def test_a_mean_with_parameters_is_beyond_the_guide():
-    assert Guide.of(hand_written(1.0), np.ones(1))
-    assert Guide.of(hand_written(1.0, mean=True), np.ones(2)) is None
+def test_a_mean_with_parameters_is_beyond_the_climber():
+    assert WhittleClimber.of(hand_written(1.0), np.ones(1))
+    assert WhittleClimber.of(hand_written(1.0, mean=True), np.ones(2)) is None
 
 
 @pytest.mark.parametrize(("power", "count"), [(1.0, 6 * 6), (2.0, 10 * 6)])

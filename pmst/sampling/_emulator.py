@@ -1,4 +1,4 @@
-"""A smooth function of the features, fitted to values and gradients by least squares."""
+"""Emulate a log likelihood, or the difference of two, from its values and gradients."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ _WIDTHS, _CLEARLY = (1.0, 10.0, 100.0, 1000.0), 10.0
 _DOUBTS, _LEAST_NOISE, _CAUTION = 6, 0.02, 2.0
 
 
-class Lesson(NamedTuple):
+class TrainingPoint(NamedTuple):
     """An evaluation, with the log prior and the features there, and the features' gradients."""
 
     truth: Evaluation
@@ -29,7 +29,7 @@ class Lesson(NamedTuple):
     jacobian: np.ndarray
 
     @classmethod
-    def of(cls, truth: Evaluation, features: Differentiable) -> "Lesson":
+    def of(cls, truth: Evaluation, features: Differentiable) -> "TrainingPoint":
         """Add the features to an evaluation."""
         values, slopes = jacobian(features, truth.x)
         return cls(truth, values[0], values[1:], slopes[1:])
@@ -67,14 +67,18 @@ class Basis:
         return (features - self.centre) @ self.project
 
     def fit(
-        self, lessons: list[Lesson], weights: np.ndarray, root: np.ndarray, bend: float = 1.0
-    ) -> "Fitted":
+        self,
+        training: list[TrainingPoint],
+        weights: np.ndarray,
+        root: np.ndarray,
+        bend: float = 1.0,
+    ) -> "Emulator":
         """Match the values, and the slopes along the columns of `root`.
 
         `bend` scales the prior of all but the linear terms, and how far doubt lowers the fit.
         """
-        u = np.array([one.features for one in lessons]) - self.centre
-        du = (np.array([one.jacobian for one in lessons]) @ root).transpose(0, 2, 1)
+        u = np.array([one.features for one in training]) - self.centre
+        du = (np.array([one.jacobian for one in training]) @ root).transpose(0, 2, 1)
         z, dz, (i, j) = u @ self.project, du @ self.project, self._pairs
         rise = np.expm1(-np.where(self._own[2] > 0, np.maximum(u, -30), 0)) + u
         values = [np.ones((len(u), 1)), z[:, i] * z[:, j]]
@@ -84,8 +88,8 @@ class Basis:
             values.append(scale * value)
             slopes.append((scale * slope)[:, None] * du)
         rows = np.concatenate([np.hstack(values)[:, None], np.concatenate(slopes, 2)], 1)
-        level = lessons[weights.argmax()].truth.value
-        known = np.array([[one.truth.value - level, *one.truth.slope @ root] for one in lessons])
+        level = training[weights.argmax()].truth.value
+        known = np.array([[one.truth.value - level, *one.truth.slope @ root] for one in training])
         rows = (rows * weights[:, None, None]).reshape(known.size, -1)
         known = (known * weights[:, None]).ravel()
         factor, best = _ridge(rows, known, slice(1 + len(i), 1 + len(i) + u.shape[1]), bend)
@@ -99,7 +103,7 @@ class Basis:
         quadratic = np.zeros((len(found), z.shape[1], z.shape[1]))
         quadratic[:, i, j] = upper
         parts = constant[:, 0], quadratic + quadratic.mT, own * self._own.ravel()
-        return Fitted(self, *map(np.ascontiguousarray, parts))
+        return Emulator(self, *map(np.ascontiguousarray, parts))
 
 
 def _ridge(
@@ -126,7 +130,7 @@ def _ridge(
     return max(found, key=lambda one: one[0])[1:]
 
 
-class Fitted(NamedTuple):
+class Emulator(NamedTuple):
     """A function in a `Basis`, lowered where the fit is in doubt, so NUTS finds no false peaks.
 
     Along the arrays' first axis come the best fit, and then draws of its error.
@@ -137,12 +141,17 @@ class Fitted(NamedTuple):
     quadratic: np.ndarray
     own: np.ndarray
 
-    def plus(self, other: "Fitted | None") -> "Fitted":
+    @property
+    def best(self) -> "Emulator":
+        """The best fit, which is not lowered."""
+        return Emulator(self.basis, *(part[:1] for part in self[1:]))
+
+    def plus(self, other: "Emulator | None") -> "Emulator":
         """The sum of two functions in one basis."""
         if other is None:
             return self
         pairs = zip(self[1:], other[1:], strict=True)
-        return Fitted(
+        return Emulator(
             self.basis, *(np.concatenate([a[:1] + b[:1], a[1:], b[1:]]) for a, b in pairs)
         )
 

@@ -1,6 +1,6 @@
 """Ladders of lags, and how the covariances there give the variances in bands of frequency."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -9,6 +9,13 @@ from scipy.spatial import KDTree
 _RUNGS, _FARTHEST = 5, 2000
 # The highest order of differences.
 _ORDER = 5
+
+
+class Bands(NamedTuple):
+    """Some symbolic `variances` that the data tell of, and the `counts` of their contrasts."""
+
+    variances: Any
+    counts: np.ndarray
 
 
 class Ladder(NamedTuple):

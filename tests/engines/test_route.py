@@ -3,10 +3,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pmst
-from pmst.engines import Exact, Panel, Vecchia, _auto
+from pmst.engines import Exact, Panel, Route, Vecchia, _route, lay_out
 from pmst.engines._contract import Draw
-from pmst.gp._gaussian import log_density
-from tests import brute
+from pmst.sampling._target import Target
+from tests import brute, known
 
 SCATTERED = np.random.default_rng(0).random((2000, 3))
 DRAW = Draw(brute.KERNELS["product_sum"], np.array(0.1))
@@ -26,14 +26,14 @@ DRAW = Draw(brute.KERNELS["product_sum"], np.array(0.1))
     ],
 )
 def test_auto_suits_the_layout_and_says_why(X, kind, reason):
-    engine, why = _auto.choose("auto", X, True, False)
+    engine, why = _route.choose("auto", X, True, False)
     assert isinstance(engine, kind)
     assert reason in why
 
 
 def test_a_network_with_noise_by_row_keeps_the_panel_engine_while_it_can():
-    assert isinstance(_auto.choose("auto", brute.network(100, 31), True, True)[0], Panel)
-    engine, why = _auto.choose("auto", brute.network(1000, 100), True, True)
+    assert isinstance(_route.choose("auto", brute.network(100, 31), True, True)[0], Panel)
+    engine, why = _route.choose("auto", brute.network(1000, 100), True, True)
     assert (type(engine), "noise that differs by row" in why) == (Vecchia, True)
 
 
@@ -63,7 +63,9 @@ def test_a_long_record_reduced_to_sums_gives_the_same_density_and_gradient(gaps)
     assert reduced.starts[-1] < 300
     whole, short = (plan.solve_at(DRAW, data) for data in (plan.prepare(columns), reduced))
     np.testing.assert_allclose(short.gram, whole.gram, rtol=1e-8, atol=1e-8)
-    np.testing.assert_allclose(short.gradient(mix)[0], whole.gradient(mix)[0], rtol=1e-7, atol=1e-5)
+    np.testing.assert_allclose(
+        short.gradient(mix @ mix.T)[0], whole.gradient(mix @ mix.T)[0], rtol=1e-7, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("columns", [3, 12])
@@ -73,7 +75,7 @@ def test_vecchia_gives_the_exact_gradient_with_few_and_many_trend_columns(column
     slopes = []
     for engine in (Exact(), Vecchia(len(X))):
         plan = engine._plan(X, DRAW)
-        table, noise = plan.solve_at(DRAW, plan.prepare(data)).gradient(mix)
+        table, noise = plan.solve_at(DRAW, plan.prepare(data)).gradient(mix @ mix.T)
         slopes.append([np.vdot(table, plan.table(DRAW.kernel)), noise])
     np.testing.assert_allclose(*slopes, rtol=1e-8)
 
@@ -94,11 +96,28 @@ def test_only_the_exact_engine_lets_blas_use_threads(engine, threads, monkeypatc
     def counts():
         return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
 
-    X, seen = brute.network(4, 10), []
-    plan = _auto.lay_out(engine, X, DRAW)[0]
-    data = plan.prepare(np.ones((len(X), 1)))
+    fit, seen = known.fit_at(known.table(), engine), []
+    target, plan = Target(fit.model), fit._model.process.plan()
     solve = plan.solve
     monkeypatch.setattr(plan, "solve", lambda *args: seen.append(counts()) or solve(*args))
     with threadpool_limits(2, "blas"):
-        log_density(plan, plan.table(DRAW.kernel), DRAW.noise, data, fixed=True)
+        target.likelihood(target.start)
         assert (seen, counts()) == ([{threads}], {2})
+
+
+@pytest.mark.parametrize(
+    ("steps", "references"),
+    [(150, ["exact"]), (500, ["panel", "exact"]), (1500, ["panel"])],
+)
+def test_a_panel_is_corrected_as_far_as_can_be_afforded(steps, references):
+    X = brute.network(10, steps)
+    assert [one.name for one in lay_out("auto", X, DRAW).route.references] == references
+    assert lay_out(Panel(3), X, DRAW).route.references == ()
+
+
+def test_any_part_of_a_route_can_be_forced_and_is_shown():
+    plain = repr(known.fit_at(known.table()))
+    assert "Exact(), because it was asked for\n Kriging is exact, at every draw" in plain
+    forced = repr(known.fit_at(known.table(), Route("vecchia", anchors=True, exact_means=False)))
+    assert "with means from neighbours and sds from neighbours, at a few draws" in forced
+    assert "means from all rows" in repr(known.fit_at(known.table(), "vecchia"))

@@ -1,0 +1,34 @@
+"""Solve with a covariance matrix that can only be multiplied by."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+#: A matrix's product with columns.
+Product = Callable[[np.ndarray], np.ndarray]
+
+
+def conjugate_gradients(
+    times: Product,
+    guess: Product,
+    columns: np.ndarray,
+    done: Callable[[np.ndarray, np.ndarray], bool],
+    most: int,
+) -> tuple[np.ndarray, bool]:
+    """Solve for each column, given the product with a covariance and a `guess` at its inverse.
+
+    ``done(residuals, their squared lengths under the guess)`` ends it, and is returned too.
+    """
+    solved, direction = np.zeros((2, *columns.shape))
+    left, before = columns.copy(), np.full(columns.shape[1], np.inf)
+    for _ in range(most):
+        sizes = np.einsum("ij,ij->j", left, step := guess(left)) + 1e-300
+        if done(left, sizes):
+            return solved, True
+        direction, before = step + sizes / before * direction, sizes
+        image = times(direction)
+        length = sizes / (np.einsum("ij,ij->j", direction, image) + 1e-300)
+        if not (length >= 0).all():
+            break
+        solved, left = solved + length * direction, left - length * image
+    return solved, False

@@ -1,0 +1,66 @@
+"""Add Z B Z' to a covariance that has been solved for, by Woodbury's identity.
+
+This serves for random effects, and for the stations' lasting levels, which an approximation would
+otherwise have to find among its few neighbours.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from pmst.engines._contract import SingularError, Solution
+
+
+class LowRank(Solution):
+    """From an `inner` solution whose last columns are Z, and B as `prior`.
+
+    The gradient in the table is ``join(the inner one's, that in B)``.
+    """
+
+    def __init__(self, inner: Solution, prior: np.ndarray, join: Callable[..., np.ndarray]) -> None:
+        self._inner, self._join = inner, join
+        self._own = own = len(inner.gram) - len(prior)
+        cross, among = inner.gram[own:, :own], inner.gram[own:, own:]
+        # Both B and Z'QZ may be singular, so neither is factorised.
+        factor, pivots, _ = linalg.lapack.dgetrf(np.eye(len(prior)) + among @ prior)
+        signs = np.sign(factor.diagonal()) * np.where(pivots == np.arange(len(prior)), 1, -1)
+        if not signs.prod() > 0:
+            raise SingularError
+        self._inverse = linalg.lapack.dgetri(factor, pivots, 64 * len(prior))[0]
+        spread = prior @ self._inverse
+        #: The coefficients' posterior covariance, and their mean given each of R's columns.
+        self._spread = (spread + spread.T) / 2
+        self._means = self._spread @ cross
+        self.logdet = inner.logdet + np.log(abs(factor.diagonal())).sum()
+        self.gram = inner.gram[:own, :own] - cross.T @ self._means
+
+    def _less_effects(self, combination: np.ndarray) -> np.ndarray:
+        return np.vstack([combination, -self._means @ combination])
+
+    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In the table and the noise."""
+        own, whole = self._own, self._less_effects(self._less_effects(square).T)
+        whole[own:, own:] += self._spread
+        table, noise = self._inner.gradient(whole)
+        scores, among = np.hsplit(self._inverse @ self._inner.gram[own:], [own])
+        return self._join(table, (scores @ square @ scores.T - (among + among.T) / 2) / 2), noise
+
+    def precision_times(self, combination: np.ndarray) -> np.ndarray:
+        """``Q R combination``."""
+        return self._inner.precision_times(self._less_effects(combination))
+
+    @cached_property
+    def _lost(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inner precision exceeds Q by the product of these two."""
+        weighted = self._inner.precision_times_last(len(self._spread))
+        return weighted @ self._spread, weighted
+
+    def precision_diagonal(self) -> np.ndarray:
+        """The diagonal of Q."""
+        return self._inner.precision_diagonal() - np.einsum("ij,ij->i", *self._lost)
+
+    def precision_block(self, rows: np.ndarray) -> np.ndarray:
+        """Q on these rows and columns."""
+        return self._inner.precision_block(rows) - self._lost[0][rows] @ self._lost[1][rows].T

@@ -1,0 +1,82 @@
+"""The trend, whose coefficients have a normal prior, and so can be integrated out."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from scipy import linalg
+
+from pmst._errors import DataError
+from pmst._program import Program
+from pmst.data import Observations
+from pmst.likelihoods import link_of
+from pmst.model._likelihood import on_field_scale
+from pmst.model._spec import Spec
+from pmst.model._terms.base import Context, Table, Term
+
+# Each direction of the trend has a prior sd of this many sds of the response.
+_WIDTH = 10.0
+# On a link's scale that would let a category of zeros run off. There it is 2 sds, and at least 2.5.
+_LINKED_WIDTH, _LINKED_LEAST = 2.0, 2.5
+
+
+class TrendTerm(Term):
+    """The coefficients are ``centre + root @ z``, with z standard normal."""
+
+    name = "trend"
+
+    @classmethod
+    def state_for(cls, rows: Observations, spec: Spec) -> dict[str, Any]:
+        centres, roots = zip(*(_prior(part, rows, spec) for part in rows.parts), strict=True)
+        return {
+            "centre": np.concatenate(centres).tolist(),
+            "root": linalg.block_diag(*roots).tolist(),
+        }
+
+    def __init__(self, context: Context | None, centre: list[float], root: list[Any]) -> None:
+        self.centre = np.array(centre, float)
+        self.root = np.array(root, float) if centre else np.empty((0, 0))
+
+    def mean(self, rows: Table) -> np.ndarray:
+        """The prior's, at each row."""
+        return rows.design @ self.centre
+
+    def columns(self, rows: Table) -> np.ndarray:
+        """The design for z."""
+        return rows.design @ self.root
+
+
+def _prior(part: Observations, rows: Observations, spec: Spec) -> tuple[np.ndarray, np.ndarray]:
+    """Zellner's prior, which no unit or origin changes, for each term without the user's."""
+    names, design, kind = part.design_names, part.design, spec.kind(part)
+    given = {n: np.ones(()) for n in names if n not in part.term_names}
+    given |= {
+        n: spec.priors[own] for n in names if (own := part.label(n, rows.parts)) in spec.priors
+    }
+    centre, root = np.zeros(len(names)), np.zeros((len(names), len(names)))
+    for j, name in enumerate(names):
+        if name in given:
+            centre[j], root[j, j] = _normal(name, given[name])
+    if free := [j for j, name in enumerate(names) if name not in given]:
+        y = on_field_scale(kind, part).y - design @ centre
+        basis, triangle = np.linalg.qr(design[:, free])
+        inverse = np.linalg.inv(triangle)
+        level = basis.T @ np.full(len(y), y.mean())
+        centre[free] = inverse @ level
+        size = float(np.linalg.norm(y - basis @ level))
+        linked_size = max(_LINKED_WIDTH * size, _LINKED_LEAST * np.sqrt(len(y)))
+        root[np.ix_(free, free)] = (linked_size if link_of(kind).name else _WIDTH * size) * inverse
+    return centre, root[:, root.any(axis=0)]
+
+
+def _normal(name: str, prior: Any) -> tuple[float, float]:
+    if not isinstance(prior, Variable) and prior.ndim == 0:
+        return float(prior), 0.0
+    if prior.ndim or not isinstance(prior.owner.op, pm.Normal):
+        raise DataError(
+            f"The trend is integrated out, so the prior for {name!r} must be a number or a scalar "
+            "pm.Normal.dist. For any other, write the model with pmst.gp.Marginal."
+        )
+    mu, sigma = Program([], prior.owner.op.dist_params(prior.owner))()
+    return float(mu), float(sigma)
