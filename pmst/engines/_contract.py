@@ -175,9 +175,9 @@ class Route:
     def __str__(self) -> str:
         exact = isinstance(self.engine, Engine) and self.engine.name == "exact"
         means = "all rows" if self.exact_means else "neighbours"
-        how = "exact" if exact else f"with means from {means} and sds from neighbours"
+        how = "is exact" if exact else f"takes means from {means} and sds from neighbours"
         draws = "a few draws that stand for the rest" if self.anchors else "every draw"
-        return f"{self.engine!r}, because {self.reason}\n Kriging is {how}, at {draws}"
+        return f"{self.engine!r}, because {self.reason}\n Kriging {how}, at {draws}"
 
 
 class Plan(ABC):

@@ -119,5 +119,5 @@ def test_any_part_of_a_route_can_be_forced_and_is_shown():
     plain = repr(known.fit_at(known.table()))
     assert "Exact(), because it was asked for\n Kriging is exact, at every draw" in plain
     forced = repr(known.fit_at(known.table(), Route("vecchia", anchors=True, exact_means=False)))
-    assert "with means from neighbours and sds from neighbours, at a few draws" in forced
+    assert "takes means from neighbours and sds from neighbours, at a few draws" in forced
     assert "means from all rows" in repr(known.fit_at(known.table(), "vecchia"))
