@@ -88,7 +88,9 @@ def test_a_loo_term_is_what_the_evidence_loses_without_the_row(case, pick):
 
 def test_the_largest_counts_loo_term_is_that_of_a_normal_field_with_the_true_moments():
     """So far out the field's skew shows, and no normal comes within 0.05 of the true term."""
-    X, y = simulated("poisson", 8, 8)
+    # Simulated once and kept as hex digits, since a seed's draw depends on the LAPACK in use.
+    digits = "22556361412122303523150142477033542311250201333331632213e0013573"
+    X, y = brute.network(8, 8, seed=0), np.array([int(digit, 16) for digit in digits], float)
     K, row = matrix(X), y.argmax()
     rest, counts = np.delete(np.arange(len(y)), row), np.delete(y, row)
     prior = stats.multivariate_normal(np.full(len(rest), LEVEL), K[np.ix_(rest, rest)])
