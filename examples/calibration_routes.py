@@ -78,9 +78,9 @@ def replicate(case: str, seed: int) -> dict:
     )
     draws = fit.idata.posterior.isel(draw=slice(None, None, 3)).rename(trend="Intercept")
     ranks = {name: rank(draws[name].to_numpy(), value, rng) for name, value in truth.items()}
-    ranks["a value"] = min(
-        int(100 * fit.validate(table[new][-1:]).predictions["pit"].item()), RANKED
-    )
+    # A count's PIT is spread over its jump by a fixed sequence, so its position must vary.
+    pit = fit.validate(table[new][seed % new.sum() :]).predictions["pit"].iloc[-1]
+    ranks["a value"] = min(int(100 * pit), RANKED)
     joint = fit.predict(table[new], None, draws=RANKED, posterior_draws=11, random_seed=rng)
     return ranks | {"a sum": rank(joint["draws"].sum("point").values, table["v"][new].sum(), rng)}
 
