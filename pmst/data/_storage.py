@@ -1,8 +1,9 @@
 """Observations as a netCDF-safe Dataset: numbered arrays, and one JSON text for the rest."""
 
 import json
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import asdict, is_dataclass, replace
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,9 @@ import xarray as xr
 
 from pmst._errors import DataError
 from pmst.data._observations import DESIGNS, Observations
-from pmst.data._places.space import Space
-from pmst.data._places.stations import Stations
 from pmst.data._schema import Schema
-from pmst.data._sides import ScaleDesign, Varying, VaryingTerm
-from pmst.data._tables.recording import Recording
-from pmst.data._times.clock import Calendar, Clock
-from pmst.data._times.ticks import Ticks
 from pmst.data._times.zones import zone_name
-from pmst.data._transforms import get_transform
+from pmst.data._transforms import Transform, get_transform
 from pmst.trend import Design
 
 VERSION = 1
@@ -32,12 +27,9 @@ def store(observations: Observations) -> xr.Dataset:
         "y": ("row", observations.y),
         "station": ("row", observations.station),
     }
-    if observations.design_names:
-        arrays["design"] = (("row", "term"), observations.design)
-    if schema.scale:
-        arrays["scale_design"] = (("row", "scale_term"), observations.scale_design)
-    if schema.varying:
-        arrays["effect_design"] = (("row", "effect_term"), observations.effect_design)
+    for name, term in zip(DESIGNS, ("term", "scale_term", "effect_term"), strict=True):
+        if (design := getattr(observations, name)).size:
+            arrays[name] = (("row", term), design)
     state = asdict(schema)
     state["transform"]["name"] = schema.transform.name
     header: dict[str, Any] = {"version": VERSION, "dropped": observations.dropped, "schema": state}
@@ -76,7 +68,8 @@ def _restore(dataset: xr.Dataset) -> Observations:
     )
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
     table = pd.DataFrame({column.name: column.array for column in columns}, index=index)
-    observations = Observations.of(_schema(header["schema"]), table, header["dropped"])
+    schema = _rebuilt(Schema, header["schema"] | {"recording": header["schema"]["recording"] or {}})
+    observations = Observations.of(schema, table, header["dropped"])
     names = ("X", "y", *DESIGNS)
     for name in (name for name in names if getattr(observations, name).size):
         built, saved = getattr(observations, name), dataset[name].to_numpy()
@@ -91,42 +84,21 @@ def _restore(dataset: xr.Dataset) -> Observations:
     return replace(observations, station=dataset["station"].to_numpy())
 
 
-def _schema(state: dict[str, Any]) -> Schema:
-    space, clock = state["space"], state["clock"]
-    calendar = clock["calendar"] and Calendar(**clock["calendar"])
-    for zone in (clock["zone"], calendar.zone if calendar else None):
-        _zone(zone)
-    ticks = clock["ticks"] and Ticks(**clock["ticks"])
-    trend = Design(**state["trend"])
-    trend.check()
-    if scale := state["scale"]:
-        scale = ScaleDesign(**scale | {"design": Design(**scale["design"])})
-        scale.design.check()
-    if varying := state["varying"]:
-        terms = [VaryingTerm(**t | {"slopes": Design(**t["slopes"])}) for t in varying["terms"]]
-        varying = Varying(varying["formula"], terms)
-        for term in terms:
-            term.slopes.check()
-    parts: dict[str, Any] = {
-        "varying": varying,
-        "scale": scale,
-        "transform": get_transform(**state["transform"]),
-        "space": Space(**space | {key: tuple(space[key]) for key in ("names", "origin")}),
-        "clock": Clock(
-            **clock | {"origin": tuple(clock["origin"]), "calendar": calendar, "ticks": ticks}
-        ),
-        "stations": state["stations"] and Stations(**state["stations"]),
-        "trend": trend,
-        "recording": Recording(**state["recording"] or {}),
-    }
-    return Schema(**state | parts)
-
-
-def _zone(name: str | None) -> str | None:
-    # pandas would open whatever path follows this prefix.
-    if name and name.startswith("dateutil/"):
-        raise ValueError(f"unknown time zone {name!r}")
-    return name
+def _rebuilt(kind: Any, state: Any) -> Any:
+    """Undo `asdict`, by the fields' annotations. So the file never says which class to build."""
+    if state is None:
+        return None
+    if kind is Transform:
+        return get_transform(**state)
+    if isinstance(kind, type) and is_dataclass(kind):
+        fields = get_type_hints(kind)
+        built = kind(**{name: _rebuilt(fields[name], value) for name, value in state.items()})
+        if isinstance(built, Design):
+            built.check()
+        return built
+    if (container := get_origin(kind)) in (list, tuple):
+        return container(_rebuilt(get_args(kind)[0], item) for item in state)
+    return _rebuilt(get_args(kind)[0], state) if container is UnionType else state
 
 
 def _label(value: Any) -> Any:
@@ -164,7 +136,7 @@ def _unpack(values: np.ndarray, spec: dict[str, Any]) -> pd.Series:
         column = pd.Series(pd.PeriodIndex.from_ordinals(values, freq=spec["frequency"]))
     elif spec["kind"] == "array":
         column = pd.Series(values.astype(spec["dtype"]))
-        if zone := _zone(spec.get("zone")):
+        if zone := spec.get("zone"):
             column = column.dt.tz_localize("UTC").dt.tz_convert(zone)
     else:
         levels = [_unlabel(level) for level in spec["levels"]]
@@ -190,4 +162,8 @@ def _to_json(value: Any) -> Any:
 def _from_json(value: dict[str, Any]) -> Any:
     if "__array__" in value:
         return np.array(value["__array__"], dtype=float)
-    return dict(value["__items__"]) if "__items__" in value else value
+    value = dict(value.get("__items__", value))
+    # pandas would open whatever path follows this prefix.
+    if str(value.get("zone")).startswith("dateutil/"):
+        raise ValueError(f"unknown time zone {value['zone']!r}")
+    return value

@@ -103,3 +103,9 @@ def test_changed_foreign_and_newer_data_are_refused(table, read):
     ]:
         with pytest.raises(DataError, match=message):
             restore(bad)
+
+
+def test_a_stored_zone_cannot_name_a_file(table, read):
+    saved = store(read(table.assign(date=table.date.dt.tz_localize("Europe/Berlin"))))
+    with pytest.raises(DataError, match="unknown time zone"):
+        restore(edit(saved, "Europe/Berlin", "dateutil/Europe/Berlin"))
