@@ -14,6 +14,7 @@ from pmst.data._places.polygons import shapes_in
 from pmst.data._regions.read_regions import are_polygons, at_times
 from pmst.data._several import VARIABLE
 from pmst.data._tables.source import as_source, geometry_of
+from pmst.data._targets.cf import storable
 from pmst.data._targets.targets import Targets, read_targets
 
 
@@ -63,7 +64,7 @@ def _as_table(flat: xr.DataArray, table: pd.DataFrame, time: str | None) -> xr.D
     """With every column as a coordinate. The table's rows may repeat for each `time`."""
     like = flat[: len(table)]
     if time:
-        time = next(str(n) for n in flat.coords if n == time.replace("/", "_"))
+        time = storable(time)
         times = flat[time][:: len(table)]
         like = like.drop_vars(time).expand_dims({time: len(times)})
         like = like.assign_coords({time: (time, times.to_numpy(), times.attrs)})

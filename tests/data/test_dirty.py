@@ -434,3 +434,11 @@ def test_a_plausible_99_among_a_few_places_is_no_code():
     with pytest.warns(DataWarning) as caught:
         read(table.assign(x=table["name"].map(dict(enumerate([3, 20, 41, 12, 30, -999.0])))))
     assert "code for missing data" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(("given", "limit"), [(12.0, 12), ("limit", 10.5)])
+def test_a_non_detect_takes_the_limit_that_is_given_for_its_row(given, limit):
+    table = network()[0].astype({"v": object}).assign(limit=lambda t: 9 + t["name"] / 2)
+    table.loc[3, "v"] = "ND"
+    rows = read(table, recording=Recording(censor_below=given))
+    assert rows.values[3] == rows.recorded["censor_below"][3] == limit

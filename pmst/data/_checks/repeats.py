@@ -5,7 +5,7 @@ coarsely the values are rounded and how far the other replicates lie apart.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,31 +22,24 @@ _SPREAD = 0.3
 _RECURS, _COARSE = 3, 0.1
 
 
-class _Grades(NamedTuple):
-    """Each value's `rank`, whether it `recurs`, and the least `chance` that a replicate has it."""
+def _grades(
+    cell: np.ndarray, values: np.ndarray, censored: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's rank, or NaN if it is no class, and the least chance that a replicate has it.
 
-    rank: np.ndarray
-    recurs: np.ndarray
-    chance: np.ndarray
-
-    @classmethod
-    def of(cls, cell: np.ndarray, values: np.ndarray, censored: np.ndarray) -> "_Grades":
-        """Titres and cover classes are far coarser than their digits show, and unevenly so.
-
-        So widths are taken in normal scores, which are the same under every transform.
-        """
-        rank = np.unique(values, return_inverse=True)[1]
-        counts = np.bincount(rank[first_rows(row_codes(rank, cell))])
-        recurs = counts >= _RECURS
-        classed = recurs[rank].mean() > 0.8
-        widths = (
-            np.diff(special.ndtri(np.cumsum(np.r_[0.5, counts]) / (counts.sum() + 1))) * classed
-        )
-        chance = np.where(widths > _COARSE, 1, special.erf(widths / _SPREAD / np.sqrt(8)))[rank]
-        # Dry days, detection limits and saturated sensors agree as a rule.
-        heaps = [k for k in (0, len(counts) - 1) if np.mean(rank == k) > 0.05]
-        chance[censored | np.isin(rank, heaps)] = 1
-        return cls(rank, recurs[rank] & classed, chance)
+    Titres and cover classes are far coarser than their digits show, and unevenly so. So widths are
+    taken in normal scores, which are the same under every transform.
+    """
+    rank = np.unique(values, return_inverse=True)[1]
+    counts = np.bincount(rank[first_rows(row_codes(rank, cell))])
+    recurs = counts[rank] >= _RECURS
+    classed = recurs.mean() > 0.8
+    widths = np.diff(special.ndtri(np.cumsum(np.r_[0.5, counts]) / (counts.sum() + 1))) * classed
+    chance = np.where(widths > _COARSE, 1, special.erf(widths / _SPREAD / np.sqrt(8)))[rank]
+    # Dry days, detection limits and saturated sensors agree as a rule.
+    heaps = [k for k in (0, len(counts) - 1) if np.mean(rank == k) > 0.05]
+    chance[censored | np.isin(rank, heaps)] = 1
+    return np.where(recurs & classed, rank, np.nan), chance
 
 
 def without_repeats(
@@ -57,10 +50,8 @@ def without_repeats(
     describe: Callable[[int], str],
 ) -> np.ndarray:
     """The rows to keep, with a warning of any others. Rows in one `cell` share place and time."""
-    keep, (repeats, originals, doubtful) = (
-        np.ones(len(cell), bool),
-        _find(cell, values, censored, covariates),
-    )
+    repeats, originals, doubtful = _find(cell, values, censored, covariates)
+    keep = np.ones(len(cell), bool)
     if len(repeats):
         keep[repeats] = False
         warn(
@@ -101,15 +92,13 @@ def _find(
     shared = np.flatnonzero(np.bincount(cell)[cell] > 1)
     if not len(shared) or not np.ptp(values):
         return shared[:0], shared[:0], np.empty((2, 0), int)
-    classes = _Grades.of(cell, values, censored)
+    grade, least = _grades(cell, values, censored)
     others = [pd.factorize(column.iloc[shared])[0] for _, column in covariates.items()]
     kinds = row_codes(cell[shared], values[shared], *others)
     order, kinds = shared[np.argsort(kinds, stable=True)], np.sort(kinds)
     whole = len(shared) == len(values) and (~censored).sum() >= 10
-    first, copies = (
-        np.searchsorted(kinds, kinds),
-        _copies(cell[order], kinds, classes.chance[order] < 1, whole),
-    )
+    first = np.searchsorted(kinds, kinds)
+    copies = _copies(cell[order], kinds, least[order] < 1, whole)
     extra = np.arange(len(kinds)) - first >= np.bincount(kinds)[kinds] // copies
     repeats, originals, order = order[extra], order[first[extra]], order[~extra]
     pairs = np.array([order[:-1], order[1:]])[:, np.diff(cell[order]) == 0]
@@ -119,7 +108,7 @@ def _find(
         pairs = pairs[:, agree(a, b, column.std() / 10)[0] if numbers else a == b]
     equal = np.equal(*values[pairs])
     doubtful = pairs[::-1, equal & ~censored[pairs[0]] & (equal.sum() > 0.95 * len(equal))]
-    a, b = pairs[:, _beyond_chance(values, classes, *pairs)]
+    a, b = pairs[:, _beyond_chance(values, grade, least, *pairs)]
     digits = last_digit(values[a], values.std()), last_digit(values[b], values.std())
     a, b = np.where(np.where(digits[0] == digits[1], a > b, digits[0] > digits[1]), [a, b], [b, a])
     return np.r_[repeats, a], np.r_[originals, b], doubtful
@@ -146,7 +135,7 @@ def _copies(cell: np.ndarray, kinds: np.ndarray, telling: np.ndarray, whole: boo
 
 
 def _beyond_chance(
-    values: np.ndarray, classes: _Grades, a: np.ndarray, b: np.ndarray
+    values: np.ndarray, grade: np.ndarray, least: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> np.ndarray:
     """Which of these pairs of rows are more likely one reading than two."""
     scale, apart = values.std(), np.abs(values[a] - values[b])
@@ -155,12 +144,12 @@ def _beyond_chance(
     equal = apart == 0
     tied &= equal | (slack > 9 * step) | (step < 1e-3 * scale)
     spread = np.sqrt((np.square(apart[~tied]).sum() + (_SPREAD * scale) ** 2) / (1 + (~tied).sum()))
-    beside = classes.recurs[a] & classes.recurs[b] & (abs(classes.rank[a] - classes.rank[b]) == 1)
+    beside = abs(grade[a] - grade[b]) == 1
 
     def too_many(
         ties: np.ndarray, slack: Any, among: np.ndarray, level: float, odds: Any = 1
     ) -> np.ndarray:
-        chance = np.maximum(classes.chance[a], odds * special.erf(slack / spread / np.sqrt(2)))
+        chance = np.maximum(least[a], odds * special.erf(slack / spread / np.sqrt(2)))
         telling = among & (chance < 0.9)
         pairs, count = telling.sum(), ties[telling].sum()
         # Near misses show the chance too, if the noise is not normal or finer than the rounding.

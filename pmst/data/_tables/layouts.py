@@ -19,13 +19,13 @@ _MOST_LEVELS = 50
 
 def refuse_wide(source: Source, response: str, places: list[str], time: str | None) -> None:
     """Give the line that melts a table with a column for each station, or for each time."""
-    if not isinstance(source, pd.DataFrame) or time is None:
+    if not isinstance(source, pd.DataFrame) or time is None or matches(source, response):
         return
     has_time, has_places = bool(matches(source, time)), [bool(matches(source, n)) for n in places]
     others = source.drop(
         columns=[k for n in (time, *places) for k in matches(source, n)], errors="ignore"
     )
-    if sum(dtype.kind in "iuf" for dtype in others.dtypes) < 2 or (has_time and any(has_places)):
+    if sum(dtype.kind in "iuf" for dtype in others.dtypes) < 2:
         return
     # A name that is only miscased gets the usual hint.
     if {str(key).lower() for key in others} & {name.lower() for name in (response, time, *places)}:
@@ -41,11 +41,10 @@ def refuse_wide(source: Source, response: str, places: list[str], time: str | No
         each, more = "time", ""
     else:
         return
-    if not matches(source, response):
-        raise DataError(
-            f"There is no column {response!r}, and the table seems to have a column for each "
-            f"{each}. pmst takes one row for each observation: {line}{more}."
-        )
+    raise DataError(
+        f"There is no column {response!r}, and the table seems to have a column for each "
+        f"{each}. pmst takes one row for each observation: {line}{more}."
+    )
 
 
 def warn_of_stacked(unused: pd.DataFrame, cell: np.ndarray, y: np.ndarray, response: str) -> None:

@@ -97,7 +97,10 @@ class Recording:
             return self, table
         # A limit that is plain by itself need not have the other values' decimal mark.
         known = np.array([plain_number(match[3]) if match else np.nan for match in found])[codes]
-        known[bare] = self.arrays(self._read_all(table)).get("censor_below", known)[bare]
+        if isinstance(below := self.censor_below, str):
+            known[bare] = self.read(table[below]).to_numpy()[bare]
+        elif below is not None:
+            known[bare] = below
         refuse(
             column,
             bare & ~np.isfinite(known),
@@ -114,10 +117,7 @@ class Recording:
         table = table.assign(**{response: values, sign_of(response): sign.astype(np.int8)})
         return replace(self, written=True), table
 
-    def _read_all(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.assign(**{name: self.read(table[name]).array for name in self.columns})
-
-    def arrays(self, table: pd.DataFrame, response: str = "") -> dict[str, np.ndarray]:
+    def arrays(self, table: pd.DataFrame, response: str) -> dict[str, np.ndarray]:
         """For each role that a clean table gives, one number a row."""
         arrays = {
             role: table[at].to_numpy(float) if isinstance(at, str) else np.full(len(table), at)

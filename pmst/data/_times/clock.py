@@ -40,7 +40,7 @@ def _refuse_seasons(column: pd.Series) -> None:
 
 def _split(dates: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Return whole seconds since 1970 in UTC, and the fraction, alike at every resolution."""
-    values = (dates if dates.dt.tz is None else dates.dt.tz_convert(None)).to_numpy()
+    values = dates.to_numpy(f"datetime64[{dates.dt.unit}]")
     seconds = values.astype("datetime64[s]")
     return seconds.astype("int64"), (values - seconds) / np.timedelta64(1, "s")
 

@@ -92,18 +92,14 @@ class Ticks:
         ticks = self.phase + np.round((t - self.phase) / self.step) * self.step
         if times.dtype.kind != "M":
             return times.mask(near, ticks)
-        dates = pd.Series(
-            np.round(ticks * 1000).astype("int64").astype("datetime64[ms]"), times.index
-        )
-        dates = dates.dt.tz_localize("UTC").dt.tz_convert(times.dt.tz) if times.dt.tz else dates
-        return times.dt.as_unit("us").mask(near, dates.dt.as_unit("us").array)
+        dates = pd.DatetimeIndex(np.round(ticks * 1000).astype("int64").astype("M8[ms]"), tz="UTC")
+        return times.dt.as_unit("us").mask(near, dates.tz_convert(times.dt.tz).as_unit("us").array)
 
 
 def _numbers(times: pd.Series) -> np.ndarray:
     if times.dtype.kind != "M":
         return times.to_numpy(float)
-    values = (times.dt.tz_convert(None) if times.dt.tz else times).to_numpy()
-    return values.astype("datetime64[us]").astype("int64") / 1e6
+    return times.to_numpy("datetime64[us]").astype("int64") / 1e6
 
 
 def _usual_gaps(gaps: np.ndarray, site: np.ndarray) -> list[float]:
