@@ -12,7 +12,7 @@ import pandas as pd
 from pmst._codes import row_codes
 from pmst.data._schema import Schema, observed_rows
 from pmst.data._tables.numbers import refuse
-from pmst.data._tables.source import as_source
+from pmst.data._tables.source import as_source, present
 
 #: The attributes that hold what `Schema.designs` gives.
 DESIGNS = "design", "scale_design", "effect_design"
@@ -70,7 +70,6 @@ class Observations:
         slope = schema.transform.slope(values)
         X = schema.coordinates(table) if X is None else X
         design, scale_design, effect_design = schema.designs(table)
-        limits = [v for role, v in schema.recorded(table).items() if role != "trials"]
         return cls(
             table=table,
             X=X,
@@ -83,7 +82,7 @@ class Observations:
             noise=None
             if schema.noise_name is None
             else table[schema.noise_name].to_numpy() * slope,
-            log_jacobian=np.log(slope) * ~np.any([values == limit for limit in limits], axis=0),
+            log_jacobian=np.log(slope) * ~schema.censored(table),
             dropped=dropped,
             station=row_codes(*X[:, :-1].T),
             schema=schema,
@@ -92,9 +91,9 @@ class Observations:
     @classmethod
     def read(cls, schema: Schema, data: Any) -> Observations:
         """Read a further table that has responses."""
-        names = [schema.response, *schema.inputs, *schema.extras]
         source = schema.locate(as_source(data, schema.response))
-        table = schema.select(source, names + schema.labels_in(source) + schema.optional_in(source))
+        optional = present(source, [schema.station_name, *schema.optional])
+        table = schema.select(source, [schema.response, *schema.inputs, *schema.extras, *optional])
         if schema.recording:
             table = schema.recording.split(table, schema.response)[1]
         kept = schema.clean(observed_rows(table, schema.response))

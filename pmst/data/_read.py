@@ -171,8 +171,7 @@ def _with_any(source: Source, responses: Sequence[str], columns: list[str]) -> p
 
 
 def _refuse_constant(rows: Observations) -> None:
-    value, recorded = rows.values[0], rows.recorded
-    censored = any((v == value).all() for role, v in recorded.items() if role != "trials")
+    value, censored = rows.values[0], rows.schema.censored(rows.table).all()
     what = f"all censored, at {value:g}" if censored else f"constant ({value:g})"
     cure = "Are the limits right?" if censored else "Is it the right column?"
     if value == 0 and not censored:

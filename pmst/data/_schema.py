@@ -9,13 +9,13 @@ import xarray as xr
 from pyproj import CRS
 
 from pmst._errors import DataError
-from pmst.data._places.frames import Frame, moved
+from pmst.data._places.frames import Frame, metres, moved
 from pmst.data._places.space import Space
 from pmst.data._places.stations import Stations
 from pmst.data._sides import ScaleDesign, Varying
 from pmst.data._tables.covariates import read_covariate, require
 from pmst.data._tables.numbers import read_numbers, refuse, warn_of_codes
-from pmst.data._tables.recording import Recording, sign_of
+from pmst.data._tables.recording import NO_LIMITS, Recording, sign_of
 from pmst.data._tables.source import (
     Source,
     find,
@@ -107,10 +107,6 @@ class Schema:
         """The columns of place and time."""
         return [*self.space_names, *filter(None, [self.time_name])]
 
-    def labels_in(self, source: Source) -> list[str]:
-        """The column of station labels, if a further table has it."""
-        return [name for name in [self.station_name] if name and matches(source, name)]
-
     @property
     def inputs(self) -> list[str]:
         """The columns that every target needs."""
@@ -130,9 +126,10 @@ class Schema:
         named = (name for term in terms for code in term.groups for name in columns_in(code))
         return [name for name in dict.fromkeys(named) if name in self.covariates.keys() - needed]
 
-    def optional_in(self, source: Source) -> list[str]:
-        """Those of the random effects' columns that a further table has."""
-        return [name for name in self._groups if matches(source, name)]
+    @property
+    def optional(self) -> list[str]:
+        """The columns that are used if targets have them."""
+        return self.extras + self._groups
 
     @property
     def extras(self) -> list[str]:
@@ -144,14 +141,23 @@ class Schema:
         """The trials and limits that a clean table gives, on the data's scale."""
         return self.recording.arrays(table, self.response) if self.recording else {}
 
+    def censored(self, table: pd.DataFrame) -> np.ndarray:
+        """Which rows of a clean table lie at a limit."""
+        recorded, values = NO_LIMITS | self.recorded(table), table[self.response].to_numpy()
+        return np.any([values == recorded[role] for role in NO_LIMITS], axis=0)
+
     def lag(self, value: Any) -> float:
         """Convert a horizon such as 1, "2D" or a Timedelta to X's unit of time."""
         return self.clock.lag(value)
 
-    @property
-    def frame(self) -> Frame:
-        """The CRS and unit of the user's place columns."""
-        return Frame(self.crs, None if self.lonlat else self.space_unit)
+    def check_unit(self, unit: str | None, name: str) -> None:
+        """Refuse a further place column whose unit is another length than the fit's."""
+        own = None if self.lonlat else metres(self.space_unit)
+        if own and not np.isclose(metres(unit) or own, own, 1e-5):
+            raise DataError(
+                f"column {name!r} is in {unit}, but the fit's places were in {self.space_unit}. "
+                "Convert the places, and correct their units attribute."
+            )
 
     def locate(self, source: Source) -> Source:
         """Return `source` with its places in the observations' CRS, and its times in a zone."""
@@ -160,7 +166,7 @@ class Schema:
         has_columns = all(matches(source, name) for name in names)
         if geometry is None or len(names) < 2 or (has_columns and not self.from_geometry):
             for name in names if has_columns else ():
-                self.frame.require(unit_of(source, name), name)
+                self.check_unit(unit_of(source, name), name)
             self._check_crs(None if self.lonlat else Frame.of(source, names).crs)
             return source
         if self.crs is None and geometry.crs is not None:
@@ -242,6 +248,8 @@ class Schema:
 
     def coordinates(self, table: pd.DataFrame) -> np.ndarray:
         """Return X for a clean table."""
+        if table.empty:
+            return np.empty((0, self.n_space + 1))
         places = self.space.encode(table)
         if self.stations:
             places = self.stations.locate(places, table.get(self.station_name))
@@ -252,11 +260,6 @@ class Schema:
         scope = Scope(table, {}) if table.empty else self.scope(table)
         parts = self.trend, self.scale, self.varying
         return [part.matrix(scope) if part else np.empty((len(table), 0)) for part in parts]
-
-    def encode(self, table: pd.DataFrame) -> tuple[Any, ...]:
-        """Return X and the `designs` of a clean table."""
-        X = np.empty((0, self.n_space + 1)) if table.empty else self.coordinates(table)
-        return X, *self.designs(table)
 
     def describe(self, table: pd.DataFrame, row: int) -> str:
         """Name the row at a position by its label, place and time."""

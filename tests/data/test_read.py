@@ -1,4 +1,5 @@
 import dataclasses
+import io
 import re
 from decimal import Decimal
 from pathlib import Path
@@ -162,6 +163,7 @@ REFUSED = [
     (lambda t: t.rename(columns={"height": "Heigth"}), {}, "Did you mean 'Heigth'"),
     (lambda t: pd.DataFrame({"date;x;y;v": ["a"]}), {}, "sep=';'"),
     (lambda t: pd.DataFrame([list(t)], columns=list("ABCDEFG")).add_prefix("__"), {}, "skiprows"),
+    (lambda t: pd.read_csv(io.StringIO("Report\n" + t.to_csv(index=False))), {}, "skiprows"),
     (lambda t: pd.concat([t, t.x], axis=1), {}, "2 columns called 'x'"),
     (lambda t: "data.csv", {}, "read_csv"),
     (spoil("v", np.inf), {}, "'v' has 1 value at infinity.*row 7"),

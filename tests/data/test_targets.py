@@ -31,8 +31,8 @@ def test_a_table_of_targets_matches_the_observations(obs, table):
     targets = read_targets(obs.schema, table[::-1])
     assert_array_equal(targets.X, obs.X[::-1])
     assert_array_equal(targets.design, obs.design[::-1])
-    assert_array_equal(targets.noise, table.sd[::-1])
-    assert read_targets(obs.schema, table.drop(columns="sd")).noise is None
+    assert_array_equal(targets.block(0, 30).noise, table.sd[::-1])
+    assert read_targets(obs.schema, table.drop(columns="sd")).block(0, 30).noise is None
     result = targets.wrap({"mean": ((), np.arange(30.0))}, {})
     assert result["mean"].dims == ("point",)
     assert_array_equal(result.date, table.date[::-1])

@@ -53,9 +53,7 @@ def screen(
     )
     if schema.station_name in table:
         others[" station"] = as_categories(table[schema.station_name]).codes
-    limits = [limit for role, limit in schema.recorded(table).items() if role != "trials"]
-    censored = np.any([np.zeros(len(values), bool), *(values == one for one in limits)], axis=0)
-    if not (keep := without_repeats(cell, values, censored, others, describe)).all():
+    if not (keep := without_repeats(cell, values, schema.censored(table), others, describe)).all():
         table, X, site, cell = table[keep], X[keep], row_codes(site[keep]), cell[keep]
     if not unused.empty:
         y = schema.transform.forward(values[keep])

@@ -53,14 +53,6 @@ class Frame(NamedTuple):
         known = (name for name, size in _LENGTHS.items() if np.isclose(size, own, 1e-9))
         return cls(crs, next(known, f"{own:.12g} m"))
 
-    def require(self, unit: str | None, name: str) -> None:
-        """Refuse a further column whose unit is another length than this frame's, a fit's."""
-        if (own := metres(self.unit)) and not np.isclose(metres(unit) or own, own, 1e-5):
-            raise DataError(
-                f"column {name!r} is in {unit}, but the fit's places were in {self.unit}. "
-                "Convert the places, and correct their units attribute."
-            )
-
 
 def _tidy(unit: str | None) -> str | None:
     plain = str(unit).strip().lower().replace(" ", "_").replace("metre", "meter")

@@ -111,9 +111,9 @@ class Space:
             refuse(lat, abs(lat) > 90, "outside -90..90", cure if abs(lat).max() > 360 else swapped)
             refuse(lon, abs(lon) > 540, "outside -540..540", cure)
 
-    def unwrap(self, lon: np.ndarray) -> np.ndarray:
-        """Return longitudes without a jump inside the data, whatever their convention."""
-        return lon - 360 * np.floor((lon - self.west) / 360)
+    def unwrap(self, x: np.ndarray) -> np.ndarray:
+        """Return the first place column without a jump inside the data, as longitudes may have."""
+        return x - 360 * np.floor((x - self.west) / 360) if self.degrees else x
 
     def encode(self, table: pd.DataFrame) -> np.ndarray:
         """Return the coordinates, with shape (rows, dimensions)."""

@@ -11,11 +11,10 @@ import xarray as xr
 
 from pmst._errors import DataError
 from pmst.data._schema import Schema
-from pmst.data._tables.covariates import require
 from pmst.data._tables.numbers import refuse
 from pmst.data._tables.source import Source, find, gather, matches, select
 from pmst.data._targets.cf import storable
-from pmst.data._times.labels import time_variable, zone_label
+from pmst.data._times.labels import clean_times, time_variable, zone_label
 from pmst.trend import DATE_FIELDS
 
 
@@ -62,11 +61,13 @@ def read_grouping(schema: Schema, source: Source, by: Any, sizes: Mapping[Any, i
     coords, codes = {}, []
     for key in [] if by is None else by if isinstance(by, list | tuple) else [by]:
         column, part = _column_of(source, key)
-        values, dims = _values(source, column, sizes)
+        dims = source[find(source, column)].dims if isinstance(source, xr.Dataset) else tuple(sizes)
+        if extra := set(dims) - set(sizes):
+            raise DataError(
+                f"{column!r} varies along {extra.pop()!r}, which the targets do not have."
+            )
         timed = column == schema.time_name
-        if timed:
-            attrs = source[find(source, column)].attrs if isinstance(source, xr.Dataset) else {}
-            values = require(schema.clock.clean(values, attrs.get("time_zone")))
+        values = clean_times(schema.clock, source) if timed else select(source, [column])[column]
         if isinstance(source, pd.DataFrame):
             refuse(values, values.isna(), "missing", "Give every target a label, or drop the row.")
         values = values if part is None else _part_of(values, part)
@@ -100,17 +101,6 @@ def _column_of(source: Source, key: Any) -> tuple[str, Any]:
         )
     column, _, part = key.rpartition(".")
     return (column, part) if not matches(source, key) and matches(source, column) else (key, None)
-
-
-def _values(source: Source, name: str, sizes: Mapping[Any, int]) -> tuple[pd.Series, Any]:
-    """A column, or a grid's variable made flat, and its dimensions."""
-    if isinstance(source, pd.DataFrame):
-        return select(source, [name])[name], tuple(sizes)
-    variable = source.variables[find(source, name)]
-    if extra := set(variable.dims) - set(sizes):
-        raise DataError(f"{name!r} varies along {extra.pop()!r}, which the targets do not have.")
-    flat = gather(variable, variable.sizes, np.arange(variable.size))
-    return pd.Series(flat, name=name), variable.dims
 
 
 def _part_of(times: pd.Series, part: Any) -> pd.Series:

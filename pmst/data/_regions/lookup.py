@@ -1,7 +1,6 @@
 """Covariates at any points, from a raster or a table."""
 
 import os
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -17,53 +16,23 @@ from pmst.data._places.space import in_one_piece
 from pmst.data._schema import Schema
 from pmst.data._tables.covariates import require
 from pmst.data._tables.numbers import read_numbers, warn
-from pmst.data._tables.source import Source, as_source, find, geometry_of, keys, matches
+from pmst.data._tables.source import Source, as_source, find, geometry_of, keys, matches, present
 from pmst.data._times.labels import clean_times, with_zone
 
 _OTHER_AXES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
 _DEGREES = CRS.from_epsg(4326)
 
 
-class Lookup(ABC):
-    """Each point gets the values of the nearest cell, or NaN if it lies outside them all."""
+class _Raster:
+    """Each point gets the values of the cell that holds it, or NaN if it lies outside them all."""
 
-    crs: CRS | None
-    lattice: Lattice | None = None
-    _times: pd.Index | None = None
-
-    def __init__(self, schema: Schema, names: list[str]) -> None:
-        self._schema, self.names = schema, names
-
-    @abstractmethod
-    def at(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The covariates for a table of clean places and times, with its index."""
-
-    def _read_times(self, clean: pd.Series) -> np.ndarray:
-        """Keep the distinct times, and return each one's position among them."""
-        codes, self._times = pd.factorize(pd.Index(self._schema.clock.encode(clean)))
-        return codes
-
-    def _steps(self, table: pd.DataFrame) -> np.ndarray:
-        if self._times is None:
-            return np.zeros(len(table), int)
-        times = table[self._schema.time_name]
-        found = self._times.get_indexer(pd.Index(self._schema.clock.encode(times)))
-        if (found < 0).any():
-            raise DataError(
-                f"covariates= has no {times.name} {times[found < 0].iloc[0]}. Add that time, or "
-                f"drop {times.name!r} from the covariates if they never change."
-            )
-        return found
-
-
-class _Raster(Lookup):
     def __init__(self, schema: Schema, names: list[str], source: xr.Dataset, axes: Any) -> None:
-        super().__init__(schema, names)
+        self._schema, self.names, self._times = schema, names, None
         frame, source = Frame.of(source, axes), with_zone(schema.clock, source)
         if axes[0].startswith("lon") and not (frame.crs and frame.crs.is_geographic):
             frame = frame if metres(frame.unit) else Frame(_DEGREES, None)
         if schema.crs is None:
-            schema.frame.require(frame.unit, axes[0])
+            schema.check_unit(frame.unit, axes[0])
         self.crs = frame.crs or Frame.joined(schema.crs, frame.unit).crs
         self._variables = {name: source.variables[find(source, name)] for name in names}
         self._axes = [source.variables[axis] for axis in axes]
@@ -72,11 +41,13 @@ class _Raster(Lookup):
         if schema.time_name and matches(source, schema.time_name):
             time = source.variables[find(source, schema.time_name)]
             if time.ndim == 1 and any(time.dims[0] in v.dims for v in self._variables.values()):
-                self._time, codes = time.dims[0], self._read_times(clean_times(schema.clock, time))
-                self._first = np.unique(codes, return_index=True)[1]
+                times = schema.clock.encode(clean_times(schema.clock, source))
+                self._time = time.dims[0]
+                self._times, self._first = np.unique(times, return_index=True)
         self.lattice = _lattice(*(axis.to_numpy() for axis in self._axes))
 
     def at(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The covariates for a table of clean places and times, with its index."""
         x, y = table[list(self._schema.space_names[:2])].to_numpy().T
         x, y = moved(x, y, self._schema.crs, self.crs)
         if self.crs and self.crs.is_geographic:
@@ -86,7 +57,7 @@ class _Raster(Lookup):
         cells = {axis.dims[0]: _nearest(axis.to_numpy(), at) for axis, at in pairs}
         inside = np.min(list(cells.values()), axis=0) >= 0
         if self._times is not None:
-            cells[self._time] = self._first[self._steps(table)]
+            cells[self._time] = self._first[_steps(self._schema, self._times, table)]
         columns = {}
         for name, variable in self._variables.items():
             if extra := [d for d, size in variable.sizes.items() if d not in cells and size > 1]:
@@ -100,17 +71,21 @@ class _Raster(Lookup):
         return pd.DataFrame(columns, table.index[inside]).reindex(table.index)
 
 
-class _Table(Lookup):
+class _Table:
+    """Each point gets the values of the nearest row, or NaN if none is near."""
+
+    lattice: Lattice | None = None
+
     def __init__(self, schema: Schema, names: list[str], source: Source) -> None:
-        super().__init__(schema, names)
+        self._schema, self.names, self._times = schema, names, None
         source, self.crs = schema.locate(source), schema.crs
-        timed = [name for name in [schema.time_name] if name and matches(source, name)]
+        timed = present(source, [schema.time_name])
         axes = list(schema.space_names[:2])
-        self._axes = axes if not timed or any(matches(source, name) for name in axes) else []
+        self._axes = axes if not timed or present(source, axes) else []
         table = schema.select(source, [*self._axes, *timed, *names])
         step = np.zeros(len(table), int)
         if timed:
-            step = self._read_times(require(schema.clock.clean(table[timed[0]])))
+            step, self._times = pd.factorize(schema.clock.encode(clean_times(schema.clock, table)))
         place = self._read_places(table) if self._axes else np.zeros(len(table), int)
         table = table[names].assign(_place=place, _step=step).drop_duplicates()
         self._table = table.set_index(["_place", "_step"])
@@ -137,7 +112,7 @@ class _Table(Lookup):
 
     def _plain(self, table: pd.DataFrame) -> np.ndarray:
         x, y = table[self._axes].to_numpy(float).T
-        return np.c_[self._schema.space.unwrap(x) if self._schema.lonlat else x, y]
+        return np.c_[self._schema.space.unwrap(x), y]
 
     def _scaled(self, table: pd.DataFrame) -> np.ndarray:
         if self.lattice:
@@ -149,11 +124,11 @@ class _Table(Lookup):
         if self._axes:
             order, reach = self._reach
             place = self._tree.query(self._scaled(table), p=order, distance_upper_bound=reach)[1]
-        keys = pd.MultiIndex.from_arrays([place, self._steps(table)])
+        keys = pd.MultiIndex.from_arrays([place, _steps(self._schema, self._times, table)])
         return self._table.reindex(keys).set_axis(table.index)
 
 
-def read_lookup(schema: Schema, covariates: Any, wanted: list[str]) -> Lookup | None:
+def read_lookup(schema: Schema, covariates: Any, wanted: list[str]) -> _Raster | _Table | None:
     """For those of the `wanted` columns that the raster or table has, if any."""
     if isinstance(covariates, str | os.PathLike):
         raise DataError(
@@ -163,7 +138,7 @@ def read_lookup(schema: Schema, covariates: Any, wanted: list[str]) -> Lookup | 
     if not wanted:
         warn("The fit has no covariates, so covariates= is not used. To mask, clip the polygons.")
         return None
-    if not (names := [name for name in wanted if matches(source, name)]):
+    if not (names := present(source, wanted)):
         raise DataError(
             f"covariates= has {keys(source)[:12]}, and the fit needs {wanted}. Rename them."
         )
@@ -178,11 +153,24 @@ def read_lookup(schema: Schema, covariates: Any, wanted: list[str]) -> Lookup | 
         source = source.assign(
             {n: source[find(source, n)].where(source["mask"] == 1) for n in names}
         )
-    for axes in (schema.space_names[:2], *_OTHER_AXES) if isinstance(source, xr.Dataset) else ():
-        assert isinstance(source, xr.Dataset)
-        if all(axis in source.dims and axis in source.coords for axis in axes):
+    for axes in (schema.space_names[:2], *_OTHER_AXES):
+        if isinstance(source, xr.Dataset) and set(axes) <= set(source.dims) & set(source.coords):
             return _Raster(schema, names, source, axes)
     return _Table(schema, names, source)
+
+
+def _steps(schema: Schema, known: np.ndarray | None, table: pd.DataFrame) -> np.ndarray:
+    """The position of each row's time among the covariates' `known` ones, if they have any."""
+    if known is None:
+        return np.zeros(len(table), int)
+    times = table[schema.time_name]
+    found = pd.Index(known).get_indexer(schema.clock.encode(times))
+    if (found < 0).any():
+        raise DataError(
+            f"covariates= has no {times.name} {times[found < 0].iloc[0]}. Add that time, or "
+            f"drop {times.name!r} from the covariates if they never change."
+        )
+    return found
 
 
 def _nearest(centres: np.ndarray, at: np.ndarray) -> np.ndarray:

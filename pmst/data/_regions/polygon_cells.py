@@ -16,7 +16,7 @@ from pmst.data._regions.lookup import read_lookup
 from pmst.data._regions.regions import PORTION, Cells, Regions, checked_weights, read_weights
 from pmst.data._schema import Schema
 from pmst.data._tables.numbers import warn
-from pmst.data._tables.source import matches, select
+from pmst.data._tables.source import matches, present, select
 from pmst.data._targets.size import MOST_PLACES, MOST_VALUES, check_size
 from pmst.data._targets.targets import Block
 
@@ -100,10 +100,7 @@ class CutPolygons(Regions):
             )
         if schema.time_name and not matches(source, schema.time_name):
             raise DataError(f"The polygons need times. Pass times=, or add {schema.time_name!r}.")
-        own += [
-            name for name in (schema.time_name, *schema.extras) if name and matches(source, name)
-        ]
-        table = select(source, own + schema.optional_in(source))
+        table = select(source, own + present(source, [schema.time_name, *schema.optional]))
         return schema.clean(table.assign(**rows.table[self._axes].iloc[0]))
 
     def _pieces(self, shape: int, count: float, pixels: bool = False) -> np.ndarray:
@@ -179,8 +176,7 @@ def _degrees(crs: Any) -> bool:
 
 def _warn_if_far(schema: Schema, places: np.ndarray, cells: np.ndarray) -> None:
     """Polygons in another unit than the data's would get the prior, with no sign of it."""
-    if schema.lonlat:
-        places, cells = (np.array([schema.space.unwrap(x), y]) for x, y in (places, cells))
+    places, cells = (np.array([schema.space.unwrap(x), y]) for x, y in (places, cells))
     low, high = places.min(axis=1, keepdims=True), places.max(axis=1, keepdims=True)
     gaps = np.maximum(low - cells, cells - high)
     if gaps.max(axis=0).min() > 2 * (high - low).max() > 0:

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
@@ -73,6 +74,11 @@ def matches(source: Source, name: str) -> list[Any]:
     return exact or [key for key in keys(source) if _plain(key) == _plain(name)]
 
 
+def present(source: Source, names: Iterable[str | None]) -> list[str]:
+    """Those of the names that the source has."""
+    return [name for name in names if name and matches(source, name)]
+
+
 def find(source: Source, name: str) -> Any:
     """Return the one key called `name`, or say what may have gone wrong."""
     found = matches(source, name)
@@ -88,9 +94,10 @@ def find(source: Source, name: str) -> Any:
         hint = f"Was it read with the wrong separator? Try pd.read_csv(..., sep={marks[0]!r})."
     elif close := difflib.get_close_matches(name.lower(), lower, n=1):
         hint = f"Did you mean {lower[close[0]]!r}?"
-    elif isinstance(source, pd.DataFrame) and name in map(str, source.head().to_numpy().ravel()):
-        hint = "The header seems to be further down. Try pd.read_csv(..., skiprows=...)."
-    elif isinstance(source, pd.DataFrame) and any(n.startswith("Unnamed: 1") for n in names):
+    elif isinstance(source, pd.DataFrame) and (
+        # Under a title of one word, pandas puts all columns but the last in the index.
+        name in re.split(r"[,\r\n]", source.head().to_csv()) or "Unnamed: 1" in names
+    ):
         hint = "Is there a title above the header? Try pd.read_csv(..., skiprows=...)."
     else:
         hint = "Add it, or use one of those."

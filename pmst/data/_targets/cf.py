@@ -80,7 +80,7 @@ def map_attrs(rows: Observations) -> dict[str, Any]:
         firsts = first_rows(row_codes(*own.X[:, :-1].T))
         places = np.unique(own.table[list(names.values())].to_numpy(float)[firsts], axis=0)
         if len(names) == 2 and len(places) <= _MARKED:
-            x = schema.space.unwrap(places[:, 0]) if schema.lonlat else places[:, 0]
+            x = schema.space.unwrap(places[:, 0])
             attrs |= zip(station_keys(variable), (x.tolist(), places[:, 1].tolist()), strict=True)
     return attrs
 

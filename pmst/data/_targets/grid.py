@@ -10,7 +10,6 @@ from pmst._errors import DataError
 from pmst.data._observations import Observations
 from pmst.data._places.polygons import read_polygons
 from pmst.data._places.space import EARTH
-from pmst.data._schema import Schema
 from pmst.data._targets.cf import conforming, grid_mapping, mark_axes, place_attrs
 from pmst.data._times.labels import listed_times, time_variable, zone_label
 
@@ -47,13 +46,14 @@ def grid(observations: Observations, resolution: Any, times: Any, within: Any = 
         for pole in (-90.0, 90.0) if schema.lonlat else ():
             if any(polygons.contain(np.zeros(1), np.array([pole]), schema.crs)):
                 places = np.vstack([places, [places[0, 0], pole]])
-    if schema.lonlat:
-        places[:, 0] = schema.space.unwrap(places[:, 0])
+    places[:, 0] = schema.space.unwrap(places[:, 0])
     low, high = places.min(axis=0), places.max(axis=0)
     if schema.lonlat:
         steps = steps / _km_per_degree((low[1] + high[1]) / 2)
 
-    coords = _time_axis(schema, times)
+    coords: dict[Any, xr.Variable] = {}
+    if (time := schema.time_name) or times is not None:
+        coords[time] = time_variable(schema.clock, listed_times(schema.clock, times), str(time))
     steps_in_time = math.prod(map(len, coords.values()))
     counts = np.ceil((high - low) / steps * (1 - 1e-12))
     # Centres reach the outermost places. For polygons it is the cells' edges that must.
@@ -91,13 +91,6 @@ def grid(observations: Observations, resolution: Any, times: Any, within: Any = 
     if not mask.any():
         raise DataError(f"At resolution={resolution}, no cell lies within. Use a smaller value.")
     return cells.assign(mask=(names[1::-1], mask.reshape(x.shape)))
-
-
-def _time_axis(schema: Schema, times: Any) -> dict[Any, xr.Variable]:
-    if schema.time_name is None and times is None:
-        return {}
-    name = str(schema.time_name)
-    return {name: time_variable(schema.clock, listed_times(schema.clock, times), name)}
 
 
 def _steps(resolution: Any, columns: int) -> np.ndarray:

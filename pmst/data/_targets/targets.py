@@ -16,7 +16,7 @@ from pmst.data._places.frames import mapping_of, mappings_in
 from pmst.data._schema import Schema
 from pmst.data._tables.covariates import read_covariate, require
 from pmst.data._tables.numbers import read_numbers
-from pmst.data._tables.source import as_source, find, gather, matches, select
+from pmst.data._tables.source import as_source, find, gather, present, select
 from pmst.data._targets.cf import (
     conforming,
     grid_mapping,
@@ -51,7 +51,7 @@ class Block:
     def of(cls, schema: Schema, table: pd.DataFrame, valid: np.ndarray) -> "Block":
         """From the clean rows of the valid cells."""
         noise = table[schema.noise_name].to_numpy(float) if schema.noise_name in table else None
-        X, trend, scale, varying = schema.encode(table)
+        X, (trend, scale, varying) = schema.coordinates(table), schema.designs(table)
         return cls(X, trend, scale, varying, noise, valid, schema.recorded(table))
 
     def take(self, rows: Any) -> "Block":
@@ -72,7 +72,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class _GridCells:
-    """A grid's variables, each on its own dimensions. `times` holds clean times, flattened."""
+    """A grid's variables, each on its own dimensions. That of time has positions in `times`."""
 
     sizes: dict[Any, int]
     variables: dict[str, xr.Variable]
@@ -95,7 +95,7 @@ class _GridCells:
 class Targets:
     """A table's rows or a grid's cells, numbered flat in C order.
 
-    `block` builds the arrays of some cells. `X`, `design`, `noise` and `valid` build all at once.
+    `block` builds the arrays of some cells. `X`, `design` and `valid` build all at once.
     """
 
     schema: Schema
@@ -149,11 +149,6 @@ class Targets:
         return self._whole.design
 
     @property
-    def noise(self) -> np.ndarray | None:
-        """The known standard deviations of all valid cells, on the data's scale."""
-        return self._whole.noise
-
-    @property
     def valid(self) -> np.ndarray:
         """Whether each cell is to be predicted."""
         return self._whole.valid
@@ -184,12 +179,11 @@ class Targets:
 
 def read_targets(schema: Schema, targets: Any) -> Targets:
     """Read a table or an xarray grid, and check now all of the one or a sample of the other."""
-    source, names = schema.locate(as_source(targets)), schema.inputs
-    names += [name for name in schema.extras if matches(source, name)]
-    names += schema.optional_in(source)
+    source = schema.locate(as_source(targets))
+    names = schema.inputs + present(source, schema.optional)
     if isinstance(source, xr.Dataset):
         return _read_grid(schema, source, names)
-    table = select(source, names + schema.labels_in(source))
+    table = select(source, names + present(source, [schema.station_name]))
     if table.empty:
         raise DataError("There are no targets: the table has no rows.")
     table = schema.clean(table)
@@ -201,7 +195,7 @@ def read_targets(schema: Schema, targets: Any) -> Targets:
         coords[schema.time_name] = time_variable(schema.clock, table[schema.time_name], "point")
         coords |= zone_label(schema.clock, coords[schema.time_name])
     for start in range(0, len(table), _CHECKED_CELLS):
-        schema.encode(table.iloc[start : start + _CHECKED_CELLS])
+        schema.designs(table.iloc[start : start + _CHECKED_CELLS])
     return Targets(schema, ("point",), (len(table),), coords | grid_mapping(schema), table)
 
 
@@ -235,11 +229,12 @@ def _read_grid(schema: Schema, source: xr.Dataset, names: list[str]) -> Targets:
         variable.attrs = place_attrs(schema, axis) | variable.attrs
         coords[found[name]] = variables[name] = variable
 
-    times = (
-        _read_times(schema, variables, coords, found[schema.time_name])
-        if schema.time_name
-        else None
-    )
+    times = None
+    if time_name := schema.time_name:
+        times, time = clean_times(schema.clock, source), variables[time_name]
+        coords[found[time_name]] = labels = _time_labels(schema, time, times)
+        coords |= zone_label(schema.clock, labels)
+        variables[time_name] = xr.Variable(time.dims, np.arange(time.size).reshape(time.shape))
 
     mark_axes(schema, coords)
     for variable in coords.values():
@@ -250,23 +245,17 @@ def _read_grid(schema: Schema, source: xr.Dataset, names: list[str]) -> Targets:
     lazy = any(v is not None and v.chunks for v in (*variables.values(), mask))
     sample = np.linspace(0, min(size, 1000) - 1 if lazy else size - 1, min(size, _CHECKED_CELLS))
     sample = np.unique(np.minimum(sample.round().astype(int), size - 1))
-    schema.encode(cells.table(schema, sample, warn=True))
+    schema.designs(cells.table(schema, sample, warn=True))
     return Targets(schema, dims, tuple(sizes.values()), coords, cells)
 
 
-def _read_times(
-    schema: Schema, variables: dict[Any, xr.Variable], coords: dict[Any, xr.Variable], key: Any
-) -> pd.Series:
-    """A grid's clean times. Its coordinate gets their labels, and its variable their positions."""
-    time = variables[schema.time_name]
-    flat = time_variable(schema.clock, times := clean_times(schema.clock, time), "flat")
+def _time_labels(schema: Schema, time: xr.Variable, clean: pd.Series) -> xr.Variable:
+    """The result's coordinate for a grid's `time`."""
     if isinstance(time.dtype, np.dtype) and time.dtype.kind == "M":
         # The user's own labels stay, so that the result lines up with the grid.
-        coords[key] = time.to_base_variable().copy(deep=False)
+        labels = time.to_base_variable().copy(deep=False)
         if schema.clock.zone:
-            coords[key].attrs.setdefault("time_zone", schema.clock.zone)
-    else:
-        coords[key] = xr.Variable(time.dims, flat.to_numpy().reshape(time.shape), flat.attrs)
-    coords |= zone_label(schema.clock, coords[key])
-    variables[schema.time_name] = xr.Variable(time.dims, np.arange(time.size).reshape(time.shape))
-    return times
+            labels.attrs.setdefault("time_zone", schema.clock.zone)
+        return labels
+    flat = time_variable(schema.clock, clean, "flat")
+    return xr.Variable(time.dims, flat.to_numpy().reshape(time.shape), flat.attrs)

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pmst._errors import DataError
 from pmst.data._tables.covariates import require
-from pmst.data._tables.source import Source, find, gather, matches, select
+from pmst.data._tables.source import Source, find, matches, select
 from pmst.data._times.clock import Clock
 
 
@@ -62,10 +61,11 @@ def with_zone(clock: Clock, source: Source) -> Source:
     return source
 
 
-def clean_times(clock: Clock, time: xr.Variable) -> pd.Series:
-    """The clean, flat times of a variable from `with_zone`."""
-    values = pd.Series(gather(time, time.sizes, np.arange(time.size)), name=clock.name)
-    return require(clock.clean(values, time.attrs.get("time_zone")))
+def clean_times(clock: Clock, source: Source) -> pd.Series:
+    """The clean times of a source from `with_zone`: a table's column, or a variable made flat."""
+    name = str(clock.name)
+    attrs = source[find(source, name)].attrs if isinstance(source, xr.Dataset) else {}
+    return require(clock.clean(select(source, [name])[name], attrs.get("time_zone")))
 
 
 def listed_times(clock: Clock, times: Any) -> pd.Series:
@@ -76,7 +76,7 @@ def listed_times(clock: Clock, times: Any) -> pd.Series:
     name = str(clock.name)
     if isinstance(times, xr.DataArray):
         source = with_zone(clock, xr.Dataset({name: times.variable.to_base_variable()}))
-        return clean_times(clock, source.variables[name]).drop_duplicates()
+        return clean_times(clock, source).drop_duplicates()
     listed = list(times) if isinstance(times, set | frozenset) else times
     try:
         labels = pd.Series(listed if pd.api.types.is_list_like(times) else [times])
@@ -84,5 +84,5 @@ def listed_times(clock: Clock, times: Any) -> pd.Series:
         raise DataError(f"times= takes one time or a flat list of them ({error}).") from None
     if labels.empty:
         raise DataError("times= is empty. Give at least one time for the grid.")
-    labels = require(clock.clean(select(labels.to_frame(name), [name])[name])).drop_duplicates()
+    labels = clean_times(clock, labels.to_frame(name)).drop_duplicates()
     return labels if listed is times else labels.sort_values()
