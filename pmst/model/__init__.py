@@ -7,7 +7,7 @@ from pmst.model._likelihood import (
     on_own_scale,
     rough_measurement,
 )
-from pmst.model._model import Inherited, Model, Prior
+from pmst.model._model import Model, Prior
 from pmst.model._parameters import check_prior, unknown
 from pmst.model._spec import Spec
 from pmst.model._stored import DATA, MODEL, Groups, model_groups, portable, restore_model

@@ -31,14 +31,11 @@ def _joint(p: Parameters, ls_space: str, ls_time: str) -> tuple[Any, Any]:
     return cov.PoweredExponential(p.scales.dimensions + 1, ls, p.power("power")), speed
 
 
-def _gneiting_correlation(p: Parameters) -> Any:
+def _gneiting(p: Parameters, stretch: Stretch) -> Built:
     # This decay is valid for every beta, so the prior needs no cut.
     space, time = _space(p), _time(p, max(1.0, p.scales.dimensions / 2))
-    return cov.Gneiting(space, time, p.add("beta", lambda: pm.Uniform.dist(0.0, 1.0)))
-
-
-def _gneiting(p: Parameters, stretch: Stretch) -> Built:
-    return stretch(_gneiting_correlation(p)), None
+    beta = p.add("beta", lambda: pm.Uniform.dist(0.0, 1.0))
+    return stretch(cov.Gneiting(space, time, beta)), None
 
 
 def _separable(p: Parameters, stretch: Stretch) -> Built:
@@ -60,7 +57,7 @@ def _lagrangian(p: Parameters, stretch: Stretch) -> Built:
         raise DataError("family='lagrangian' needs several places and times. Use 'separable'.")
     # One typical range in the shortest time that the data resolve.
     speed = np.exp(space.mu - time.mu + 2 * time.sigma)
-    field = stretch(_gneiting_correlation(p))
+    field, _ = _gneiting(p, stretch)
     velocity = p.add(
         "velocity", lambda: pm.Normal.dist(0.0, speed), p.scales.dimensions, unit="speed"
     )

@@ -4,7 +4,7 @@ import copy
 import operator
 from collections.abc import Mapping
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -24,37 +24,30 @@ from pmst.model._spec import Spec
 from pmst.model._terms import OBSERVED, TERMS, Context, NoiseTerm, Term, TrendTerm
 from pmst.model._variables import coregionalise
 
-
-class Inherited(NamedTuple):
-    """What a model takes over from an earlier one, when a fit is loaded or made again."""
-
-    priors: Mapping[str, Any] = {}
-    states: Mapping[str, Any] | None = None
-    pilot: Point | None = None
-    engine: Wanted | None = None
-
-
-_NOTHING = Inherited()
+Named = Mapping[str, Any] | None
 
 
 class Prior:
     """The `terms` that suit a table, by name, with their parameters in a PyMC model of their own.
 
-    `states` holds what each term was built from, and `cov` is the sum of their kernels.
+    `states` holds what each term was built from, and `cov` is the sum of their kernels. A fit that
+    is loaded or made again hands down its states, and the priors that are `kept` as defaults.
     """
 
-    def __init__(self, rows: Observations, spec: Spec, inherited: Inherited = _NOTHING) -> None:
+    def __init__(
+        self, rows: Observations, spec: Spec, kept: Named = None, states: Named = None
+    ) -> None:
         for part in rows.parts:
             if not len(part):
                 raise DataError(
                     f"No row of {part.schema.response!r} is left to fit. Use other folds."
                 )
         self.observations, self.spec = rows, spec
-        states = inherited.states or {kind.name: kind.state_for(rows, spec) for kind in TERMS}
+        states = states or {kind.name: kind.state_for(rows, spec) for kind in TERMS}
         self.states = {name: state for name, state in states.items() if state is not None}
         self.terms: dict[str, Term] = {}
         self.trend = TrendTerm(None, **self.states["trend"])
-        self.parameters = p = self._parameters(inherited.priors)
+        self.parameters = p = self._parameters(kept or {})
         with pm.Model(model=None) as self.pymc:
             context = Context(rows, spec, p, self.terms)
             for kind in (kind for kind in TERMS if kind.name in self.states):
@@ -66,6 +59,8 @@ class Prior:
             }
         self.cov = self._sum(kernels)
         self.broadband = self._sum([term for term in kernels if term.broadband])
+        #: Those of the parameters, and any that the user gave for the trend.
+        self.priors = {**p.priors, **spec.priors}
         known = [*p.priors, *rows.term_names]
         for name in spec.priors:
             if name not in known:
@@ -105,9 +100,17 @@ class Prior:
 class Model(Prior):
     """The prior, and the observed rows as a `process`, with the random `effects` laid out."""
 
-    def __init__(self, rows: Observations, spec: Spec, inherited: Inherited = _NOTHING) -> None:
-        super().__init__(rows, spec, inherited)
-        pilot, names = inherited.pilot, {rv.name for rv in self.pymc.free_RVs}
+    def __init__(
+        self,
+        rows: Observations,
+        spec: Spec,
+        kept: Named = None,
+        states: Named = None,
+        pilot: Point | None = None,
+        engine: Wanted | None = None,
+    ) -> None:
+        super().__init__(rows, spec, kept, states)
+        names = {rv.name for rv in self.pymc.free_RVs}
         if pilot is not None and set(pilot) != names:
             raise DataError(
                 f"The saved fit has the variables {sorted(pilot)}, and this family has "
@@ -116,7 +119,7 @@ class Model(Prior):
         self._scaled = [term for term in self.terms.values() if term.scale is not None]
         #: The coefficients of `scale_columns`, symbolic.
         self.scale = pt.concatenate([term.scale for term in self._scaled] or [tensor([])])
-        self._condition(rows, inherited.engine or spec.engine, pilot)
+        self._condition(rows, engine or spec.engine, pilot)
         self.process.kernels()(self.process.start).kernel.check()
         with self.pymc:
             observe(OBSERVED, self.process)
@@ -160,7 +163,7 @@ class Model(Prior):
 
     def on(self, rows: Observations) -> "Model":
         """The same terms for some of the rows, with default priors that suit those."""
-        return Model(rows, self.spec, Inherited(self.fixed, self.states))
+        return Model(rows, self.spec, self.fixed, self.states)
 
     def check_reach(self, X: np.ndarray) -> None:
         """Refuse targets that need a length scale about which nothing is known."""

@@ -13,7 +13,7 @@ from pmst.data import Several, in_turn, restore, store
 from pmst.engines import ENGINES, Engine, Route, as_route
 from pmst.likelihoods import LIKELIHOODS
 from pmst.model import _distributions
-from pmst.model._model import Inherited, Model
+from pmst.model._model import Model
 from pmst.model._spec import Spec
 
 DATA, MODEL = "pmst_data", "pmst_model"
@@ -23,16 +23,13 @@ Groups = dict[str, xr.Dataset]
 def model_groups(model: Model) -> Groups:
     """All that it takes to build the model again, but for functions and unusual priors."""
     spec, process, route = model.spec, model.process, model.process.plan().route
-    priors, names = (
-        {**model.parameters.priors, **spec.priors},
-        {v: k for k, v in LIKELIHOODS.items()},
-    )
+    names = {kind: name for name, kind in LIKELIHOODS.items()}
     settings = {
         "family": None if callable(spec.family) else spec.family,
         "likelihoods": [names.get(one.kind) for one in model.noise.responses],
         "likelihood_fingerprint": _likelihood_fingerprint(model),
         "terms": model.states,
-        "priors": {name: _distributions.encode(prior) for name, prior in priors.items()},
+        "priors": {name: _distributions.encode(one) for name, one in model.priors.items()},
         "given": list(spec.priors),
         "engine": _encode_engine(route.engine),
         "requested_engine": _encode_engine(as_route(spec.engine).engine),
@@ -51,8 +48,7 @@ def _data_group(variable: int) -> str:
 
 def portable(model: Model) -> tuple[Groups, Any, dict[str, Any], Any]:
     """The arguments of `restore_model`. A model holds closures, and so does not pickle itself."""
-    priors = {**model.parameters.priors, **model.spec.priors}
-    unusual = {n: p for n, p in priors.items() if _distributions.encode(p) is None}
+    unusual = {n: p for n, p in model.priors.items() if _distributions.encode(p) is None}
     return model_groups(model), model.spec.family, unusual, model.spec.likelihoods
 
 
@@ -121,8 +117,8 @@ def restore_model(
     )
     pilot = {name: np.array(value, float) for name, value in settings["pilot"].items()}
     route = Route(_decode_engine(settings["engine"]), settings["reason"])
-    inherited = Inherited(kept, settings["terms"], pilot, route)
-    model = Model(Several.stack(parts) if parts[1:] else parts[0], spec, inherited)
+    rows = Several.stack(parts) if parts[1:] else parts[0]
+    model = Model(rows, spec, kept, settings["terms"], pilot, route)
     if not np.allclose(_fingerprint(model), settings["fingerprint"], rtol=1e-5, atol=0):
         raise DataError(
             "This family gives other covariances than the saved fit had. "

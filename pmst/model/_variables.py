@@ -24,7 +24,8 @@ def coregionalise(term: Term, p: Parameters, responses: list[Response]) -> Any:
             "Several variables need a family that is known to be stationary. For a changing sd "
             "use scale=, or write the model with pmst.gp.Marginal and pm.gp.cov.Coregion."
         )
-    names, prefix = [one.rows.schema.response for one in responses], prefix_of(term.name)
+    names = [one.rows.schema.response for one in responses]
+    prefix = "" if term.name == "field" else f"{term.name}_"
     usual = np.sqrt([one.variance / p.each[0].variance for one in p.each[1:]])
     labels = "other_variable", names[1:]
     ratio = p.positive(f"{prefix}sd_ratio", usual, 0.75, size=len(usual), labels=labels)
@@ -32,11 +33,6 @@ def coregionalise(term: Term, p: Parameters, responses: list[Response]) -> Any:
     term.weights = [ratios[v] ** 2 for v in range(len(names))]
     sds = ratios / pt.stack([cov.tensor(one.unit) for one in responses])
     return sds[:, None] * _correlation(prefix, p, names) * sds[None]
-
-
-def prefix_of(term: str) -> str:
-    """What the names of a term's ratios and correlations start with."""
-    return "" if term == "field" else f"{term}_"
 
 
 def _correlation(prefix: str, p: Parameters, names: list[str]) -> Any:

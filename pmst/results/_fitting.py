@@ -13,7 +13,7 @@ from pmst._parallel import limited
 from pmst.data import Observations, Recording, for_each_variable, read_variables, responses_in
 from pmst.engines import Engine
 from pmst.likelihoods import Likelihood
-from pmst.model import Inherited, Model, Spec, check_choices, check_response, likelihood_kind
+from pmst.model import Model, Spec, check_choices, check_response, likelihood_kind
 from pmst.results import _storage
 from pmst.results._fit import Fit
 from pmst.results._inference import constant, infer
@@ -173,7 +173,7 @@ def fit(
 def plug_in(observations: Observations, spec: Spec, values: Mapping[str, Any]) -> Fit:
     """A fit that takes one value of each free parameter for the truth."""
     point = {name: np.asarray(value, float) for name, value in values.items()}
-    model = Model(observations, spec, Inherited(pilot=point))
+    model = Model(observations, spec, pilot=point)
     return Fit(model, constant(model, point, (1, 1), None), {})
 
 
