@@ -51,16 +51,14 @@ _CONTRASTS = {
     f"contr.{name}": getattr(TRANSFORMS["contr"], name)
     for name in ("treatment", "sum", "helmert", "diff", "poly")
 } | {name: TRANSFORMS[name] for name in ("Treatment", "Sum")}
-_ARITHMETIC: dict[type, np.ufunc] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-}
-_LOGIC: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: _without_out(np.add),
+    ast.Sub: _without_out(np.subtract),
+    ast.Mult: _without_out(np.multiply),
+    ast.Div: _without_out(np.divide),
+    ast.FloorDiv: _without_out(np.floor_divide),
+    ast.Mod: _without_out(np.mod),
+    ast.Pow: _without_out(np.power),
     ast.BitAnd: np.logical_and,
     ast.BitOr: np.logical_or,
     ast.Invert: np.logical_not,
@@ -100,10 +98,10 @@ def _parts(node: ast.expr) -> list[ast.expr]:
         case ast.List(elts=items) | ast.Tuple(elts=items):
             return items
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
-            type(op) in _ARITHMETIC or type(op) in _LOGIC
+            type(op) in _OPERATORS
         ):
             return [left, right]
-        case ast.UnaryOp(sign, operand) if type(sign) in _LOGIC:
+        case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
             return [operand]
         case ast.Attribute(ast.Attribute(ast.Name() as column, "dt"), field) if (
             field in DATE_FIELDS
@@ -210,10 +208,8 @@ class Scope:
                 return self._call(node, state)
         values = [self.evaluate(part, state) for part in _parts(node)]
         match node:
-            case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
-                return _without_out(_ARITHMETIC[type(op)])(*values)
             case ast.BinOp(op=kind) | ast.UnaryOp(op=kind) | ast.Compare(ops=[kind]):
-                return _LOGIC[type(kind)](*values)
+                return _OPERATORS[type(kind)](*values)
         return values
 
     def _days(self, node: ast.expr) -> tuple[np.ndarray, float] | None:
