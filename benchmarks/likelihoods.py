@@ -16,7 +16,7 @@ from measure import apart, timed
 
 import pmst
 from pmst.data import Log, Logit, Recording, read_observations
-from pmst.gp import Predictive
+from pmst.gp import Outcomes, Predictive
 from pmst.likelihoods import LIKELIHOODS, Measurement
 from pmst.results._scores import score_rows
 
@@ -60,7 +60,9 @@ def theirs(case: cases.Case) -> tuple[float, pd.Series]:
     link = Logit() if name == "binomial" else Log()
     field = Predictive(field["mu"][None], field["var"][None], link)
     withheld = rows.take(np.arange(n, len(table)))
-    return seconds, scores(score_rows(withheld, field, Measurement(LIKELIHOODS[name], own)))
+    return seconds, scores(
+        score_rows(withheld, Outcomes(field, Measurement(LIKELIHOODS[name], own)))
+    )
 
 
 def scores(rows: pd.DataFrame) -> pd.Series:

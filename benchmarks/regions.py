@@ -20,6 +20,7 @@ from measure import apart, timed
 from scipy import linalg
 
 import pmst
+from pmst.data import read_targets
 from pmst.results import predictor_of
 
 YEAR = next((int(word[7:]) for word in sys.argv if word.startswith("--year=")), 1993)
@@ -70,7 +71,7 @@ def brute_force(fit: pmst.Fit, shapes: gpd.GeoSeries, days: pd.DatetimeIndex) ->
         cells = pd.DataFrame(centres, columns=["lon", "lat"])
         weights = shapely.area(pieces) * np.cos(np.radians(centres[:, 1]))
         weights, every = weights / weights.sum(), cells.merge(days.to_frame(name="date"), "cross")
-        query = predictor.query(fit._cells(every)[0].block(0, len(every)))
+        query = predictor.query(read_targets(predictor.rows.schema, every).block(0, len(every)))
         places, times = query.X[:: len(days), :2], query.X[: len(days), 2]
         each = weights.repeat(len(days)) / len(days)
         design, (lags, lag) = each @ query.design, np.unique(X[:, 2:] - times, return_inverse=True)
@@ -145,7 +146,7 @@ def cod() -> None:
 def dense_totals(fit: pmst.Fit, cells: pd.DataFrame, weights: np.ndarray, count: int) -> np.ndarray:
     """Sums of exp(field), from the cells' dense covariance at so many draws of the parameters."""
     predictor, rng, found = predictor_of(fit, count), np.random.default_rng(0), []
-    block = fit._cells(cells)[0].block(0, len(cells))
+    block = read_targets(predictor.rows.schema, cells).block(0, len(cells))
     query, X = predictor.query(block), predictor.rows.X
     for i in range(count):
         (kernel, noise), columns = predictor.posterior.at(i)

@@ -12,7 +12,7 @@ from pmst._errors import DataError
 from pmst.cov import tensor
 from pmst.data import finite, numbered
 from pmst.gp._draws import Point
-from pmst.gp._variables import function_of
+from pmst.gp._variables import at_points
 from pmst.likelihoods import Likelihood, Measurement, values_of
 
 
@@ -101,8 +101,8 @@ def new_measurement(
             "likelihood=, or pass noise=False."
         )
     values = {name: tensor(value) for name, value in values.items() if name not in by_row}
-    at, found = function_of(model.basic_RVs, list(values.values())), {}
-    for name, each in zip(values, zip(*map(at, points), strict=True), strict=True):
+    found = {}
+    for name, each in zip(values, at_points(model, list(values.values()), points), strict=True):
         check_shape(name, each[0], rows)
-        found[name] = np.reshape(each, (len(points), -1)) if name in kind.bounds else each[0]
+        found[name] = each.reshape(len(points), -1) if name in kind.bounds else each[0]
     return Measurement(kind, found)

@@ -6,11 +6,10 @@ The way back to the data's scale is bent, so noise of mean zero adds to the mean
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import elementwise
 from scipy.special import logsumexp, ndtr, ndtri
 
 from pmst.data import Transform
-from pmst.gp._gaussian import Predictive
+from pmst.gp._gaussian import Predictive, root_among
 from pmst.likelihoods import Measurement, StudentT
 
 # The noise is taken at these normal scores. It has no mean if the last holds this share of one.
@@ -105,14 +104,7 @@ class Squares:
     def quantile(self, level: float) -> np.ndarray:
         """One quantile on the data's scale."""
         each = self._lifted(ndtri(level))
-        low, width = each.min(axis=0), np.ptp(each, axis=0)
-        found = elementwise.find_root(
-            lambda share, rows: 1 - level - self.above(low[rows] + share * width[rows], rows),
-            (0.0, 1.0),
-            args=(np.arange(len(low)),),
-            tolerances={"xatol": 1e-6},
-        )
-        return np.square(low + np.nan_to_num(found.x, nan=0.5) * width)
+        return np.square(root_among(each, lambda z, rows: 1 - level - self.above(z, rows), 1e-6))
 
     def mean_misleads(self) -> np.ndarray:
         """Nowhere."""

@@ -1,5 +1,6 @@
 """Predictions that are mixtures of normal distributions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,10 @@ class Predictive:
         """Never quite zero."""
         # At a noiseless observation the variance is zero, and the distribution a step.
         return np.maximum(np.sqrt(self.variances), 1e-15 * np.abs(self.means) + 1e-150)
+
+    def take(self, some: Any) -> "Predictive":
+        """At some of the targets."""
+        return Predictive(self.means[:, some], self.variances[:, some], self.transform)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd on the data's scale."""
@@ -61,8 +66,7 @@ class Predictive:
         single = self._as_one_normal()
         normal, scores = np.isfinite(single.variances[0]), np.empty(len(z))
         for some, of in ((normal, single), (~normal, self)):
-            part = Predictive(of.means[:, some], of.variances[:, some], self.transform)
-            scores[some] = part._crps(z[some])
+            scores[some] = of.take(some)._crps(z[some])
         return scores
 
     def _as_one_normal(self) -> "Predictive":
@@ -97,18 +101,24 @@ class Predictive:
     def quantile(self, level: float) -> np.ndarray:
         """One quantile on the data's scale."""
         means, sds = self.means.T.copy(), self.sds.T.copy()
-        each = means + ndtri(level) * sds
-        low, width = each.min(axis=1), np.ptp(each, axis=1)
 
-        def miss(share: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            z = (low[rows] + share * width[rows])[:, None]
-            return ndtr((z - means[rows]) / sds[rows]).mean(axis=1) - level
+        def miss(z: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return ndtr((z[:, None] - means[rows]) / sds[rows]).mean(axis=1) - level
 
-        found = elementwise.find_root(
-            miss, (0.0, 1.0), args=(np.arange(len(low)),), tolerances={"xatol": 1e-12}
-        )
-        # Where the draws all agree there is no bracket, and nothing to find.
-        return self.transform.inverse(low + np.nan_to_num(found.x, nan=0.5) * width)
+        return self.transform.inverse(root_among((means + ndtri(level) * sds).T, miss, 1e-12))
+
+
+def root_among(each: np.ndarray, miss: Callable[..., np.ndarray], tolerance: float) -> np.ndarray:
+    """A mixture's quantile: the root of ``miss(z, targets)``, among `each` draw's own quantile."""
+    low, width = each.min(axis=0), np.ptp(each, axis=0)
+    found = elementwise.find_root(
+        lambda share, rows: miss(low[rows] + share * width[rows], rows),
+        (0.0, 1.0),
+        args=(np.arange(len(low)),),
+        tolerances={"xatol": tolerance},
+    )
+    # Where the draws all agree there is no bracket, and nothing to find.
+    return low + np.nan_to_num(found.x, nan=0.5) * width
 
 
 def normal_log_density(error: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from pymc.backends.arviz import find_constants, find_observations
 
 from pmst._compat import groups_of, inference_data, set_group
 from pmst.gp._draws import posterior_points
-from pmst.gp._variables import function_of
+from pmst.gp._variables import at_points
 
 _NOTE = (
     "Each term is a row given all the others, for LOO. Their sum is not the likelihood: "
@@ -63,9 +63,9 @@ def not_to_be_summed(terms: xr.Dataset) -> xr.Dataset:
 def for_power_scaling(idata: Any, model: pm.Model, name: str, joint: np.ndarray) -> Any:
     """A copy of `idata` with each draw's `joint` log likelihood, and its log priors."""
     groups, free = groups_of(idata), model.free_RVs
-    logp = function_of(model.basic_RVs, [pm.logp(rv, rv, warn_rvs=False) for rv in free])
-    columns = zip(*map(logp, posterior_points(groups["posterior"])), strict=True)
-    priors = {rv.name: np.array(column) for rv, column in zip(free, columns, strict=True)}
+    logps = [pm.logp(rv, rv, warn_rvs=False) for rv in free]
+    columns = at_points(model, logps, posterior_points(groups["posterior"]))
+    priors = {rv.name: column for rv, column in zip(free, columns, strict=True)}
     name = model.name_for(name)
     others = groups.get("log_likelihood", xr.Dataset()).drop_vars(name, errors="ignore")
     likelihood = _by_draw(groups["posterior"], pm.Model(model=None), {name: joint}).assign(others)

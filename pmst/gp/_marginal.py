@@ -37,7 +37,7 @@ from pmst.gp._posterior import Posterior
 from pmst.gp._process import Process
 from pmst.gp._query import Query
 from pmst.gp._request import Request
-from pmst.gp._variables import function_of
+from pmst.gp._variables import at_points, function_of
 from pmst.gp._withheld import log_likelihood
 from pmst.likelihoods import Likelihood, Normal, link_of
 
@@ -234,7 +234,7 @@ class Marginal(pm.gp.Marginal):
         xarray.Dataset
             As `pmst.Fit.predict` gives, along the dimension ``point``.
         """
-        request = Request.of(quantiles, exceed, draws)
+        request = Request(quantiles, exceed, noise, draws, random_seed)
         if self._fitted() and self._cov is not self.cov_func:
             raise ValueError(
                 "krige needs noise that is independent between rows. Add the kernel that was "
@@ -253,21 +253,18 @@ class Marginal(pm.gp.Marginal):
         link = link_of(fitted[0][0] if fitted else Normal)
 
         def summarise(rows: np.ndarray) -> np.ndarray:
-            means, variances = posterior.predictive(query.take(rows))
-            field = Predictive(means, variances + noises[:, rows], link)
-            return request.stack(measured(field, of and of.take(rows)))
+            field = Predictive(*posterior.predictive(query.take(rows)), link)
+            return request.stack(measured(field, noises[:, rows], of and of.take(rows)))
 
         def draw(joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             given = noises[joint.number], of and of.over(joint.number), link, rng
             return observed(joint.mean + errors, *given)
 
-        results = request.name(posterior.in_chunks(summarise, query.X, progressbar))
+        rows, drawn = posterior.in_chunks(summarise, query.X, progressbar), None
         if draws:
-            todo = tasks(range(len(posterior)), draws, np.random.default_rng(random_seed))
-            batches = JointPosterior(posterior, query).batches(draw, todo, progressbar)
-            results["draws"] = (("draw",), np.vstack(list(batches)))
-        variables = {name: ((*dims, "point"), array) for name, (dims, array) in results.items()}
-        return xr.Dataset(variables, request.coords)
+            todo = tasks(range(len(posterior)), draws, request.rng)
+            drawn = np.vstack([*JointPosterior(posterior, query).batches(draw, todo, progressbar)])
+        return request.dataset(request.name(rows, drawn), {"point": len(query.X)})
 
     def compute_log_likelihood(
         self, idata: Any, *, progressbar: bool = True, joint: bool = False
@@ -342,10 +339,9 @@ class Marginal(pm.gp.Marginal):
         if sigma is not None:
             one_a_point(variance, pt.constant(X), "sigma")
         outputs = [self._new_mean(Xnew, mean), variance * float(noise)]
-        extras = function_of(self._model.basic_RVs, outputs)
         offsets, noises = (
-            np.array([np.broadcast_to(values, len(X)) for values in kind])
-            for kind in zip(*map(extras, chosen), strict=True)
+            np.broadcast_to(values.reshape(len(chosen), -1), (len(chosen), len(X)))
+            for values in at_points(self._model, outputs, chosen)
         )
         process.kernels()(chosen[0]).kernel.check()
         return Query(X, np.empty((len(X), 0)), offsets), noises

@@ -18,9 +18,13 @@ _GROUPS = 6
 _CELLS, _TAIL = 40, 1e-6
 
 
-def measured(field: Predictive, measurement: Measurement | None) -> "Predictive | Outcomes":
-    """The prediction of a measurement, or without one the `field` as it is."""
-    return field if measurement is None else Outcomes(field, measurement)
+def measured(
+    field: Predictive, noise: np.ndarray, measurement: Measurement | None
+) -> "Predictive | Outcomes":
+    """The prediction of a value: by the `measurement`, or else with this `noise` variance."""
+    if measurement:
+        return Outcomes(field, measurement)
+    return Predictive(field.means, field.variances + noise, field.transform)
 
 
 def own_transform(field: Transform, measurement: Measurement) -> Transform:
@@ -58,6 +62,10 @@ class Outcomes:
         floor = self.transform.threshold(self.transform.lower)
         self._floor = np.maximum(np.maximum(self._lower, self._least), floor)
         self._bound = bool((self._lower > floor).any() or np.isfinite(self._upper).any())
+
+    def take(self, some: Any) -> "Outcomes":
+        """At some of the targets."""
+        return Outcomes(self._field.take(some), self._measurement.take(some))
 
     @cached_property
     def _groups(self) -> list[tuple[float, np.ndarray, np.ndarray, Measurement]]:

@@ -1,10 +1,10 @@
-"""The summaries of a prediction that a user asks for."""
+"""What a user asks of a prediction."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pmst.gp._expected import Squares
 from pmst.gp._gaussian import Predictive
@@ -14,18 +14,18 @@ from pmst.gp._outcomes import Outcomes
 Results = dict[str, tuple[tuple[str, ...], Any]]
 
 
-@dataclass(frozen=True)
 class Request:
-    """The summaries that were asked for."""
+    """The arguments of `pmst.Fit.predict` that other predictions have too, checked."""
 
-    quantiles: tuple[float, ...]
-    exceed: np.ndarray | None
-
-    @classmethod
-    def of(
-        cls, quantiles: float | Sequence[float] | None, exceed: Any, draws: int = 0
-    ) -> "Request":
-        """Check the user's arguments."""
+    def __init__(
+        self,
+        quantiles: float | Sequence[float] | None,
+        exceed: Any = None,
+        noise: bool = False,
+        draws: int = 0,
+        random_seed: Any = None,
+        progressbar: bool = False,
+    ) -> None:
         if not isinstance(draws, int | np.integer) or draws < 0:
             raise ValueError(f"draws must be a whole number of at least 0, got {draws!r}.")
         if isinstance(quantiles, str) and quantiles.isidentifier():
@@ -38,18 +38,14 @@ class Request:
         exceed = None if exceed is None else np.asarray(exceed, float)
         if exceed is not None and (exceed.ndim > 1 or not np.isfinite(exceed).all()):
             raise ValueError(f"exceed must be a finite number or a list of them, got {exceed}.")
-        return cls(tuple(levels.tolist()), exceed)
-
-    @property
-    def coords(self) -> dict[str, Any]:
-        """The labels of the leading dimensions."""
-        coords: dict[str, Any] = {"quantile": list(self.quantiles)} if self.quantiles else {}
-        return coords if self.exceed is None else coords | {"threshold": self.exceed}
-
-    @property
-    def size(self) -> int:
-        """The number of results for each target, and the flag that its mean misleads."""
-        return 3 + len(self.quantiles) + (0 if self.exceed is None else self.exceed.size)
+        self.quantiles, self.exceed, self.noise = levels.tolist(), exceed, noise
+        self.draws, self.rng = draws, np.random.default_rng(random_seed)
+        self.progressbar = progressbar
+        #: The labels of the leading dimensions.
+        self.coords: dict[str, Any] = {"quantile": self.quantiles} if self.quantiles else {}
+        self.coords |= {} if exceed is None else {"threshold": exceed}
+        #: The number of results for each target, and the flag that its mean misleads.
+        self.size = 3 + sum(map(np.size, self.coords.values()))
 
     def stack(self, predictive: Predictive | Outcomes | Squares) -> np.ndarray:
         """All results, as the rows of one array."""
@@ -67,8 +63,8 @@ class Request:
         # As if by a fiftieth of the draws, which is a log-normal's share at a log sd of 2.
         return np.array([*rows, mean**2 < np.mean(values**2, axis=0) / 50])
 
-    def name(self, rows: Any) -> Results:
-        """Split what `stack` gave."""
+    def name(self, rows: Any, draws: np.ndarray | None = None) -> Results:
+        """Split what `stack` gave, and add any joint `draws`."""
         results: Results = {"mean": ((), rows[0]), "sd": ((), rows[1])}
         end = 2 + len(self.quantiles)
         if self.quantiles:
@@ -76,4 +72,12 @@ class Request:
         if self.exceed is not None:
             several = self.exceed.ndim > 0
             results["exceedance"] = (("threshold",), rows[end:-1]) if several else ((), rows[end])
-        return results
+        return results | ({"draws": (("draw",), draws)} if self.draws else {})
+
+    def dataset(self, results: Results, sizes: Mapping[Any, int]) -> xr.Dataset:
+        """What `name` gave, with the targets spread over dimensions of these `sizes`."""
+        variables = {
+            name: ((*first, *sizes), array.reshape((*array.shape[:-1], *sizes.values())))
+            for name, (first, array) in results.items()
+        }
+        return xr.Dataset(variables, self.coords)

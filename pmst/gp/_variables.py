@@ -73,6 +73,12 @@ def function_of(
     return lambda point: program(*pick(point, inputs))
 
 
+def at_points(model: pm.Model, outputs: Sequence[Any], points: Sequence[Point]) -> list[np.ndarray]:
+    """Each of some symbolic outputs, with a first axis of points."""
+    at = function_of(model.basic_RVs, outputs)
+    return [np.array(column) for column in zip(*map(at, points), strict=True)]
+
+
 def pick(point: Point, variables: Sequence[Variable]) -> list[Any]:
     """The point's values of these variables."""
     if missing := [v.name for v in variables if v.name not in point]:

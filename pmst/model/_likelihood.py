@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmst._errors import DataError, DataWarning, warn
-from pmst.data import Observations, Transform, warn_of_wild_values
+from pmst.data import Block, Observations, Transform, warn_of_wild_values
 from pmst.likelihoods import (
     LIKELIHOODS,
     Binomial,
@@ -62,12 +62,11 @@ def is_latent(kind: type[Likelihood], rows: Observations) -> bool:
     return kind is not Normal or bool(rows.schema.recording and rows.schema.recording.censors)
 
 
-def on_own_scale(
-    recorded: dict[str, np.ndarray], transform: Transform, rows: Observations | None = None
-) -> dict[str, np.ndarray]:
-    """Trials and limits as the likelihood takes them. Any `rows` at a limit stay exactly at it."""
+def on_own_scale(rows: Observations | Block, transform: Transform) -> dict[str, np.ndarray]:
+    """Trials and limits as the likelihood takes them. A value at a limit stays exactly at it."""
+    recorded = rows.recorded
     own = {n: v if n == "trials" else transform.threshold(v) for n, v in recorded.items()}
-    if rows is not None:
+    if isinstance(rows, Observations):
         for name in set(own) - {"trials"}:
             own[name] = np.where(rows.values == recorded[name], rows.y, own[name])
     return own
@@ -81,7 +80,7 @@ def rough_measurement(kind: type[Likelihood], rows: Observations) -> Measurement
         values[name] = np.clip(1.0, low + min(1, (high - low) / 2), high - min(1, (high - low) / 2))
     if issubclass(kind, Tweedie):
         values["dispersion"] = np.sqrt(abs(rows.y.mean()))
-    return Measurement(kind, values | on_own_scale(rows.recorded, rows.schema.transform, rows))
+    return Measurement(kind, values | on_own_scale(rows, rows.schema.transform))
 
 
 def on_field_scale(kind: type[Likelihood], rows: Observations) -> Observations:

@@ -15,7 +15,8 @@ from pmst.data import Cells, Regions, Transform, result_attrs
 from pmst.engines import stacked
 from pmst.gp import Joint, Predictive, Request, Task, tasks
 from pmst.results._draws import JointDraws, are_normal
-from pmst.results._means import cautioned, noted
+from pmst.results._means import noted
+from pmst.results._predict import by_variable
 from pmst.results._predictor import Predictor
 
 # The least and most pairs of draws, and the numbers that the draws between those may take.
@@ -72,23 +73,15 @@ class _Sums:
 
 
 def aggregate(
-    predictor: Predictor,
-    regions: Sequence[Regions],
-    request: Request,
-    noise: bool,
-    draws: int,
-    seed: Any,
-    *,
-    total: bool,
-    progressbar: bool,
-) -> list[xr.Dataset]:
-    """For each variable, its average or `total` in each group, and some joint `draws`."""
+    predictor: Predictor, regions: Sequence[Regions], request: Request, total: bool
+) -> xr.Dataset:
+    """Each variable's average or `total` in each group."""
     if total and regions[0].unweighed:
         raise DataError(
             "The areas of these cells cannot be told from their coordinates. Pass them as "
             "weights=, or weights=1 for a plain sum."
         )
-    rng = np.random.default_rng(seed)
+    noise, draws, rng = request.noise, request.draws, request.rng
     size, areas = regions[0].grouping.count, regions[0].continuous
     cells = _settled(predictor, regions, noise) if areas else [one.cells() for one in regions]
     sums = _Sums(predictor, cells, size, noise, areas)
@@ -102,9 +95,9 @@ def aggregate(
     values = np.empty((2, 0, len(present)))
     if count:
         todo = tasks(range(len(predictor.posterior)), count, rng)
-        values = sums.pairs(todo, progressbar) * factors
+        values = sums.pairs(todo, request.progressbar) * factors
     if closed:
-        found, own = sums.closed(progressbar), factors[present]
+        found, own = sums.closed(request.progressbar), factors[present]
         scaled = Predictive(found.means * own, found.variances * own**2, found.transform)
         rows[:, present] = request.stack(scaled)
     else:
@@ -112,13 +105,11 @@ def aggregate(
     chosen, results = values[0, rng.permutation(count)[:draws]], []
     for v, (one, region) in enumerate(zip(predictor.each(), regions, strict=True)):
         own = np.arange(v * size, (v + 1) * size)
-        named = request.name(rows[:, own]) | (
-            {"draws": (("draw",), chosen[:, own])} if draws else {}
-        )
+        named = request.name(rows[:, own], chosen[:, own])
         result = _labelled(named, region, sums.weights[own], request, total)
-        result = cautioned(result, rows[-1, own] * one.transform.explosive, "averages")
-        results.append(noted(result, one, noise and not areas))
-    return results
+        misleads = rows[-1, own] * one.transform.explosive
+        results.append(noted(result, one, noise and not areas, misleads, "averages"))
+    return by_variable(results, predictor.model.observations)
 
 
 def _settled(predictor: Predictor, regions: Sequence[Regions], noise: bool) -> list[Cells]:
@@ -170,17 +161,17 @@ def _labelled(
     dims, area = tuple(grouping.coords), schema.space_unit and f"{schema.space_unit}²"
     if clash := {*named, *request.coords, "draw", "area"} & set(dims):
         raise DataError(f"The results need the name {clash.pop()!r}. Rename that column.")
-    variables, coords = {}, request.coords | grouping.coords | grouping.zone
-    for name, (first, array) in named.items():
+    result = request.dataset(named, dict(zip(dims, grouping.shape, strict=True)))
+    for name in named:
         attrs = result_attrs(schema, name)
         if total:
             attrs["long_name"] = "total: " + attrs["long_name"]
         if total and name != "exceedance" and (unit := attrs.pop("units", None)):
             attrs |= {"units": f"{unit} × {area}"} if area and regions.areas else {}
-        variables[name] = (first + dims, array.reshape(array.shape[:-1] + grouping.shape), attrs)
+        result[name].attrs = attrs
+    result = result.assign_coords(grouping.coords | grouping.zone)
     if regions.areas:
-        attrs = {"long_name": "area × weights, summed over times"} | (
-            {"units": area} if area else {}
-        )
-        coords["area"] = xr.Variable(dims, weights.reshape(grouping.shape), attrs)
-    return xr.Dataset(variables, coords)
+        attrs = {"long_name": "area × weights, summed over times"}
+        attrs |= {"units": area} if area else {}
+        result.coords["area"] = dims, weights.reshape(grouping.shape), attrs
+    return result

@@ -13,8 +13,6 @@ from pmst.gp import Predictive, Request
 from pmst.model import unknown
 from pmst.results._predictor import Predictor
 
-_PLACES = 20_000
-
 
 def coefficient(predictor: Predictor, name: str, targets: Any, request: Request) -> xr.Dataset:
     """With the trend's coefficient of the same covariate, if it has one."""
@@ -28,14 +26,14 @@ def coefficient(predictor: Predictor, name: str, targets: Any, request: Request)
         raise DataError(f"{name!r} {cure}.")
     if one.levels:
         found = request.name(request.stack(_at(predictor, k, None)))
-        variables = {key: ((*dims, "level"), array) for key, (dims, array) in found.items()}
-        return xr.Dataset(variables, request.coords | {"level": list(one.levels)})
+        return request.dataset(found, {"level": len(one.levels)}).assign_coords(level=[*one.levels])
     schema = replace(places_only(rows.schema), response=f"the coefficient of {name}", units=None)
     cells = read_targets(schema, targets)
-    results, where = np.full((request.size, cells.size), np.nan), np.flatnonzero(cells.valid)
-    for start in range(0, len(where), _PLACES):
-        some = slice(start, start + _PLACES)
-        results[:, where[some]] = request.stack(_at(predictor, k, cells.X[some, :-1]))
+    results = np.full((request.size, cells.size), np.nan)
+    if len(X := cells.X):
+        results[:, cells.valid] = predictor.posterior.in_chunks(
+            lambda some: request.stack(_at(predictor, k, X[some, :-1])), X, False
+        )
     result = cells.wrap(request.name(results), request.coords).assign_attrs(map_attrs(rows))
     for array in result.values():
         array.attrs["long_name"] = array.attrs["long_name"].replace("predictive", "posterior")

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,11 +10,10 @@ import xarray as xr
 
 from pmst import _memory
 from pmst._errors import DataError
-from pmst._parallel import limited
 from pmst._progress import progress
 from pmst.data import Canvas
-from pmst.gp import Joint, Request, Task, tasks
-from pmst.results._draws import JointMaps
+from pmst.gp import Request, Task, tasks
+from pmst.results._draws import JointDraws
 from pmst.results._means import noted
 from pmst.results._predictor import Predictor
 from pmst.results._remote import Shipment
@@ -24,60 +22,54 @@ _NAMES = {"mean", "sd", "quantiles", "quantile", "draws"}
 _EXAMPLE = "such as lambda field: (field > 50).sum('date')"
 
 
-@dataclass(frozen=True, eq=False)
-class _Function:
-    """The user's `function`, on draws that are labelled by a `canvas`."""
+def _applied(function: Any, canvas: Canvas, values: np.ndarray) -> xr.DataArray:
+    """The user's `function` of draws that are labelled by a `canvas`, checked."""
+    field = canvas.label(values)
+    try:
+        found = function(field)
+    except Exception as error:
+        raise DataError(
+            f"The function raised {type(error).__name__}: {error}\nIt gets a DataArray with "
+            f"the dimensions {field.dims} and the coordinates {tuple(field.coords)}."
+        ) from error
+    if not isinstance(found, xr.DataArray):
+        raise DataError(
+            f"The function must return one DataArray, {_EXAMPLE}. Got {type(found).__name__}."
+        )
+    if found.sizes.get("draw") != len(values):
+        raise DataError(
+            "The function must keep the dimension 'draw' whole. Name the dimensions to reduce, "
+            f"as in field.sum({list(field.dims[1:])})."
+        )
+    if found.dtype.kind not in "biuf":
+        raise DataError(
+            f"The function must return numbers, and gave {found.dtype}. For a date, return a "
+            "part of it such as .dt.dayofyear."
+        )
+    # A scalar label, such as the level that .quantile leaves, would clash with the results'.
+    own = [n for n, c in found.coords.items() if "draw" in c.dims or (n in _NAMES and not c.ndim)]
+    return found.drop_vars(own).transpose("draw", ...).astype(float).compute()
 
-    function: Callable[[xr.DataArray], xr.DataArray]
-    canvas: Canvas
 
-    def __call__(self, values: np.ndarray) -> xr.DataArray:
-        field = self.canvas.label(values)
-        try:
-            found = self.function(field)
-        except Exception as error:
-            raise DataError(
-                f"The function raised {type(error).__name__}: {error}\nIt gets a DataArray with "
-                f"the dimensions {field.dims} and the coordinates {tuple(field.coords)}."
-            ) from error
-        if not isinstance(found, xr.DataArray):
-            raise DataError(
-                f"The function must return one DataArray, {_EXAMPLE}. Got {type(found).__name__}."
-            )
-        if found.sizes.get("draw") != len(values):
-            raise DataError(
-                "The function must keep the dimension 'draw' whole. Name the dimensions to reduce, "
-                f"as in field.sum({list(field.dims[1:])})."
-            )
-        if found.dtype.kind not in "biuf":
-            raise DataError(
-                f"The function must return numbers, and gave {found.dtype}. For a date, return a "
-                "part of it such as .dt.dayofyear."
-            )
-        # A scalar label, such as the level that .quantile leaves, would clash with the results'.
-        own = [
-            n for n, c in found.coords.items() if "draw" in c.dims or (n in _NAMES and not c.ndim)
-        ]
-        return found.drop_vars(own).transpose("draw", ...).astype(float).compute()
+def _tried(function: Any, canvas: Canvas, pools: Sequence[np.ndarray]) -> xr.DataArray:
+    """Its result on made-up draws, from each variable's pool of observed values."""
+    rng, valid = np.random.default_rng(0), canvas.valid
+    values = np.stack([rng.choice(pool, (3, valid.shape[1])) for pool in pools], axis=1)
+    values = np.where(valid, values * np.reshape([1, 0.5, 1.5], (3, 1, 1)), np.nan)
+    pairs = values[[[0, 1], [0, 1], [0, 2]]]
+    first, again, second = (_applied(function, canvas, pair) for pair in pairs)
+    _require_alike(first, second)
 
-    def tried(self, pools: Sequence[np.ndarray]) -> xr.DataArray:
-        """Its result on made-up draws, from each variable's pool of observed values."""
-        rng, valid = np.random.default_rng(0), self.canvas.valid
-        values = np.stack([rng.choice(pool, (3, valid.shape[1])) for pool in pools], axis=1)
-        values = np.where(valid, values * np.reshape([1, 0.5, 1.5], (3, 1, 1)), np.nan)
-        first, again, second = (self(values[some]) for some in ([0, 1], [0, 1], [0, 2]))
-        _require_alike(first, second)
+    def agrees(other: xr.DataArray) -> bool:
+        return np.allclose(first[0], other[0], 1e-6, 1e-12, equal_nan=True)
 
-        def agrees(other: xr.DataArray) -> bool:
-            return np.allclose(first[0], other[0], 1e-6, 1e-12, equal_nan=True)
-
-        # One that adds noise of its own never agrees with itself.
-        if agrees(again) and not agrees(second):
-            raise DataError(
-                "The function mixes draws, but it gets them a few at a time and must treat each by "
-                "itself. Give every sum, mean or quantile in it the dimensions to reduce."
-            )
-        return first
+    # One that adds noise of its own never agrees with itself.
+    if agrees(again) and not agrees(second):
+        raise DataError(
+            "The function mixes draws, but it gets them a few at a time and must treat each by "
+            "itself. Give every sum, mean or quantile in it the dimensions to reduce."
+        )
+    return first
 
 
 def _require_alike(first: xr.DataArray, other: xr.DataArray) -> None:
@@ -89,21 +81,12 @@ def _require_alike(first: xr.DataArray, other: xr.DataArray) -> None:
         )
 
 
-def derive(
-    predictor: Predictor,
-    canvas: Canvas,
-    function: Any,
-    request: Request,
-    noise: bool,
-    draws: int,
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> xr.Dataset:
-    """Summaries and `draws` of the function's result."""
+def derive(predictor: Predictor, canvas: Canvas, function: Any, request: Request) -> xr.Dataset:
+    """Summaries and draws of the function's result."""
     if not callable(function):
         raise DataError(f"derive takes the targets and then a function, {_EXAMPLE}.")
-    checked = _Function(function, canvas)
-    like = checked.tried([part.values for part in predictor.model.observations.parts])
+    checked, draws = partial(_applied, function, canvas), request.draws
+    like = _tried(function, canvas, [part.values for part in predictor.model.observations.parts])
     if clash := _NAMES & {*like.dims, *like.coords}:
         raise DataError(
             f"The results need the name {clash.pop()!r}. Rename or drop that in the function."
@@ -113,36 +96,27 @@ def derive(
         f"Keeping {draws:,} draws of {like[0].size:,} results",
         "Let the function reduce the field further, or ask for fewer draws.",
     )
-    todo, prepare = (
-        tasks(range(len(predictor.posterior)), draws, rng),
-        partial(_maps, canvas, noise),
-    )
+    todo = tasks(range(len(predictor.posterior)), draws, request.rng)
+    prepare = partial(JointDraws.at, canvas.cells, request.noise)
     if client := _client():
-        found = _on_cluster(client, Shipment(predictor, prepare), checked, todo, progressbar)
+        job = Shipment(predictor, prepare, partial(_run, checked))
+        found = _on_cluster(client, job, todo, request.progressbar)
     else:
-        maps = prepare(predictor)
-        found = maps.field.batches(partial(_work, maps, checked), todo, progressbar)
-    values, order, done = np.empty((draws, like[0].size)), rng.permutation(draws), 0
+        joint = prepare(predictor)
+        found = joint.field.batches(lambda *at: checked(joint.maps(*at)), todo, request.progressbar)
+    values, order, done = np.empty((draws, like[0].size)), request.rng.permutation(draws), 0
     for batch in found:
         _require_alike(like, batch)
         values[order[done : (done := done + len(batch))]] = batch.to_numpy().reshape(len(batch), -1)
-    named = request.name(request.of_sample(values)) | {"draws": (("draw",), values)}
-    variables = {
-        name: ((*first, *like.dims[1:]), array.reshape(array.shape[:-1] + like.shape[1:]))
-        for name, (first, array) in named.items()
-    }
-    result = xr.Dataset(variables, like.coords).assign_coords(request.coords)
+    named = request.name(request.of_sample(values), values)
+    result = request.dataset(named, like[0].sizes).assign_coords(like.coords)
     for one in predictor.each():
-        result = noted(result, one, noise)
+        result = noted(result, one, request.noise)
     return result
 
 
-def _maps(canvas: Canvas, noise: bool, predictor: Predictor) -> JointMaps:
-    return JointMaps(predictor, canvas.cells, noise)
-
-
-def _work(maps: JointMaps, function: _Function, joint: Joint, *drawn: Any) -> xr.DataArray:
-    return function(maps.values(joint, *drawn))
+def _run(function: Callable[..., Any], joint: JointDraws, task: Task) -> list[xr.DataArray]:
+    return joint.field.run(task, lambda *at: function(joint.maps(*at)))
 
 
 def _client() -> Any:
@@ -153,12 +127,10 @@ def _client() -> Any:
         return None
 
 
-def _on_cluster(
-    client: Any, job: Shipment[JointMaps], function: _Function, todo: list[Task], progressbar: bool
-) -> Iterator[xr.DataArray]:
+def _on_cluster(client: Any, job: Shipment, todo: list[Task], progressbar: bool) -> Iterator[Any]:
     # As a task and not scattered, so that the scheduler can replace a copy that is lost.
-    shared = client.submit(partial(tuple, (job, function)), pure=False)
-    futures = [client.submit(partial(_run, task), shared, pure=False) for task in todo]
+    shared = client.submit(lambda: job, pure=False)
+    futures = [client.submit(partial(Shipment.run, item=task), shared, pure=False) for task in todo]
     try:
         with progress("Drawing", sum(task.size for task in todo), progressbar) as advance:
             for task, future in zip(todo, futures, strict=True):
@@ -166,10 +138,3 @@ def _on_cluster(
                 advance(task.size)
     finally:
         client.cancel(futures)
-
-
-def _run(task: Task, shared: tuple[Shipment[JointMaps], _Function]) -> list[xr.DataArray]:
-    # Dask shares the cores out itself.
-    with limited(1):
-        maps = shared[0].ready()
-        return maps.field.run(task, partial(_work, maps, shared[1]))

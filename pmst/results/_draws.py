@@ -1,12 +1,11 @@
 """Joint draws at a fit's targets, on the data's scale."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from pmst.data import Block, Targets
-from pmst.gp import Joint, JointPosterior, Predictive, observed
+from pmst.gp import Joint, JointPosterior, observed
 from pmst.results._predictor import Predictor
 
 # An area's mean of new counts or censored values is that of so many at each cell.
@@ -37,19 +36,18 @@ class JointDraws:
         self.field = JointPosterior(predictor.posterior, query, areas)
         self._ends = np.cumsum([len(block.X) for block in blocks])[:-1]
 
+    @classmethod
+    def at(cls, cells: Sequence[Targets], noise: bool, predictor: Predictor) -> "JointDraws":
+        """At all of a table's rows or a grid's cells, for each variable."""
+        return cls(predictor, [own.block(0, own.size) for own in cells], noise)
+
     def noise(self, joint: Joint) -> np.ndarray:
         """The variance that each target's measurement adds to the field."""
         if self._areas or not self._noise:
             return np.zeros(len(joint.mean))
         each = self._predictor.only(joint.number).each()
-        return np.concatenate(
-            [
-                one.whole_noise(block, Predictive(mean, 0 * mean, one.transform))[0] + 0 * mean[0]
-                for one, block, mean in zip(
-                    each, self._blocks, self._split(joint.mean), strict=True
-                )
-            ]
-        )
+        parts = zip(each, self._blocks, self._split(joint.mean), strict=True)
+        return np.hstack([one.whole_noise(block, mean) + 0 * mean for one, block, mean in parts])[0]
 
     def _split(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(np.atleast_2d(values), self._ends, axis=1)
@@ -76,25 +74,17 @@ class JointDraws:
         field = mean + errors
         if not self._noise or (self._areas and not block.recorded):
             return one.expected_at(field, block, local)
-        variance = one.whole_noise(block, Predictive(mean, 0 * mean, one.transform))
-        measurement = one.measurement(variance, block.recorded)
+        variance = one.whole_noise(block, mean)
+        measurement = one.measurement(variance, block)
         given = variance[0], measurement and measurement.over(0), one.transform, rng
         if not self._areas:
             return observed(field, *given)
         points = (rng.normal(field, np.sqrt(local)) for _ in range(_REPEATS))
         return sum(observed(at, *given) for at in points) / _REPEATS  # type: ignore[return-value]
 
-
-class JointMaps(JointDraws):
-    """Draws at all of a table's rows or a grid's cells, for each variable. Masked cells get NaN."""
-
-    def __init__(self, predictor: Predictor, cells: Sequence[Targets], noise: bool) -> None:
-        blocks = [own.block(0, own.size) for own in cells]
-        self._valid = np.concatenate([block.valid for block in blocks])
-        super().__init__(predictor, [replace(b, valid=b.valid[b.valid]) for b in blocks], noise)
-
-    def values(self, joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """An array of draws × variables × flat cells."""
-        found = np.full((len(errors), len(self._valid)), np.nan)
-        found[:, self._valid] = super().values(joint, errors, rng)
-        return found.reshape(len(errors), len(self._blocks), -1)
+    def maps(self, joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The `values` as draws × variables × flat cells. Masked cells get NaN."""
+        valid = np.array([block.valid for block in self._blocks])
+        found = np.full((len(errors), *valid.shape), np.nan)
+        found.reshape(len(errors), -1)[:, valid.ravel()] = self.values(joint, errors, rng)
+        return found

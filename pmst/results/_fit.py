@@ -13,25 +13,10 @@ import xarray as xr
 from pmst._compat import groups_of
 from pmst._errors import DataError
 from pmst._parallel import limited
-from pmst.data import (
-    Observations,
-    Targets,
-    grid,
-    map_attrs,
-    read_canvas,
-    read_regions,
-    read_targets,
-)
+from pmst.data import Observations, grid, map_attrs, read_canvas, read_regions, read_targets
 from pmst.engines import Engine
 from pmst.gp import Request
-from pmst.model import (
-    OBSERVED,
-    Model,
-    model_groups,
-    portable,
-    restore_model,
-    unknown,
-)
+from pmst.model import OBSERVED, Model, model_groups, portable, restore_model, unknown
 from pmst.results import (
     _aggregate,
     _coefficient,
@@ -197,19 +182,17 @@ class Fit:
         >>> maps = fit.predict(fit.grid(10, times="2024-01-10"), exceed=12)
         >>> fit.predict(pd.DataFrame({"x": [150], "y": [200], "date": ["2024-01-05"]}))["mean"]
         """
-        request, cells = Request.of(quantiles, exceed, draws), self._cells(targets)
-        predictor, joint = predictor_of(self, posterior_draws), np.random.default_rng(random_seed)
+        request = Request(quantiles, exceed, noise, draws, random_seed, progressbar)
+        cells = [read_targets(part.schema, targets) for part in self._rows.parts]
+        predictor = predictor_of(self, posterior_draws)
         if chunks is None:
-            found = _predict.predict(predictor, cells, request, noise, (draws, joint), progressbar)
+            found = _predict.predict(predictor, cells, request)
         elif draws:
             raise ValueError("Joint draws tie all targets together: ask without chunks=.")
         else:
             pairs = zip(predictor.each(), cells, strict=True)
-            found = [_lazy.predict(*pair, request, noise, chunks) for pair in pairs]
+            found = [_lazy.predict(*pair, request, chunks) for pair in pairs]
         return _predict.by_variable(found, self._rows).assign_attrs(map_attrs(self._rows))
-
-    def _cells(self, targets: Any) -> list[Targets]:
-        return [read_targets(part.schema, targets) for part in self._rows.parts]
 
     @_on_its_cores
     def coefficient(
@@ -243,9 +226,10 @@ class Fit:
         --------
         >>> pmst.plot.maps(fit.coefficient("depth", fit.grid(5, times=2017)))
         """
-        request = Request.of(quantiles, exceed)
+        request = Request(quantiles, exceed)
         return _coefficient.coefficient(predictor_of(self, posterior_draws), name, targets, request)
 
+    @_on_its_cores
     def average(
         self,
         targets: Any,
@@ -299,9 +283,10 @@ class Fit:
         >>> change.quantile([0.05, 0.95], "draw")
         """
         regions = read_regions(self._rows, targets, by, times, weights, covariates)
-        asked = Request.of(quantiles, exceed, draws), noise, draws, random_seed
-        return self._aggregate(regions, asked, posterior_draws, False, progressbar)
+        request = Request(quantiles, exceed, noise, draws, random_seed, progressbar)
+        return _aggregate.aggregate(predictor_of(self, posterior_draws), regions, request, False)
 
+    @_on_its_cores
     def total(
         self,
         targets: Any,
@@ -329,23 +314,8 @@ class Fit:
         >>> index = fit.total(cells, by="year", times=[2015, 2017], weights=4)
         """
         regions = read_regions(self._rows, targets, by, times, weights, covariates)
-        asked = Request.of(quantiles, exceed, draws), noise, draws, random_seed
-        return self._aggregate(regions, asked, posterior_draws, True, progressbar)
-
-    @_on_its_cores
-    def _aggregate(
-        self,
-        regions: Any,
-        asked: tuple[Request, bool, int, Any],
-        posterior_draws: int,
-        total: bool,
-        progressbar: bool,
-    ) -> xr.Dataset:
-        predictor = predictor_of(self, posterior_draws)
-        found = _aggregate.aggregate(
-            predictor, regions, *asked, total=total, progressbar=progressbar
-        )
-        return _predict.by_variable(found, self._rows)
+        request = Request(quantiles, exceed, noise, draws, random_seed, progressbar)
+        return _aggregate.aggregate(predictor_of(self, posterior_draws), regions, request, True)
 
     @_on_its_cores
     def derive(
@@ -395,9 +365,9 @@ class Fit:
         """
         if not isinstance(draws, int | np.integer) or draws < 2:
             raise ValueError(f"draws must be a whole number of at least 2, got {draws!r}.")
-        request, canvas = Request.of(quantiles, None), read_canvas(self._rows, targets, times)
-        asked = request, noise, draws, np.random.default_rng(random_seed), progressbar
-        return _derive.derive(predictor_of(self, posterior_draws), canvas, function, *asked)
+        request = Request(quantiles, None, noise, draws, random_seed, progressbar)
+        canvas = read_canvas(self._rows, targets, times)
+        return _derive.derive(predictor_of(self, posterior_draws), canvas, function, request)
 
     @_on_its_cores
     def compute_log_likelihood(self, *, progressbar: bool = True, joint: bool = False) -> Any:
@@ -455,10 +425,10 @@ class Fit:
         FitWarning
             Of high Pareto k values, with their place and time.
         """
-        return self._loo(None, progressbar)
+        return self._loo(slice(None), progressbar)
 
     @_on_its_cores
-    def _loo(self, order: np.ndarray | None, progressbar: bool) -> Any:
+    def _loo(self, order: np.ndarray | slice, progressbar: bool) -> Any:
         self._need_pointwise(progressbar)
         return _loo.loo(self._model, self.idata, order)
 

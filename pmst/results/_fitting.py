@@ -17,7 +17,7 @@ from pmst.model import Model, Spec, check_choices, check_response, likelihood_ki
 from pmst.results import _storage
 from pmst.results._fit import Fit
 from pmst.results._inference import constant, infer
-from pmst.results._loo import matching_order, require_one_measure
+from pmst.results._loo import matching_order
 from pmst.sampling import Options
 
 _log = logging.getLogger("pmst")
@@ -243,9 +243,5 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> pd.DataFram
             "compare takes a dict of two or more fits, such as {'a': fit, 'b': other}."
         )
     first = next(iter(fits))
-    orders = {
-        n: matching_order(fits[first]._rows, one._rows, (first, n)) for n, one in fits.items()
-    }
-    for name, one in fits.items():
-        require_one_measure(fits[first]._model, one._model, orders[name], (first, name))
+    orders = {n: matching_order(fits[first]._model, fits[n]._model, (first, n)) for n in fits}
     return ranking({name: one._loo(orders[name], progressbar) for name, one in fits.items()})

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmst._parallel import limited
 from pmst.data import Block, Targets
 from pmst.gp import Request
-from pmst.results._means import cautioned, noted
+from pmst.results._means import noted
 from pmst.results._predict import summarise
 from pmst.results._predictor import Predictor
 from pmst.results._remote import Shipment
@@ -25,30 +24,22 @@ def _prepared(variable: int, predictor: Predictor) -> Predictor:
     return predictor.of(variable)
 
 
-def _run(task: tuple[Shipment[Predictor], Targets, Request, bool], cells: range) -> np.ndarray:
-    # Dask shares the cores out itself.
-    with limited(1):
-        return summarise(task[0].ready(), *task[1:], cells)
-
-
-def predict(
-    predictor: Predictor, targets: Targets, request: Request, noise: bool, chunks: Any
-) -> xr.Dataset:
+def predict(predictor: Predictor, targets: Targets, request: Request, chunks: Any) -> xr.Dataset:
     """A Dataset whose values are computed when they are asked for."""
     try:
         import dask.array as da
     except ImportError as error:
         raise ImportError("chunks= needs Dask: pip install 'dask[array]' zarr") from error
-    job = Shipment(predictor, partial(_prepared, predictor.variable))
-    name, task = f"krige-{job.token}", partial(tuple, (job, targets, request, noise))
-    step = _step(targets, chunks)
+    work = partial(summarise, targets, request, False)
+    job = Shipment(predictor, partial(_prepared, predictor.variable), work)
+    name, step = f"krige-{job.token}", _step(targets, chunks)
     runs = [range(i, min(i + step, targets.size)) for i in range(0, targets.size, step)]
-    graph: dict[Any, Any] = {(name, 0, i): (_run, job.token, run) for i, run in enumerate(runs)}
+    graph = {(name, 0, i): (Shipment.run, job.token, run) for i, run in enumerate(runs)}
     sizes = ((request.size,), tuple(map(len, runs)))
-    rows = da.Array(graph | {job.token: (task,)}, name, sizes, meta=np.empty((0, 0)))
-    result = noted(targets.wrap(request.name(rows), request.coords), predictor, noise)
-    if predictor.transform.explosive:
-        result = cautioned(result, _probe(predictor, targets, noise), "targets that were tried")
+    rows = da.Array({**graph, job.token: job}, name, sizes, meta=np.empty((0, 0)))
+    misleads = _probe(predictor, targets, request.noise) if predictor.transform.explosive else ()
+    result = targets.wrap(request.name(rows), request.coords)
+    result = noted(result, predictor, request.noise, misleads, "targets that were tried")
     return result.chunk(chunks) if isinstance(chunks, Mapping) else result
 
 

@@ -6,7 +6,6 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pmst._compat import groups_of, inference_data
 from pmst._errors import DataError, FitWarning, warn
@@ -14,14 +13,15 @@ from pmst.data import Observations
 from pmst.model import OBSERVED, Model, rough_measurement
 from pmst.sampling import unit_free
 
+_KINDS = "a density", "the chance of being below", "a probability", "the chance of being above"
 
-def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:
+
+def loo(model: Model, idata: Any, order: np.ndarray | slice) -> Any:
     """ArviZ's pointwise result, with the rows in `order`, and a warning that names bad ones."""
     groups = groups_of(idata)
     terms = groups["log_likelihood"][[OBSERVED]]
-    if order is not None:
-        dim = terms[OBSERVED].dims[-1]
-        terms = terms.isel({dim: order}).assign_coords({dim: np.arange(len(order))})
+    dim, rows = terms[OBSERVED].dims[-1], np.arange(len(model.observations))
+    terms = terms.isel({dim: order}).assign_coords({dim: rows})
     if not model.pymc.free_RVs or terms.sizes["chain"] * terms.sizes["draw"] < 30:
         raise DataError(
             "LOO reweights draws of the covariance's parameters, and this fit has too few. "
@@ -31,24 +31,17 @@ def loo(model: Model, idata: Any, order: np.ndarray | None = None) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*Pareto")
         result = az.loo(inference_data(both), True)
-    _warn_of_influence(
-        model.observations, xr.DataArray(result.pareto_k).to_numpy(), result.good_k, order
-    )
+    _warn_of_influence(model.observations, rows[order], np.asarray(result.pareto_k), result.good_k)
     return result
 
 
-def _warn_of_influence(
-    observations: Observations, k: np.ndarray, limit: float, order: np.ndarray | None
-) -> None:
+def _warn_of_influence(rows: Observations, order: np.ndarray, k: np.ndarray, limit: float) -> None:
     # ArviZ gives NaN where the weights are too wild to fit a tail to.
     k = np.where(np.isnan(k), np.inf, k)
     if not (high := np.flatnonzero(k > limit)).size:
         return
     worst = high[np.argsort(-k[high], stable=True)][:5]
-    rows = worst if order is None else order[worst]
-    named = [
-        f"{observations.describe(r)}, k = {v:.2f}" for r, v in zip(rows, k[worst], strict=True)
-    ]
+    named = [f"{rows.describe(order[i])}, k = {k[i]:.2f}" for i in worst]
     warn(
         f"Pareto k is above {limit:.2f} at {len(high)} of {len(k):,} observations, so their LOO "
         f"terms are unreliable. Worst: {'; '.join(named)}. Check those values, or try a transform.",
@@ -56,47 +49,40 @@ def _warn_of_influence(
     )
 
 
-def matching_order(first: Observations, other: Observations, names: tuple[Any, Any]) -> Any:
-    """The order that lines `other` up with `first`; None if it does so already."""
-    shared = [name for name in first.schema.space_names if name in other.schema.space_names]
-    keys = [_keys(rows, shared) for rows in (first, other)]
-    if keys[0].shape == keys[1].shape:
-        if np.array_equal(keys[0], keys[1]):
-            return None
-        mine, theirs = (np.lexsort(key.T) for key in keys)
-        if np.array_equal(keys[0][mine], keys[1][theirs]):
-            return theirs[np.argsort(mine)]
-    raise DataError(
-        f"{names[0]!r} ({len(first):,} rows) and {names[1]!r} ({len(other):,} rows) were fitted to "
-        "different observations, so their LOO scores cannot be compared. Fit both to the same "
-        "rows and response, and use transform= to change its scale."
-    )
-
-
-def require_one_measure(first: Model, other: Model, order: Any, names: tuple[Any, Any]) -> None:
-    """Refuse to rank a density, which depends on the data's unit, against a probability."""
-    kinds = []
-    for model, rows in ((first, slice(None)), (other, slice(None) if order is None else order)):
-        atoms = []
-        for one in model.noise.responses:
-            measurement, y = rough_measurement(one.kind, one.rows), one.rows.y
-            # Being censored at the least possible value is having that value.
-            atoms.append(measurement.atoms(y) * (2 + measurement.sides(y) * (one.rows.values != 0)))
-        kinds.append(np.concatenate(atoms)[rows])
+def matching_order(first: Model, other: Model, names: tuple[Any, Any]) -> np.ndarray:
+    """The order that lines the rows of `other` up with `first`, if their scores are comparable."""
+    both = first.observations, other.observations
+    shared = [name for name in both[0].schema.space_names if name in both[1].schema.space_names]
+    keys = [_keys(rows, shared) for rows in both]
+    mine, theirs = (np.lexsort(key.T) for key in keys)
+    if not np.array_equal(keys[0][mine], keys[1][theirs]):
+        raise DataError(
+            f"{names[0]!r} ({len(mine):,} rows) and {names[1]!r} ({len(theirs):,} rows) were "
+            "fitted to different observations, so their LOO scores cannot be compared. Fit both "
+            "to the same rows and response, and use transform= to change its scale."
+        )
+    order = theirs[np.argsort(mine)]
+    # A density depends on the data's unit, and so cannot be ranked against a probability.
+    kinds = _kinds(first), _kinds(other)[order]
     if (differ := kinds[0] != kinds[1]).any():
         row = int(differ.argmax())
-        words = [
-            "a density",
-            "the chance of being below",
-            "a probability",
-            "the chance of being above",
-        ]
         raise DataError(
             f"LOO cannot rank these fits: at {differ.sum():,} rows they score different things. "
-            f"For {first.observations.describe(row)}, {names[0]!r} gives {words[kinds[0][row]]} "
-            f"and {names[1]!r} {words[kinds[1][row]]}. A density is no probability mass. Compare "
+            f"For {both[0].describe(row)}, {names[0]!r} gives {_KINDS[kinds[0][row]]} and "
+            f"{names[1]!r} {_KINDS[kinds[1][row]]}. A density is no probability mass. Compare "
             "the crps of cross_validate, which is in the data's unit."
         )
+    return order
+
+
+def _kinds(model: Model) -> np.ndarray:
+    """Which of the `_KINDS` each row is scored by."""
+    found = []
+    for one in model.noise.responses:
+        measurement, y = rough_measurement(one.kind, one.rows), one.rows.y
+        # Being censored at the least possible value is having that value.
+        found.append(measurement.atoms(y) * (2 + measurement.sides(y) * (one.rows.values != 0)))
+    return np.concatenate(found)
 
 
 def _keys(rows: Observations, places: list[str]) -> np.ndarray:

@@ -9,7 +9,7 @@ from pmst._errors import FitWarning, warn
 from pmst.results._predictor import Predictor
 
 
-def caution(misleads: np.ndarray, what: str, cure: str) -> dict[str, Any]:
+def caution(misleads: Any, what: str, cure: str) -> dict[str, Any]:
     """Warn if any mean `misleads` (NaN for a masked cell), and return that as an attribute."""
     if not (count := int(np.nansum(misleads))):
         return {}
@@ -22,18 +22,15 @@ def caution(misleads: np.ndarray, what: str, cure: str) -> dict[str, Any]:
     return {"warning": message}
 
 
-def cautioned(result: xr.Dataset, misleads: np.ndarray, what: str) -> xr.Dataset:
-    """A prediction, with any warning on its mean and sd."""
+def noted(
+    result: xr.Dataset, predictor: Predictor, noise: bool, misleads: Any = (), what: str = "targets"
+) -> xr.Dataset:
+    """Note in a result if its mean `misleads`, or if it is of a median, for want of a mean."""
     attrs = caution(misleads, what, "Use the median, which is quantile 0.5, and other quantiles.")
-    return result.assign(
-        {name: result[name].assign_attrs(attrs) for name in ("mean", "sd") if attrs}
-    )
-
-
-def noted(result: xr.Dataset, predictor: Predictor, noise: bool) -> xr.Dataset:
-    """A result that says so if it is of an observation's median, for want of a mean."""
-    if noise or predictor.has_mean:
-        return result
-    note = "Of an observation's median given the field: under this transform it has no mean."
-    variables = {name: array.assign_attrs(comment=note) for name, array in result.items()}
-    return result.assign(variables).assign_attrs(comment=note)
+    for name in ("mean", "sd"):
+        result[name].attrs |= attrs
+    if not (noise or predictor.has_mean):
+        note = "Of an observation's median given the field: under this transform it has no mean."
+        for one in (result, *result.values()):
+            one.attrs["comment"] = note
+    return result

@@ -11,8 +11,8 @@ from pmst._errors import DataError
 from pmst._progress import progress
 from pmst.data import VARIABLE, Observations, Targets
 from pmst.gp import Request, tasks
-from pmst.results._draws import JointMaps
-from pmst.results._means import cautioned, noted
+from pmst.results._draws import JointDraws
+from pmst.results._means import noted
 from pmst.results._predictor import Predictor
 
 # Cells are read this many at a time, and sorted by time, since engines share work within a step.
@@ -20,12 +20,7 @@ _BLOCK = 250_000
 
 
 def summarise(
-    predictor: Predictor,
-    targets: Targets,
-    request: Request,
-    noise: bool,
-    cells: range,
-    progressbar: bool = False,
+    targets: Targets, request: Request, progressbar: bool, predictor: Predictor, cells: range
 ) -> np.ndarray:
     """The requested results (rows) at a run of flat cells (columns). Masked cells get NaN."""
     results = np.full((request.size, len(cells)), np.nan)
@@ -38,62 +33,33 @@ def summarise(
             advance(len(block.valid) - len(order))
             for first in range(0, len(order), chunk):
                 rows = order[first : first + chunk]
-                results[:, where[rows]] = request.stack(
-                    predictor.predictive(block.take(rows), noise)
-                )
+                found = predictor.predictive(block.take(rows), request.noise)
+                results[:, where[rows]] = request.stack(found)
                 advance(len(rows))
     return results
 
 
-def require_room(targets: Targets, rows: int) -> None:
-    """Refuse results that cannot be held."""
+def predict(predictor: Predictor, cells: Sequence[Targets], request: Request) -> list[xr.Dataset]:
+    """Each variable at its `cells`."""
+    size, results = cells[0].size, []
+    if request.draws:
+        cells[0].check_size()
     _memory.require(
-        8.0 * (rows + 1) * targets.size,
-        f"A prediction at {targets.size:,} targets",
+        8.0 * (len(cells) * (request.size + 2 * request.draws) + 1) * size,
+        f"A prediction at {size:,} targets",
         "Pass chunks= for a lazy result that is written piece by piece, or use a coarser grid.",
     )
-
-
-def predict(
-    predictor: Predictor,
-    cells: Sequence[Targets],
-    request: Request,
-    noise: bool,
-    joint: tuple[int, np.random.Generator],
-    progressbar: bool,
-) -> list[xr.Dataset]:
-    """Each variable at its `cells`, with a number of `joint` draws."""
-    size, results = cells[0].size, []
-    if joint[0]:
-        cells[0].check_size()
-    require_room(cells[0], len(cells) * (request.size + 2 * joint[0]))
-    drawn = list(_joint_draws(predictor, cells, noise, *joint, progressbar)) if joint[0] else []
+    drawn, done = np.full((request.draws, len(cells), size), np.nan), 0
+    if request.draws and any(own.valid.any() for own in cells):
+        joint = JointDraws.at(cells, request.noise, predictor)
+        todo = tasks(range(len(predictor.posterior)), request.draws, request.rng)
+        for batch in joint.field.batches(joint.maps, todo, request.progressbar):
+            drawn[done : (done := done + len(batch))] = batch
     for v, (one, own) in enumerate(zip(predictor.each(), cells, strict=True)):
-        rows = summarise(one, own, request, noise, range(size), progressbar)
-        named = request.name(rows) | ({"draws": (("draw",), drawn[v])} if drawn else {})
-        result = cautioned(own.wrap(named, request.coords), rows[-1], "targets")
-        results.append(noted(result, one, noise))
+        rows = summarise(own, request, request.progressbar, one, range(size))
+        result = own.wrap(request.name(rows, drawn[:, v]), request.coords)
+        results.append(noted(result, one, request.noise, rows[-1]))
     return results
-
-
-def _joint_draws(
-    predictor: Predictor,
-    cells: Sequence[Targets],
-    noise: bool,
-    count: int,
-    rng: np.random.Generator,
-    progressbar: bool,
-) -> np.ndarray:
-    """Variables × draws × flat cells, on the data's scale."""
-    draws, done = np.full((count, len(cells), cells[0].size), np.nan), 0
-    if any(own.valid.any() for own in cells):
-        maps, todo = (
-            JointMaps(predictor, cells, noise),
-            tasks(range(len(predictor.posterior)), count, rng),
-        )
-        for batch in maps.field.batches(maps.values, todo, progressbar):
-            draws[done : (done := done + len(batch))] = batch
-    return draws.swapaxes(0, 1)
 
 
 def by_variable(results: Sequence[xr.Dataset], rows: Observations) -> xr.Dataset:

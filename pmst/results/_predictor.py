@@ -15,9 +15,9 @@ from pmst.gp import (
     Predictive,
     Query,
     Squares,
+    at_points,
     expectations,
     expected,
-    function_of,
     measured,
     posterior_points,
 )
@@ -48,8 +48,7 @@ class Predictor:
 
     def at_draws(self, values: Any) -> list[np.ndarray]:
         """Each of some symbolic values, with a first axis of draws."""
-        at = function_of(self.model.pymc.basic_RVs, [np.float64(1) * value for value in values])
-        return [np.array(column) for column in zip(*map(at, self._points), strict=True)]
+        return at_points(self.model.pymc, [np.float64(1) * one for one in values], self._points)
 
     def of(self, variable: int) -> "Predictor":
         """The same posterior, for another variable's targets."""
@@ -115,11 +114,10 @@ class Predictor:
             lambda i: [make(*(values[i] for values in own)) for make, own in pairs],
         )
 
-    def measurement(
-        self, noise: np.ndarray, recorded: dict[str, np.ndarray], rows: Observations | None = None
-    ) -> Measurement | None:
+    def measurement(self, noise: np.ndarray, rows: Block | Observations) -> Measurement | None:
         """With this `noise` variance, trials and limits. None if it is plain Gaussian noise."""
         schema, own = self.rows.schema, self.parameters
+        recorded = on_own_scale(rows, schema.transform)
         if not self.response.latent and not recorded:
             return None
         if schema.recording and schema.recording.trials and "trials" not in recorded:
@@ -129,27 +127,21 @@ class Predictor:
                 "the probability."
             )
         own |= {"sigma": np.sqrt(noise)} if "sigma" in own else {}
-        return Measurement(self.response.kind, own | on_own_scale(recorded, schema.transform, rows))
+        return Measurement(self.response.kind, own | recorded)
 
     def observing(
-        self, field: Predictive, rows: Block | Observations
-    ) -> tuple[Predictive, Measurement | None]:
-        """How the rows are measured; or if that is with Gaussian noise, the field with it added."""
-        if isinstance(rows, Observations):
-            noise = self.noise(rows) + (0.0 if rows.noise is None else predicted_errors(rows))
-            measurement = self.measurement(noise, rows.recorded, rows)
-        else:
-            measurement = self.measurement(noise := self.whole_noise(rows, field), rows.recorded)
-        if measurement:
-            return field, measurement
-        return Predictive(field.means, field.variances + noise, field.transform), None
+        self, rows: Block | Observations, means: np.ndarray, variances: np.ndarray
+    ) -> Predictive | Outcomes:
+        """The prediction of a measurement at each row, from that of the field."""
+        field, noise = Predictive(means, variances, self.transform), self.whole_noise(rows, means)
+        return measured(field, noise, self.measurement(noise, rows))
 
     def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes | Squares:
         """The prediction at a block's valid rows, each by itself: a measurement, or its mean."""
-        field = Predictive(*self.posterior.predictive(self.query(block)), self.transform)
+        normals = self.posterior.predictive(self.query(block))
         if noise:
-            return measured(*self.observing(field, block))
-        each = self._expectations
+            return self.observing(block, *normals)
+        field, each = Predictive(*normals, self.transform), self._expectations
         return expected(field, each, self._sds(block)) if each else field
 
     def _sds(self, block: Block) -> np.ndarray:
@@ -181,18 +173,20 @@ class Predictor:
             else self.transform.inverse(field)
         )
 
-    def whole_noise(self, block: Block, field: Predictive) -> np.ndarray:
+    def whole_noise(self, rows: Block | Observations, means: np.ndarray) -> np.ndarray:
         """With the known errors. Targets that give none get the fitted rows' mean variance."""
-        if block.noise is None:
-            return self.noise(block) + predicted_errors(self.rows).mean()
-        level = field.transform.inverse(field.means.mean(axis=0))
-        return self.noise(block) + _error_variance(field.transform, block.noise, level)
+        if isinstance(rows, Observations):
+            return self.noise(rows) + _known_errors(rows)
+        if rows.noise is None:
+            return self.noise(rows) + np.mean(_known_errors(self.rows))
+        level = self.transform.inverse(means.mean(axis=0))
+        return self.noise(rows) + _error_variance(self.transform, rows.noise, level)
 
 
-def predicted_errors(rows: Observations) -> np.ndarray:
+def _known_errors(rows: Observations) -> np.ndarray | float:
     """The variance that each row's known error adds to a prediction, on the Gaussian scale."""
     if rows.noise is None:
-        return np.zeros(len(rows))
+        return 0.0
     sd = rows.table[rows.schema.noise_name].to_numpy()
     return _error_variance(rows.schema.transform, sd, rows.values)
 

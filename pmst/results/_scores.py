@@ -9,8 +9,7 @@ import pandas as pd
 from pmst._errors import DataError
 from pmst._parallel import each
 from pmst.data import VARIABLE, Observations, by_index
-from pmst.gp import Predictive, measured
-from pmst.likelihoods import Measurement
+from pmst.gp import Outcomes, Predictive
 from pmst.results._means import caution
 from pmst.trend import DATE_FIELDS
 
@@ -66,12 +65,7 @@ class Validation:
         if isinstance(groups, str):
             keys = _named_groups(rows, groups)
         else:
-            labels = labels_of(rows, groups, "labels", "scored rows")
-            if np.ndim(labels) != 1 or len(labels) != len(rows):
-                raise DataError(
-                    f"Give one label for each of the {len(rows):,} scored rows, got shape "
-                    f"{np.shape(labels)}. A Series is matched by index, and may have more."
-                )
+            labels = labels_of(rows, groups, "label", "scored rows")
             keys = [pd.Series(labels, name=getattr(groups, "name", None))]
         if rows.marks and keys[0].name != VARIABLE:
             keys.insert(0, rows.table[VARIABLE])
@@ -87,9 +81,15 @@ class Validation:
 
 def labels_of(rows: Observations, given: Any, name: str, whose: str) -> Any:
     """Labels in the order of the rows. A Series is matched with each variable's own index."""
-    if not (rows.marks and isinstance(given, pd.Series)):
-        return by_index(given, rows.table.index, name, whose)
-    return pd.concat([by_index(given, p.table.index, name, whose) for p in rows.parts if len(p)])
+    parts = filter(len, rows.parts) if isinstance(given, pd.Series) else [rows]
+    found = [by_index(given, part.table.index, f"{name}s", whose) for part in parts]
+    labels = pd.concat(found) if found[1:] else found[0]
+    if np.ndim(labels) != 1 or len(labels) != len(rows):
+        raise DataError(
+            f"Give one {name} for each of the {len(rows):,} {whose}, got shape "
+            f"{np.shape(labels)}. A Series is matched by index, and may have more."
+        )
+    return labels
 
 
 def rows_of(validation: Validation) -> Observations:
@@ -118,35 +118,33 @@ def _named_groups(rows: Observations, name: str) -> list[pd.Series]:
 
 
 def score_rows(
-    rows: Observations, field: Predictive, measurement: Measurement | None
+    rows: Observations, prediction: Predictive | Outcomes, explosive: bool = False
 ) -> pd.DataFrame:
-    """One row of results for each observation. Without a `measurement`, `field` has the noise."""
+    """One row of results for each observation. If the field is `explosive`, a mean may mislead."""
     # A lump of probability on one value, spread evenly, keeps the PIT uniform.
-    share, size = np.random.default_rng(0).random(len(rows)), _ROWS // (8 if measurement else 1)
+    share = np.random.default_rng(0).random(len(rows))
+    size = _ROWS // (8 if isinstance(prediction, Outcomes) else 1)
 
     def part(start: int) -> pd.DataFrame:
         some = slice(start, start + size)
-        mixture = measured(
-            Predictive(field.means[:, some], field.variances[:, some], field.transform),
-            measurement and measurement.take(some),
-        )
+        mixture, values, y = prediction.take(some), rows.values[some], rows.y[some]
         # A quantile at a limit has been through the transform and back.
         lower, upper = (
-            np.where(np.isclose(end, rows.values[some], 1e-14, 0), rows.values[some], end)
+            np.where(np.isclose(end, values, 1e-14, 0), values, end)
             for end in map(mixture.quantile, (0.05, 0.95))
         )
         mean, sd = mixture.moments()
         columns = {
-            "observed": rows.values[some],
+            "observed": values,
             "mean": mean,
             "sd": sd,
             "lower": lower,
             "upper": upper,
-            "pit": mixture.pit(rows.y[some], share[some]),
-            "crps": mixture.crps(rows.y[some]),
-            "log_score": -mixture.log_density(rows.y[some]) - rows.log_jacobian[some],
+            "pit": mixture.pit(y, share[some]),
+            "crps": mixture.crps(y),
+            "log_score": -mixture.log_density(y) - rows.log_jacobian[some],
         }
-        if field.transform.explosive:
+        if explosive:
             columns |= {"median": mixture.quantile(0.5), "misleads": mixture.mean_misleads()}
         return pd.DataFrame(columns)
 
@@ -169,12 +167,8 @@ def _mean_scores(scored: pd.DataFrame) -> pd.Series:
 def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:
     """Label the rows' results, and average them."""
     cure = "So do rmse, mae and bias: judge by crps and log_score, or by the column 'median'."
-    attrs = (
-        caution(scored.pop("misleads").to_numpy(float), "rows", cure)
-        if "misleads" in scored
-        else {}
-    )
-    scored = scored if attrs else scored.drop(columns="median", errors="ignore")
+    attrs = caution(np.asarray(scored.get("misleads", ()), float), "rows", cure)
+    scored = scored.drop(columns=["misleads", *["median"] * (not attrs)], errors="ignore")
     places = rows.frame().rename(columns=lambda name: f"{name}_" if name in scored else name)
     predictions = places.assign(**{name: scored[name].to_numpy() for name in scored})
     scores = _mean_scores(scored)

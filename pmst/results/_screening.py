@@ -5,7 +5,7 @@ import xarray as xr
 
 from pmst._errors import DataWarning, FitWarning, warn
 from pmst.data import in_turn, wild_values, with_values
-from pmst.gp import Posterior, Predictive, left_out, measured, posterior_points
+from pmst.gp import Posterior, left_out, posterior_points
 from pmst.model import Model
 from pmst.results._predictor import Predictor
 
@@ -65,8 +65,7 @@ def _warn_of_level(model: Model, posterior: xr.Dataset) -> None:
     for one, (part, own) in zip(predictor.each(), in_turn(model.observations), strict=True):
         if not one.transform.explosive:
             continue
-        field = Predictive(means[:, own], variances[:, own], one.transform)
-        errors = measured(*one.observing(field, part)).moments()[0] - part.values
+        errors = one.observing(part, means[:, own], variances[:, own]).moments()[0] - part.values
         ratio = 1 + errors.sum() / part.values.sum()
         clear = abs(errors.sum()) > _LEVEL_ERRORS * np.linalg.norm(errors)
         if clear and not 1 / _LEVEL_FACTOR < ratio < _LEVEL_FACTOR:

@@ -9,7 +9,7 @@ import pandas as pd
 from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
 from pmst.data import Observations, in_turn
-from pmst.gp import Forecast, Normals, Predictive, left_out
+from pmst.gp import Forecast, left_out
 from pmst.likelihoods import check_each_value
 from pmst.model import rough_measurement
 from pmst.results._predictor import Predictor
@@ -45,7 +45,7 @@ def cross_validate(
                 advance(1)
         return collect(rows, pd.concat(parts).sort_index(), scheme, True)
     field = predictor.posterior.anchors.spread(*left_out(predictor.posterior, folds))
-    return collect(rows, _score(predictor, rows, field), scheme, False)
+    return collect(rows, _score(predictor, rows, *field), scheme, False)
 
 
 def validate(
@@ -93,13 +93,7 @@ def _labels(rows: Observations, by: Any) -> tuple[np.ndarray, str]:
                 "each row, such as data['region']."
             )
         return np.arange(len(rows)) if by == "point" else rows.station, f"left out by {by}"
-    by = labels_of(rows, by, "fold labels", "fitted rows")
-    if np.ndim(by) != 1 or len(by) != len(rows):
-        raise DataError(
-            f"Give one fold label for each of the {len(rows):,} fitted rows, got shape "
-            f"{np.shape(by)}. A Series is matched by index, and may include dropped rows."
-        )
-    labels = pd.factorize(pd.Series(by))[0]
+    labels = pd.factorize(pd.Series(labels_of(rows, by, "fold label", "fitted rows")))[0]
     if (labels < 0).any():
         raise DataError(f"{rows.describe(labels.argmin())} has no fold label. Give every row one.")
     return labels, f"left out in {labels.max() + 1} folds"
@@ -151,7 +145,7 @@ def _score_new(predictor: Predictor, rows: Observations, progressbar: bool) -> p
     field = posterior.in_chunks(
         lambda some: np.array(posterior.predictive(query.take(some))), rows.X, progressbar
     )
-    return _score(predictor, rows, (field[0], field[1]))
+    return _score(predictor, rows, *field)
 
 
 def _score_forecasts(
@@ -167,14 +161,16 @@ def _score_forecasts(
         rows.X,
         progressbar,
     )
-    return _score(fitted, rows, (field[0], field[1]))
+    return _score(fitted, rows, *field)
 
 
-def _score(predictor: Predictor, rows: Observations, field: Normals) -> pd.DataFrame:
-    """Each variable's rows, given the prediction of their `field`."""
+def _score(
+    predictor: Predictor, rows: Observations, means: np.ndarray, variances: np.ndarray
+) -> pd.DataFrame:
+    """Each variable's rows, given the prediction of their field."""
     parts = []
     for one, (part, own) in zip(predictor.each(), in_turn(rows), strict=True):
         if len(part):
-            normal = Predictive(field[0][:, own], field[1][:, own], one.transform)
-            parts.append(score_rows(part, *one.observing(normal, part)))
+            prediction = one.observing(part, means[:, own], variances[:, own])
+            parts.append(score_rows(part, prediction, one.transform.explosive))
     return pd.concat(parts, ignore_index=True)

@@ -71,7 +71,7 @@ class NoiseTerm(Term):
         """For stand-ins: each variable's, with trials and limits that span all these rows."""
         found = []
         for one, (part, own) in zip(self.responses, in_turn(rows), strict=True):
-            recorded = on_own_scale(part.recorded, part.schema.transform, part)
+            recorded = on_own_scale(part, part.schema.transform)
             ends = own.start, len(rows) - own.stop
             wide = {
                 name: np.pad(values, ends, constant_values=NO_LIMITS.get(name, 1))
