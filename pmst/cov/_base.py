@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pymc.gp.cov import Covariance
 from pytensor.tensor.variable import TensorVariable
 
-from pmst._errors import ValidityError
 from pmst.cov import _lags, _pymc
 from pmst.cov._distance import Lags
 from pmst.cov._parameters import Parameter, as_parameter, entry, product, shape_of, tensor
@@ -126,24 +125,8 @@ class Stationary(Covariance):
             return entry(value, 0)
         raise ValueError(f"{self._name} needs a scalar {name}, got shape {shape_of(value)}.")
 
-    def _check_scale(self, name: str, n_axes: int) -> None:
-        shape = shape_of(getattr(self, name))
-        if shape not in [(), (1,), (n_axes,)]:
-            raise ValueError(
-                f"{self._name} needs {name} to be a scalar or one value for each of its {n_axes} "
-                f"axes, got shape {shape}."
-            )
-
     def _check_form(self) -> None:
         """Refuse shapes, dimensions and parts that no parameter values can make valid."""
-
-    def _require_stationary(self, role: str, part: Any) -> None:
-        if not _lags.is_stationary(part):
-            raise ValidityError(
-                f"{self._name} needs a stationary {role}, and this {type(part).__name__} is not "
-                "known to be one. Add or multiply the other parts outside; in place of "
-                "WhiteNoise, use pmst.cov.Nugget."
-            )
 
     def _conditions(self) -> Iterator[Condition]:
         for name, interval in self._bounds.items():

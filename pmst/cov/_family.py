@@ -36,11 +36,11 @@ class Family(Stationary):
 
     def space_marginal(self, h: Any, direction: Any = None) -> TensorVariable:
         """Return the covariance C(h, 0). The arguments are those of `variogram`."""
-        return _lags.space_marginal(self, h, direction)
+        return _lags.along(self, _lags.axes(self), h, 0.0, direction)
 
     def time_marginal(self, u: Any) -> TensorVariable:
         """Return the covariance C(0, u). The argument is that of `variogram`."""
-        return _lags.time_marginal(self, u)
+        return _lags.along(self, _lags.axes(self), 0.0, u, None)
 
     def _axes(self) -> tuple[list[int], list[int]]:
         """Return the positions of space and of time among the active columns."""
@@ -91,6 +91,16 @@ class Composite(Stationary):
                 f"pmst.cov.Matern(2, ls, nu), got {type(part).__name__}."
             )
         return int(part.input_dim)
+
+    def _stationary_width(self, role: str, part: Any) -> int:
+        width = self._width(role, part)
+        if not _lags.is_stationary(part):
+            raise ValidityError(
+                f"{self._name} needs a stationary {role}, and this {type(part).__name__} is not "
+                "known to be one. Add or multiply the other parts outside; in place of "
+                "WhiteNoise, use pmst.cov.Nugget."
+            )
+        return width
 
 
 class Pair(Composite, Family):

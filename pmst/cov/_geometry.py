@@ -59,11 +59,8 @@ class Metric(Composite, Family):
         active_dims: Sequence[int] | None = None,
     ) -> None:
         self.joint = joint
-        super().__init__([joint], self._width("joint", joint), input_dim, active_dims, speed=speed)
-
-    def _check_form(self) -> None:
-        super()._check_form()
-        self._require_stationary("joint", self.joint)
+        width = self._stationary_width("joint", joint)
+        super().__init__([joint], width, input_dim, active_dims, speed=speed)
 
     def _scaled(self, lags: Lags, scale: Parameter) -> Parameter:
         return evaluate(self.joint, [*lags[:-1], product(self.speed, lags[-1])], scale)
@@ -105,9 +102,8 @@ class SumMetric(Pair):
         super().__init__(space, time, input_dim, active_dims, others=[self._metric])
 
     def _check_form(self) -> None:
-        self._require_stationary("space", self.space)
-        self._require_stationary("time", self.time)
-        if self.joint.input_dim != self.n_dims:
+        width = self._stationary_width("space", self.space)
+        if self.joint.input_dim != width + self._stationary_width("time", self.time):
             raise ValidityError(
                 f"{self._name} needs joint to cover space and time, with input_dim={self.n_dims}, "
                 f"got {self.joint.input_dim}."
@@ -153,17 +149,18 @@ class Lagrangian(WeightedSum):
         self.cov = cov
         velocity = as_parameter(velocity)
         shape = shape_of(velocity)
-        self._count, d = (1, 1, *shape)[-2:]
-        if len(shape) > 2 or 0 in shape or self._width("cov", cov) not in (d, d + 1):
+        count, d = (1, 1, *shape)[-2:]
+        if len(shape) > 2 or 0 in shape or self._stationary_width("cov", cov) not in (d, d + 1):
             raise ValueError(
                 f"{self._name} needs one velocity component per space column, got shape {shape} "
                 f"for a covariance of {cov.input_dim} columns."
             )
         if weights is None:
-            weights = np.full(self._count, 1 / self._count)
-        super().__init__([cov], d + 1, input_dim, active_dims, velocity=velocity, weights=weights)
+            weights = np.full(count, 1 / count)
+        parts = [cov] * count
+        super().__init__(parts, d + 1, input_dim, active_dims, velocity=velocity, weights=weights)
 
-    def _term(self, i: int, lags: Lags, scale: Parameter) -> Parameter:
+    def _term_lags(self, i: int, lags: Lags) -> Lags:
         *h, u = lags
         ndim = np.ndim(self.velocity)
         v = [entry(self.velocity, (i, j)[-ndim:]) if ndim else self.velocity for j in range(len(h))]
@@ -172,7 +169,7 @@ class Lagrangian(WeightedSum):
         moved = [
             pt.switch(abs(m) < 1e-12 * abs(lag), 0, m) for m, lag in zip(moved, h, strict=True)
         ]
-        return evaluate(self.cov, [*moved, u][: self.cov.input_dim], scale)
+        return [*moved, u][: self.cov.input_dim]
 
 
 class Anisotropic(Composite):
@@ -215,7 +212,7 @@ class Anisotropic(Composite):
         if not (angle is None) == (ratio is None) == (matrix is not None):
             raise TypeError(f"{self._name} takes both angle and ratio, or matrix alone.")
         given = {"angle": angle, "ratio": ratio} if self._rotates else {"matrix": matrix}
-        super().__init__([cov], self._width("cov", cov), input_dim, active_dims, **given)
+        super().__init__([cov], self._stationary_width("cov", cov), input_dim, active_dims, **given)
 
     def variogram(self, h: Any, u: Any = None, direction: Any = None) -> TensorVariable:
         """Return the semivariance at distances `h` along `direction`, the first axis by default.
@@ -229,7 +226,6 @@ class Anisotropic(Composite):
         return {"angle": FINITE, "ratio": POSITIVE} if self._rotates else {"matrix": FINITE}
 
     def _check_form(self) -> None:
-        self._require_stationary("cov", self.cov)
         shape = (2, 2) if self._rotates else shape_of(self.matrix)
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"{self._name} needs a square matrix, got shape {shape}.")

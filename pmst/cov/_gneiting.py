@@ -16,7 +16,7 @@ from pmst.cov._distance import Distance, Lags, coincide
 from pmst.cov._family import Pair
 from pmst.cov._geometry import Anisotropic
 from pmst.cov._lags import active, evaluate
-from pmst.cov._parameters import Parameter, as_parameter, is_number, product, tensor
+from pmst.cov._parameters import Parameter, as_parameter, is_number, product, scale_of, tensor
 from pmst.cov._radial import Radial
 from pmst.cov._validity import FRACTION, UP_TO_ROUNDING, Condition, parts, show
 
@@ -143,7 +143,8 @@ def _stretched(phi: Any, columns: Lags, log_factor: Parameter) -> Parameter:
     if isinstance(phi, Radial):
         return phi.profile(Distance.of(lags, phi.ls).stretched(log_factor).value)
     if type(phi) in _pymc.MONOTONE:
-        return _pymc.profile(phi, Distance.of(lags, _pymc.lengthscale(phi)).stretched(log_factor))
+        ls = scale_of(phi, "ls", len(lags))
+        return _pymc.profile(phi, Distance.of(lags, ls).stretched(log_factor))
     factor = pt.exp(log_factor)
     return evaluate(phi, [column * factor for column in columns])
 
@@ -155,7 +156,7 @@ def _decay(psi: Any) -> Parameter:
     if type(psi) is pmcov.Exponentiated:
         inner = _decay(psi.kernel)
         return None if inner is None else inner * as_parameter(psi.power)
-    return psi.decay if getattr(psi, "_log_psi", None) else None
+    return psi.decay if getattr(psi, "_has_psi", False) else None
 
 
 def _log_psi(psi: Any, columns: Lags) -> TensorVariable:
@@ -164,4 +165,4 @@ def _log_psi(psi: Any, columns: Lags) -> TensorVariable:
     lags = active(psi, columns)
     if type(psi) is Anisotropic:
         return _log_psi(psi.cov, psi._transform(lags))
-    return psi._log_psi(Distance.of(lags, psi.ls).value)
+    return pt.log(psi._psi(Distance.of(lags, psi.ls).value))

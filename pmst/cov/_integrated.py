@@ -14,7 +14,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pmst.cov._distance import Distance, Lags, safe_power
 from pmst.cov._family import Family
-from pmst.cov._parameters import Parameter, product, shape_of
+from pmst.cov._parameters import Parameter, product, scale_of, shape_of
 from pmst.cov._validity import POSITIVE, POWER, Interval
 
 
@@ -61,14 +61,13 @@ class SpaceTime(Family):
         return self.profile(*self._distances(lags))
 
     def _distances(self, lags: Lags) -> tuple[TensorVariable, TensorVariable]:
-        return Distance.of(lags[:-1], self.ls_space).value, Distance.of(
-            lags[-1:], self.ls_time
-        ).value
+        space, time = Distance.of(lags[:-1], self.ls_space), Distance.of(lags[-1:], self.ls_time)
+        return space.value, time.value
 
     def _check_form(self) -> None:
         super()._check_form()
         for name in self._arrays:
-            self._check_scale(name, self.n_dims - 1)
+            scale_of(self, name, self.n_dims - 1)
 
 
 class CressieHuang(SpaceTime):

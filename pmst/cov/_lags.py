@@ -111,7 +111,7 @@ def _family_axes(cov: Any) -> tuple[list[int], list[int]] | None:
     return None
 
 
-def _along(
+def along(
     cov: Any, where: tuple[list[int], list[int]], h: Any, u: Any, direction: Any
 ) -> TensorVariable:
     """Evaluate the covariance a distance `h` along `direction` and `u` along time."""
@@ -133,15 +133,5 @@ def _along(
 def variogram(cov: Any, h: Any, u: Any = None, direction: Any = None) -> TensorVariable:
     """Return C(0, 0) − C(h, u). Without `u`, every active column counts as space."""
     where = (list(cov.active_dims), []) if u is None else axes(cov)
-    sill = _along(cov, where, 0.0, 0.0, direction)
-    return sill - _along(cov, where, h, 0.0 if u is None else u, direction)
-
-
-def space_marginal(cov: Any, h: Any, direction: Any = None) -> TensorVariable:
-    """Return C(h, 0)."""
-    return _along(cov, axes(cov), h, 0.0, direction)
-
-
-def time_marginal(cov: Any, u: Any) -> TensorVariable:
-    """Return C(0, u)."""
-    return _along(cov, axes(cov), 0.0, u, None)
+    sill = along(cov, where, 0.0, 0.0, direction)
+    return sill - along(cov, where, h, 0.0 if u is None else u, direction)

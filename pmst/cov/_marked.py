@@ -15,29 +15,25 @@ from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.variable import TensorVariable
 
-from pmst.cov._base import Stationary
 from pmst.cov._distance import Lags
+from pmst.cov._family import Composite
 from pmst.cov._lags import active, evaluate, is_stationary
-from pmst.cov._parameters import Parameter, as_parameter, entry, product, shape_of, tensor, total
+from pmst.cov._parameters import Parameter, as_parameter, by_axis, product, tensor, total
 from pmst.cov._validity import parts
 
 # Ops that keep the rows of a matrix apart. A sum does so too, if it runs along each row.
 _BY_ROW = {"Elemwise", "DimShuffle", "Dot", "Reshape", "SpecifyShape"}
 
 
-class Marked(Stationary):
+class Marked(Composite):
     """Its formula takes one point's `marks`, then the other's, then `axes` lags."""
 
     def __init__(self, marks: int, axes: int, built_from: Sequence[Any]) -> None:
-        self.marks, self._parts = marks, built_from
-        super().__init__(2 * marks + axes)
+        self.marks = marks
+        super().__init__(built_from, 2 * marks + axes, None, None)
 
     def _is_stationary(self) -> bool:
         return True
-
-    def formula(self, lags: Lags) -> TensorVariable:
-        """Return the covariance."""
-        return tensor(self._scaled(lags, 1.0))
 
 
 def marks_of(cov: Any) -> int:
@@ -194,8 +190,7 @@ def _between(cov: Any, first: Lags, second: Lags, lags: Lags, scale: Parameter) 
     if type(cov) is pmcov.ScaledCov:
         scale = product(scale, _scales(cov, first), _scales(cov, second))
         return _between(cov.cov_func, first, second, active(cov, lags), scale)
-    c = as_parameter(cov.c)
-    centres = [entry(c, j % shape_of(c)[0]) if shape_of(c) else c for j in range(len(first))]
+    centres = by_axis(as_parameter(cov.c), len(first))
     linear = total(*((a - c) * (b - c) for a, b, c in zip(first, second, centres, strict=True)))
     return product(
         scale, (linear + cov.offset) ** cov.d if type(cov) is pmcov.Polynomial else linear

@@ -20,21 +20,18 @@ from pmst.cov._validity import NON_NEGATIVE, POSITIVE, Condition, within
 
 
 class WeightedSum(Composite, Family):
-    """A sum of `_count` stationary terms with non-negative weights."""
+    """A sum of its parts, with non-negative weights."""
 
     bounds = {"weights": NON_NEGATIVE}
-    _count: int
     weights: Parameter
 
-    def _term(self, i: int, lags: Lags, scale: Parameter) -> Parameter:
-        raise NotImplementedError
+    def _term_lags(self, i: int, lags: Lags) -> Lags:
+        return lags
 
     def _check_form(self) -> None:
-        for part in self._parts:
-            self._require_stationary("covariance", part)
-        if (shape := shape_of(self.weights)) != (self._count,):
+        if (shape := shape_of(self.weights)) != (len(self._parts),):
             raise ValueError(
-                f"{self._name} needs a vector of {self._count} weights, got shape {shape}."
+                f"{self._name} needs a vector of {len(self._parts)} weights, got shape {shape}."
             )
 
     def _conditions(self) -> Iterator[Condition]:
@@ -42,8 +39,9 @@ class WeightedSum(Composite, Family):
         yield within(self._name, "sum of weights", self.weights.sum(), POSITIVE)
 
     def _scaled(self, lags: Lags, scale: Parameter) -> Parameter:
-        weights = [product(scale, entry(self.weights, i)) for i in range(self._count)]
-        return total(*(self._term(i, lags, weight) for i, weight in enumerate(weights)))
+        weights = [product(scale, entry(self.weights, i)) for i in range(len(self._parts))]
+        seen = [self._term_lags(i, lags) for i in range(len(self._parts))]
+        return total(*map(evaluate, self._parts, seen, weights))
 
 
 class Mixture(WeightedSum):
@@ -73,21 +71,18 @@ class Mixture(WeightedSum):
         active_dims: Sequence[int] | None = None,
     ) -> None:
         self.nodes = as_parameter(nodes)
-        self._count = shape_of(self.nodes)[0] if np.ndim(self.nodes) else 0
-        parts = [build(entry(self.nodes, i)) for i in range(self._count)]
-        widths = {self._width("each build(node)", part) for part in parts}
+        count = shape_of(self.nodes)[0] if np.ndim(self.nodes) else 0
+        parts = [build(entry(self.nodes, i)) for i in range(count)]
+        widths = {self._stationary_width("build(node)", part) for part in parts}
         if len(widths) != 1:
             raise ValueError(
                 f"{self._name} needs a vector of nodes, whose covariances have one input_dim. "
-                f"Got {self._count} nodes and input_dim {sorted(widths)}."
+                f"Got {count} nodes and input_dim {sorted(widths)}."
             )
         super().__init__(parts, widths.pop(), input_dim, active_dims, weights=weights)
 
     def _axes(self) -> tuple[list[int], list[int]]:
         return axes(self._parts[0])
-
-    def _term(self, i: int, lags: Lags, scale: Parameter) -> Parameter:
-        return evaluate(self._parts[i], lags, scale)
 
 
 class IntegratedProductSum(Composite, Family):
@@ -121,12 +116,8 @@ class IntegratedProductSum(Composite, Family):
         active_dims: Sequence[int] | None = None,
     ) -> None:
         self.joint = joint
-        width = self._width("joint", joint)
+        width = self._stationary_width("joint", joint)
         super().__init__([joint], width, input_dim, active_dims, k1=k1, k2=k2, k3=k3)
-
-    def _check_form(self) -> None:
-        super()._check_form()
-        self._require_stationary("joint", self.joint)
 
     def _axes(self) -> tuple[list[int], list[int]]:
         return axes(self.joint)

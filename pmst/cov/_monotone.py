@@ -96,21 +96,18 @@ class _Psi(Radial):
     """A correlation ψ^−decay, where ψ is a Bernstein function of r² and ψ(0) = 1."""
 
     bounds = {"power": POWER}
-    _divisible = True
+    _divisible = _has_psi = True
     power: Parameter
     decay: Parameter = 1.0
 
     def _psi(self, r: TensorVariable) -> TensorVariable:
         raise NotImplementedError
 
-    def _log_psi(self, r: TensorVariable) -> TensorVariable:
-        return pt.log(self._psi(r))
-
     def profile(self, r: TensorVariable) -> TensorVariable:
         """Return the correlation at the scaled distance `r`."""
         if is_number(self.decay, 1):
             return 1 / self._psi(r)
-        return pt.exp(-self.decay * self._log_psi(r))
+        return pt.exp(-self.decay * pt.log(self._psi(r)))
 
 
 class Cauchy(_Psi):

@@ -64,6 +64,23 @@ def entry(value: Parameter, index: Any) -> Parameter:
     return as_parameter(value[index])
 
 
+def scale_of(cov: Any, name: str, n_axes: int) -> Parameter:
+    """Return a kernel's scale, checked against the number of axes that it is for."""
+    scale = as_parameter(getattr(cov, name))
+    if shape_of(scale) not in [(), (1,), (n_axes,)]:
+        raise ValueError(
+            f"{type(cov).__name__} needs {name} to be a scalar or one value for each of its "
+            f"{n_axes} axes, got shape {shape_of(scale)}."
+        )
+    return scale
+
+
+def by_axis(value: Parameter, n_axes: int) -> list[Parameter]:
+    """Return an entry for each axis, of a parameter that may have one value for all."""
+    shape = shape_of(value)
+    return [entry(value, j % shape[0]) if shape else value for j in range(n_axes)]
+
+
 def _smallest_first(values: Iterable[Parameter]) -> list[Parameter]:
     return sorted(values, key=lambda value: getattr(value, "broadcastable", ()).count(False))
 

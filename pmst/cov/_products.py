@@ -38,8 +38,13 @@ COEFFICIENTS = {"k1": POSITIVE, "k2": NON_NEGATIVE, "k3": NON_NEGATIVE}
 class _Polynomial(Pair):
     """These need only the values of their marginals, which so need not be stationary."""
 
-    def _combine(self, space: Parameter, time: Parameter, scale: Parameter) -> Parameter:
+    def _coefficients(self) -> Sequence[Sequence[Parameter]]:
+        """A row for each power of `time`, with an entry for each power of `space`."""
         raise NotImplementedError
+
+    def _combine(self, space: Parameter, time: Parameter, scale: Parameter) -> Parameter:
+        rows = [[product(scale, k) for k in row] for row in self._coefficients()]
+        return _horner([_horner(row, space) for row in rows], time)
 
     def _scaled(self, lags: Lags, scale: Parameter) -> Parameter:
         h, u = self._split(lags)
@@ -77,8 +82,8 @@ class Separable(_Polynomial):
     ) -> None:
         super().__init__(space, time, input_dim, active_dims)
 
-    def _combine(self, space: Parameter, time: Parameter, scale: Parameter) -> Parameter:
-        return product(scale, space, time)
+    def _coefficients(self) -> Sequence[Sequence[Parameter]]:
+        return [[0, 0], [0, 1]]
 
 
 class ProductSum(_Polynomial):
@@ -167,9 +172,8 @@ class ProductSum(_Polynomial):
         yield from self._sill_conditions
         yield from super()._conditions()
 
-    def _combine(self, space: Parameter, time: Parameter, scale: Parameter) -> Parameter:
-        slope = total(product(scale, self.k1, space), product(scale, self.k3))
-        return total(product(slope, time), product(scale, self.k2, space))
+    def _coefficients(self) -> Sequence[Sequence[Parameter]]:
+        return [[0, self.k2], [self.k3, self.k1]]
 
 
 class PowerMixture(_Polynomial):
@@ -216,13 +220,9 @@ class PowerMixture(_Polynomial):
             ),
         )
 
-    def _combine(self, space: Parameter, time: Parameter, scale: Parameter) -> Parameter:
+    def _coefficients(self) -> Sequence[Sequence[Parameter]]:
         rows, columns = shape_of(self.weights)
-        table = [
-            [product(scale, entry(self.weights, (i, j))) for j in range(columns)]
-            for i in range(rows)
-        ]
-        return _horner([_horner(row, time) for row in table], space)
+        return [[entry(self.weights, (i, j)) for i in range(rows)] for j in range(columns)]
 
 
 def _horner(coefficients: Sequence[Parameter], x: Parameter) -> Parameter:

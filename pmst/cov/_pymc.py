@@ -9,7 +9,7 @@ from pymc.gp import cov as pmcov
 from pytensor.tensor.variable import TensorVariable
 
 from pmst.cov._distance import Distance, Lags, safe_power
-from pmst.cov._parameters import as_parameter, entry, shape_of
+from pmst.cov._parameters import as_parameter, by_axis, scale_of
 
 # As exp(coefficient * r ** power), these take one operation fewer at the full shape.
 _EXPONENTIALS = {pmcov.Matern12: (1, -1.0), pmcov.Exponential: (1, -0.5), pmcov.ExpQuad: (2, -0.5)}
@@ -33,17 +33,6 @@ def is_known(cov: Any) -> bool:
     return inherits(cov, pmcov.Stationary, _GEOMETRY)
 
 
-def lengthscale(cov: Any, name: str = "ls") -> Any:
-    """Return a scale of one of PyMC's kernels, checked against its number of columns."""
-    ls = as_parameter(getattr(cov, name))
-    if shape_of(ls) not in [(), (1,), (cov.n_dims,)]:
-        raise ValueError(
-            f"{type(cov).__name__} needs {name} to be a scalar or one value for each of its "
-            f"{cov.n_dims} columns, got shape {shape_of(ls)}."
-        )
-    return ls
-
-
 def profile(cov: Any, distance: Distance) -> TensorVariable:
     """Evaluate a `pm.gp.cov.Stationary` at a scaled distance."""
     if type(cov) in _EXPONENTIALS:
@@ -63,9 +52,7 @@ def evaluate(cov: Any, lags: Lags) -> TensorVariable:
         arc = pt.abs((lags[0] + half) % (2 * half) - half)
         return cov.weinland(arc)
     if type(cov) in (pmcov.Periodic, pmcov.WrappedPeriodic):
-        period = lengthscale(cov, "period")
-        size = shape_of(period)
-        periods = [entry(period, j % size[0]) if size else period for j in range(len(lags))]
+        periods = by_axis(scale_of(cov, "period", len(lags)), len(lags))
         lags = [pt.sin(lag * (np.pi / each)) for lag, each in zip(lags, periods, strict=True)]
         cov = getattr(cov, "cov_func", cov)
-    return profile(cov, Distance.of(lags, lengthscale(cov)))
+    return profile(cov, Distance.of(lags, scale_of(cov, "ls", len(lags))))

@@ -9,7 +9,7 @@ from pytensor.tensor.variable import TensorVariable
 from pmst.cov import _lags
 from pmst.cov._base import Stationary
 from pmst.cov._distance import Distance, Lags
-from pmst.cov._parameters import Parameter
+from pmst.cov._parameters import Parameter, scale_of
 from pmst.cov._validity import POSITIVE, Interval, require_dimension
 
 
@@ -57,10 +57,8 @@ class Radial(Stationary):
     def __init_subclass__(cls) -> None:
         # A new profile does not inherit the theorems about its parent's.
         if "profile" in vars(cls):
-            fresh = {"completely_monotone": False, "_divisible": False, "_log_psi": None}
-            for name, value in fresh.items():
-                if name not in vars(cls):
-                    setattr(cls, name, value)
+            for name in {"completely_monotone", "_divisible", "_has_psi"} - set(vars(cls)):
+                setattr(cls, name, False)
 
     def profile(self, r: TensorVariable) -> TensorVariable:
         """Return the correlation at the scaled distance `r`, by elementwise operations."""
@@ -76,4 +74,4 @@ class Radial(Stationary):
 
     def _check_form(self) -> None:
         require_dimension(self._name, self.n_dims, self.max_dim)
-        self._check_scale("ls", self.n_dims)
+        scale_of(self, "ls", self.n_dims)

@@ -14,9 +14,6 @@ from pytensor.tensor.variable import TensorVariable
 from pmst._errors import ValidityError
 from pmst.cov._parameters import Parameter, as_parameter, is_symbolic, tensor
 
-#: Lets a bound that involves arithmetic hold with equality, whatever the rounding.
-ROUNDING = 1e-12
-
 
 @dataclass(frozen=True)
 class Interval:
@@ -62,7 +59,8 @@ POSITIVE = Interval(0)
 NON_NEGATIVE = Interval(0, closed="left")
 FRACTION = Interval(0, 1, closed="both")
 POWER = Interval(0, 2, closed="right")
-UP_TO_ROUNDING = Interval(-ROUNDING, closed="left")
+#: Lets a bound that involves arithmetic hold with equality, whatever the rounding.
+UP_TO_ROUNDING = Interval(-1e-12, closed="left")
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +106,8 @@ class Condition:
 
 def show(value: Any) -> str:
     """Format a number or an array for a message."""
-    return np.array2string(np.asarray(value, float), separator=", ", formatter={"all": _digits})
-
-
-def _digits(number: Any) -> str:
-    return f"{number:.10g}"
+    digits = "{:.10g}".format
+    return np.array2string(np.asarray(value, float), separator=", ", formatter={"all": digits})
 
 
 def within(owner: str, name: str, value: Parameter, interval: Interval) -> Condition:

@@ -105,6 +105,14 @@ def test_a_new_profile_replaces_the_parents_formula_and_its_theorems():
             pc.Gneiting(space, time, 0.5)
 
 
+def test_a_new_profile_may_build_on_its_parents():
+    class Squared(pc.Cauchy):
+        def profile(self, r):
+            return super().profile(r) ** 2
+
+    assert_allclose(value(Squared(1, 2, 1, 1.5)(X[:, 2:])), (1 + U / 2) ** -3)
+
+
 def test_integer_and_float32_coordinates_are_taken_in_double_precision():
     for dtype in ("uint8", "float32"):
         K = value(TIME(np.array([[0], [3]], dtype)))

@@ -7,7 +7,7 @@ from pytensor.graph.traversal import ancestors
 
 import pmst.cov as pc
 from pmst._program import Program
-from pmst.cov._lags import at_lags, is_stationary, space_marginal, time_marginal, variogram
+from pmst.cov._lags import at_lags, is_stationary, variogram
 from tests.cov.catalogue import build, lags_of, points, value
 
 
@@ -130,8 +130,8 @@ def test_variogram_and_marginals_of_a_sum_with_a_site_term():
     time = pc.Cauchy(1, 2, 1)
     cov = 3 * pc.Separable(pc.Spherical(2, 1), time) + pc.Separable(pc.Nugget(2), time)
     assert_allclose(value(variogram(cov, [0, 0.5, 5], 2)), [2, 4 - 1.5 * 0.3125, 4])
-    assert_allclose(value(space_marginal(cov, [0, 0.5])), [4, 3 * 0.3125])
-    assert_allclose(value(time_marginal(cov, [0, 6])), [4, 1])
+    assert_allclose(value(variogram(cov, [0, 0.5], 0)), [0, 4 - 3 * 0.3125])
+    assert_allclose(value(variogram(cov, 0, [0, 6])), [0, 4 - 1])
 
 
 def test_variogram_of_a_spatial_kernel():
