@@ -1,4 +1,4 @@
-"""RadialBasis functions, signed so that each is (conditionally) positive definite."""
+"""Radial functions, signed so that each is (conditionally) positive definite."""
 
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
@@ -126,6 +126,7 @@ class RadialBasis:
     """A name, a covariance, or Myers's sum of such terms, on points with `columns` columns."""
 
     def __init__(self, basis: Any, columns: int) -> None:
+        self._arguments = basis, columns
         given = basis if isinstance(basis, Mapping) else {"joint": basis}
         if "joint" not in given:
             raise ValidityError(
@@ -142,7 +143,11 @@ class RadialBasis:
         #: The functions that take the estimator's η.
         self.shaped = [function for function, eta in named if eta is None]
 
-    def gram(self, a: np.ndarray, b: np.ndarray | None, eta: float = 1.0) -> np.ndarray:
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The terms hold functions that do not pickle.
+        return RadialBasis, self._arguments
+
+    def gram(self, a: np.ndarray, b: np.ndarray | None, eta: float) -> np.ndarray:
         """A fresh matrix of the basis between the rows of `a` and of `b`, or of `a` again."""
         return np.asarray(sum(term.weight * term.gram(a, b, eta) for term in self.terms))
 

@@ -64,7 +64,6 @@ class RBFInputs:
         self.names = [given] if isinstance(given, str | int) else list(given)
         if not self.names or set(self.names) - set(self._columns):
             raise DataError(f"coordinates must be some of X's columns {self._columns}: {given!r}.")
-        self._dates = [table[name].dtype.kind == "M" for name in self.names]
         self._places = Standard.of(self._coordinates(table))
         if isinstance(scale, str) and scale == "std":
             scale = self._places.spread
@@ -106,10 +105,10 @@ class RBFInputs:
 
     def _coordinates(self, table: pd.DataFrame) -> np.ndarray:
         columns = []
-        for name, dates in zip(self.names, self._dates, strict=True):
+        for name in self.names:
             if name not in table:
                 raise DataError(f"column {name!r} was in the fit, but is missing here.")
-            column = require(table[name].infer_objects())
+            column, dates = require(table[name].infer_objects()), name in self._zoned
             if column.dtype.kind not in ("M" if dates else "iufb"):
                 raise DataError(
                     f"The coordinate {name!r} must hold {'dates' if dates else 'numbers'}, not "

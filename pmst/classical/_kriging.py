@@ -1,5 +1,6 @@
 """Kriging with a covariance whose parameters are known."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -183,6 +184,7 @@ def _locally(
     order, limits = in_time_order(known.points), np.full(len(targets.points), len(y))
     pilot, term = Draw(kernel, noise).take(order), Summand(slice(None), 1.0, kernel)
     neighbours = order[choose_neighbours(known.points[order], pilot, targets.points, limits, count)]
-    found = local(lambda a, b: term.gram(a, b, 1), known, y, noise, targets, neighbours, constant)
-    warn_of_missed(found.missed)
-    return found.mean, kernel.variance(targets.points) + found.variance_change
+    gram = partial(term.gram, eta=1.0)
+    mean, change, missed = local(gram, known, y, noise, targets, neighbours, constant)
+    warn_of_missed(missed)
+    return mean, kernel.variance(targets.points) + change

@@ -1,5 +1,7 @@
 """Interpolation and smoothing with radial basis functions."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, Self
@@ -12,7 +14,7 @@ from pmst._errors import DataError, FitWarning, ValidityError, warn
 from pmst.classical._basis import RadialBasis
 from pmst.classical._inputs import RBFInputs, as_table
 from pmst.classical._kriging import check_neighbors, one_a_row, warn_of_missed
-from pmst.classical._system import CELLS, Global, Local, Rows, Span, local
+from pmst.classical._system import CELLS, Rows, Span, errors_left_out, local, solve_all
 from pmst.classical._tuning import tune
 from pmst.data import too_alike
 from pmst.engines import SingularError
@@ -77,31 +79,40 @@ class RBF(Settings):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to the rows of a table or array `X`, and their values `y`."""
         # A fit that fails must not leave half of an earlier one.
-        vars(self).pop("_solver", None)
+        vars(self).pop("_inputs", None)
         table = as_table(X)
         y = one_a_row(y, "y", len(table))
         features = RBFInputs(table, self.coordinates, self.scale)
-        basis = RadialBasis(self.basis, len(features.names))
+        basis = self._basis = RadialBasis(self.basis, len(features.names))
         degree = max(basis.degree, 0) if self.degree is None else self.degree
         if not isinstance(degree, int | np.integer) or not basis.degree <= degree <= 5:
             raise ValidityError(
                 f"This basis needs a whole degree from {basis.degree} to 5, got {degree!r}."
             )
         features.fit_trend(table, y, self.trend, int(degree))
-        solver = _Solver(self.basis, features.rows(table), y, bool(degree >= 0), self.neighbors)
-        self.eta_, self.rho_ = tune(
-            partial(solver.rmspe, basis), basis, solver.known.points, self.eta, self.rho
-        )
-        solver.settle(basis, self.eta_, self.rho_)
+        self._take(features.rows(table), y, bool(degree >= 0))
+        self.eta_, self.rho_ = tune(self._rmspe, basis, self._known.points, self.eta, self.rho)
+        if not self._count:
+            with self._explaining_singular():
+                self._solution = solve_all(self._gram(self.eta_, self.rho_), self._span, y)
         self.trend_, self.n_features_in_ = features.trend, table.shape[1]
         if all(isinstance(name, str) for name in table.columns):
             self.feature_names_in_ = table.columns.to_numpy(object)
-        self._inputs, self._solver = features, solver
+        self._inputs = features
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the prediction at each row of `X`."""
-        return self._fitted().predict(self._inputs.rows(X))
+        self._require_fit()
+        targets = self._inputs.rows(X)
+        if self._count:
+            near = self._tree.query(targets.points, range(1, self._count + 1))[1]
+            with self._explaining_singular():
+                mean, missed = self._locally(self.eta_, self.rho_, targets, near)
+        else:
+            mean, missed = self._globally(targets), self._span.misses(targets.terms)
+        warn_of_missed(missed)
+        return mean
 
     def leave_one_out(self) -> np.ndarray:
         """Predict each fitted row from the others, without refitting.
@@ -113,7 +124,7 @@ class RBF(Settings):
         ndarray
             One prediction a row. Their root mean squared error is Melo's RMSPE.
         """
-        solver = self._fitted()
+        self._require_fit()
         if getattr(self.trend_, "select", "eigenvalue") != "eigenvalue":
             warn(
                 "The principal coordinates were chosen with a look at every row's response, which "
@@ -121,7 +132,10 @@ class RBF(Settings):
                 "cross_val_predict, which chooses them again in each fold.",
                 FitWarning,
             )
-        return solver.leave_one_out()
+        with self._explaining_singular():
+            mean, missed = self._left_out(self.eta_, self.rho_)
+        warn_of_missed(missed)
+        return mean
 
     def score(self, X: Any, y: Any) -> float:
         """Return R², the share of the variance of `y` that the predictions at `X` explain."""
@@ -129,13 +143,12 @@ class RBF(Settings):
         y = one_a_row(y, "y", len(predicted))
         return float(1 - np.mean((y - predicted) ** 2) / y.var()) if np.ptp(y) else np.nan
 
-    def _fitted(self) -> "_Solver":
+    def _require_fit(self) -> None:
         if not self.__sklearn_is_fitted__():
             raise ValueError("This RBF is not fitted yet. Call fit first.")
-        return self._solver
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_solver")
+        return hasattr(self, "_inputs")
 
     def __sklearn_tags__(self) -> Any:
         # Only scikit-learn calls this, so it is installed.
@@ -143,89 +156,66 @@ class RBF(Settings):
 
         return Tags("regressor", TargetTags(required=True), regressor_tags=RegressorTags())
 
-
-class _Solver:
-    """The fitted rows. It keeps the basis as it was given: a `RadialBasis` does not pickle."""
-
-    def __init__(
-        self, basis: Any, known: Rows, y: np.ndarray, constant: bool, neighbors: int | None
-    ) -> None:
-        self.known, self._given, self._y, self._constant = known, basis, y, constant
+    def _take(self, known: Rows, y: np.ndarray, constant: bool) -> None:
+        """Keep the rows, if there are neither too few nor too many."""
+        self._known, self._y, self._constant = known, y, constant
         self._span = Span(known.terms, constant)
         terms = int(self._span.columns.any(axis=0).sum())
         if len(y) <= max(terms, 1):
             raise DataError(
                 f"{len(y)} sample(s) are too few for this trend. Add rows, or simplify the trend."
             )
-        check_neighbors(neighbors, terms)
-        self._count = neighbors if neighbors and neighbors < len(y) else 0
+        check_neighbors(self.neighbors, terms)
+        self._count = self.neighbors if self.neighbors and self.neighbors < len(y) else 0
         if self._count:
             self._tree = KDTree(known.points)
         else:
             _memory.require(60.0 * len(y) ** 2, f"An RBF on {len(y):,} rows", "Give neighbors=30.")
 
-    def settle(self, basis: RadialBasis, eta: float, rho: float) -> None:
-        self._eta, self._rho = eta, rho
-        if not self._count:
-            try:
-                self._solution = self._global(basis, eta, rho)
-            except SingularError as error:
-                raise self._singular() from error
-
-    def predict(self, targets: Rows) -> np.ndarray:
-        basis = RadialBasis(self._given, targets.points.shape[1])
-        if self._count:
-            near = self._tree.query(targets.points, range(1, self._count + 1))[1]
-            return self._reported(lambda: self._local(basis, self._eta, self._rho, targets, near))
-        warn_of_missed(self._span.misses(targets.terms))
-        mean = self._span.at(targets.terms) @ self._solution.coefficients
-        size = max(16, CELLS // len(self._y))
-        for start in range(0, len(mean), size):
-            across = basis.gram(targets.points[start : start + size], self.known.points, self._eta)
-            mean[start : start + size] += across @ self._solution.weights
-        return mean
-
-    def leave_one_out(self) -> np.ndarray:
-        basis = RadialBasis(self._given, self.known.points.shape[1])
-        return self._reported(lambda: self._left_out(basis, self._eta, self._rho))
-
-    def rmspe(self, basis: RadialBasis, eta: float, rho: float) -> float:
+    @contextmanager
+    def _explaining_singular(self) -> Iterator[None]:
         try:
-            return float(np.sqrt(np.nanmean((self._y - self._left_out(basis, eta, rho).mean) ** 2)))
+            yield
+        except SingularError as error:
+            raise DataError(
+                f"The RBF's equations are singular: {too_alike(self._known.points, None)}. Raise "
+                "rho, or use rho='auto'."
+            ) from error
+
+    def _rmspe(self, eta: float, rho: float) -> float:
+        try:
+            return float(np.sqrt(np.nanmean((self._y - self._left_out(eta, rho)[0]) ** 2)))
         except SingularError:
             return np.inf
 
-    def _singular(self) -> DataError:
-        return DataError(
-            f"The RBF's equations are singular: {too_alike(self.known.points, None)}. Raise rho, "
-            "or use rho='auto'."
-        )
-
-    def _reported(self, predict: Any) -> np.ndarray:
-        try:
-            found = predict()
-        except SingularError as error:
-            raise self._singular() from error
-        warn_of_missed(found.missed)
-        return found.mean
-
-    def _left_out(self, basis: RadialBasis, eta: float, rho: float) -> Local:
+    def _left_out(self, eta: float, rho: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's prediction from the others, and where the trend fell short."""
         if not self._count:
-            errors = self._global(basis, eta, rho, errors=True).errors
-            return Local(self._y - errors, np.empty(0), np.isnan(errors))
-        near = self._tree.query(self.known.points, self._count + 1)[1]
+            errors = errors_left_out(self._gram(eta, rho), self._span, self._y)
+            return self._y - errors, np.isnan(errors)
+        near = self._tree.query(self._known.points, self._count + 1)[1]
         # Among coinciding rows, a row need not be its own first neighbour.
         own = near == np.arange(len(near))[:, None]
         others = np.take_along_axis(near, np.argsort(own, axis=1, stable=True)[:, :-1], axis=1)
-        return self._local(basis, eta, rho, self.known, others)
+        return self._locally(eta, rho, self._known, others)
 
-    def _global(self, basis: RadialBasis, eta: float, rho: float, errors: bool = False) -> Global:
-        gram = basis.gram(self.known.points, None, eta)
+    def _gram(self, eta: float, rho: float) -> np.ndarray:
+        gram = self._basis.gram(self._known.points, None, eta)
         gram.flat[:: len(gram) + 1] += rho
-        return Global(gram, self._span, self._y, errors)
+        return gram
 
-    def _local(
-        self, basis: RadialBasis, eta: float, rho: float, targets: Rows, near: np.ndarray
-    ) -> Local:
-        gram = partial(basis.gram, eta=eta)
-        return local(gram, self.known, self._y, np.array(rho), targets, near, self._constant)
+    def _globally(self, targets: Rows) -> np.ndarray:
+        weights, coefficients = self._solution
+        mean, size = self._span.at(targets.terms) @ coefficients, max(16, CELLS // len(weights))
+        for start in range(0, len(mean), size):
+            part = slice(start, start + size)
+            across = self._basis.gram(targets.points[part], self._known.points, self.eta_)
+            mean[part] += across @ weights
+        return mean
+
+    def _locally(
+        self, eta: float, rho: float, targets: Rows, near: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        gram, noise = partial(self._basis.gram, eta=eta), np.array(rho)
+        mean, _, missed = local(gram, self._known, self._y, noise, targets, near, self._constant)
+        return mean, missed

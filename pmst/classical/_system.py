@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pmst.engines import SMALLEST_PIVOT, SingularError, cholesky, whiten
+from pmst.engines import SMALLEST_PIVOT, SingularError, cholesky
 
 #: The basis between two sets of points, or within one set if the second is None.
 Gram = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
@@ -90,30 +90,23 @@ class Span:
         return matrix, size
 
 
-class Global:
-    """The solution for all rows at once: `weights` of the basis, and `coefficients` of `span`."""
-
-    def __init__(self, gram: np.ndarray, span: Span, y: np.ndarray, errors: bool = False) -> None:
-        matrix, size = span.definite(gram)
-        factor = cholesky(matrix.T)
-        solved = whiten(factor, whiten(factor, span.without(y[:, None])), back=True)
-        self.weights = span.without(solved)[:, 0]
-        self.coefficients = span.columns.T @ (y - gram @ self.weights)
-        if errors:
-            # Rippa's rule: row i left out has the error ω_i over that entry of the inverse.
-            leverage = np.square(span.columns).sum(axis=1)
-            inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].diagonal()
-            with np.errstate(divide="ignore", invalid="ignore"):
-                self.errors = self.weights / (inverse - leverage / size.item())
-            self.errors[leverage > 1 - 1e-9] = np.nan
+def solve_all(gram: np.ndarray, span: Span, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the basis and the coefficients of `span`, from all rows at once."""
+    weights = _weights(cholesky(span.definite(gram)[0].T), span, y)
+    return weights, span.columns.T @ (y - gram @ weights)
 
 
-class Local(NamedTuple):
-    """Predictions, what to add to the variance at lag zero, and where the trend fell short."""
+def errors_left_out(gram: np.ndarray, span: Span, y: np.ndarray) -> np.ndarray:
+    """Rippa's rule: row i left out has the error ω_i over that entry of the inverse."""
+    matrix, size = span.definite(gram)
+    factor = cholesky(matrix.T)
+    weights, leverage = _weights(factor, span, y), np.square(span.columns).sum(axis=1)
+    inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].diagonal()
+    return weights / np.where(leverage > 1 - 1e-9, np.nan, inverse - leverage / size.item())
 
-    mean: np.ndarray
-    variance_change: np.ndarray
-    missed: np.ndarray
+
+def _weights(factor: np.ndarray, span: Span, y: np.ndarray) -> np.ndarray:
+    return span.without(lapack.dpotrs(factor, span.without(y), lower=True)[0])
 
 
 class Rows(NamedTuple):
@@ -131,8 +124,11 @@ def local(
     targets: Rows,
     neighbours: np.ndarray,
     constant: bool,
-) -> Local:
-    """Predict each target from its row of `neighbours`, with a trend fitted to those alone."""
+) -> tuple[np.ndarray, ...]:
+    """Predict each target from its row of `neighbours`, with a trend fitted to those alone.
+
+    Return the predictions, what to add to the variance at lag zero, and where the trend fell short.
+    """
     count = neighbours.shape[1]
     noise, diagonal = np.broadcast_to(noise, len(y)), np.arange(count)
     size, parts = max(1, CELLS // count**2), []
@@ -150,7 +146,7 @@ def local(
         weights = plain + span.without(_solve(span.definite(among)[0], wanted))
         change = -(weights * shortfall + plain * across).sum(axis=(1, 2))
         parts.append(((weights * values).sum(axis=(1, 2)), change, span.misses(terms)[:, 0]))
-    return Local(*map(np.concatenate, zip(*parts, strict=True)))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
