@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from rich.console import Console
@@ -24,8 +24,5 @@ def progress(label: str, total: int | None, show: bool) -> Iterator[Callable[...
             drawn = time.monotonic()
             bar.refresh()
 
-    if not show:
-        yield advance
-        return
-    with bar:
+    with bar if show else nullcontext():
         yield advance

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from pmst.cov import Interval
 from pmst.data import NO_LIMITS, Log, Logit, Transform
@@ -131,8 +131,3 @@ class Likelihood:
 def softplus(x: np.ndarray) -> np.ndarray:
     """``log(1 + exp(x))``, three times as fast as `numpy.logaddexp`."""
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
-
-
-def log_choose(n: Any, k: Any) -> np.ndarray:
-    """The log of the binomial coefficient, which keeps its digits for a large n."""
-    return -np.log1p(n) - special.betaln(n - k + 1, k + 1)

@@ -1,6 +1,6 @@
 """The measurements of all rows, when each variable has a likelihood of its own."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,15 +18,11 @@ class Measurements:
     parts: Sequence[Measurement]
     variable: np.ndarray
 
-    def _own(self) -> Iterator[tuple[Measurement, Any]]:
-        for v, part in enumerate(self.parts):
-            rows = np.flatnonzero(self.variable == v) if len(self.parts) > 1 else slice(None)
-            yield part.take(rows), rows
-
     def _by_row(self, count: int, work: Callable[[Measurement, Any], Any]) -> np.ndarray:
         found = np.empty((count, len(self.variable)))
-        for part, rows in self._own():
-            for out, values in zip(found, work(part, rows), strict=True):
+        for v, part in enumerate(self.parts):
+            rows = np.flatnonzero(self.variable == v) if len(self.parts) > 1 else slice(None)
+            for out, values in zip(found, work(part.take(rows), rows), strict=True):
                 out[rows] = values
         return found
 

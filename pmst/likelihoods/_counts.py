@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from pmst.cov import Interval
 from pmst.data import NO_LIMITS
-from pmst.likelihoods._base import Likelihood, log_choose, softplus
+from pmst.likelihoods._base import Likelihood, softplus
 
 # Beyond this mean NumPy refuses to draw a count, and a count is its mean to seven digits.
 _HUGE = 1e15
@@ -117,7 +117,8 @@ class Binomial(Likelihood):
         return y * eta - self.trials * softplus(eta)
 
     def _log_constant(self, y: np.ndarray) -> np.ndarray:
-        return log_choose(self.trials, y)
+        # The binomial coefficient, in a form that keeps its digits for many trials.
+        return -np.log1p(self.trials) - special.betaln(self.trials - y + 1, y + 1)
 
     def _variance(self, mean: np.ndarray) -> np.ndarray:
         return self.trials * mean * (1 - mean)
