@@ -1,10 +1,14 @@
 """How far the defaults lie from the exact engine, on networks as large as that can take.
 
 A ninth of the stations, the last step, a tenth of the other rows, and the late record of another
-ninth of the stations are withheld. Usage: exactness.py [noaa] [colorado]
+ninth of the stations are withheld. `scores` takes larger networks, whole, to the exact gradient in
+the shared folder. Usage: exactness.py [--seed=N] [noaa] [colorado] [scores]
 """
 
+import os
+import runpy
 import sys
+from pathlib import Path
 
 import cases
 import numpy as np
@@ -17,6 +21,8 @@ from pmst.data import Observations, Transform
 from pmst.engines import Exact
 from pmst.gp import Posterior, Predictive, posterior_points
 from pmst.results._predictor import Predictor
+
+SEED = next((int(word[7:]) for word in sys.argv if word.startswith("--seed=")), 1)
 
 
 def split(rows: pd.DataFrame) -> pd.Series:
@@ -59,12 +65,9 @@ def parameters(fit: pmst.Fit, count: int = 48) -> pd.Series:
     groups = groups_of(fit.idata)
     dataset = groups["posterior"][names].assign(made=groups["sample_stats"]["correction"])
     draws, few = (pd.DataFrame(posterior_points(dataset, n)) for n in (None, count))
-    # The correction may have been added to a richer engine than the fit's own.
-    named = {repr(engine): process.on(engine) for engine in process.plan().route.references}
-    start = named.get(groups["sample_stats"].attrs.get("corrected_from"), process)
     ours, exact = (
         Posterior.of(one, few.to_dict("records")).joint_log_likelihood()
-        for one in (start, process.on(Exact()))
+        for one in (process, process.on(Exact()))
     )
     scores = special.ndtri((stats.rankdata(draws[names], axis=0) - 0.5) / len(draws))
     z = scores[np.arange(count) * len(draws) // count]
@@ -82,10 +85,32 @@ def colorado() -> cases.Case:
     return whole._replace(data=rows[rows["date"] > rows["date"].max() - pd.DateOffset(months=46)])
 
 
+def scores() -> None:
+    """The default model's shifts, by code that has nothing in common with pmst."""
+    shared = Path(os.environ["PMST_DATA"]).parents[1]
+    shifts = runpy.run_path(str(shared / "reference" / "exact_score.py"))["shifts"]
+    year = (whole := cases.noaa_whole()).data.query(f"date.dt.year == {1993 - SEED % 4}")
+    air = pd.read_csv(shared / "data" / "beijing_pm25.csv.gz", parse_dates=["time"])
+    air = air[(air["time"].dt.month == 1 + SEED % 12) & (air["withheld"] == 0)]
+    for name, case in {
+        "PM10": cases.Case(pmst.datasets.german_pm10(), "pm10", cases.PLANE | cases.ROOT),
+        "A NOAA year": whole._replace(data=year),
+        "A Beijing month": cases.Case(air, "pm25", cases.GLOBE | cases.ROOT | {"time": "time"}),
+    }.items():
+        rows = (fit := case.fit(SEED))._model.process.observed()
+        X, R = rows.plan.X, rows.columns(rows.y - rows.pilot.mean)
+        step = np.diff(np.unique(X[:, -1])).min()
+        found = shifts(fit, X[:, :-1], X[:, -1], step, R[:, 0], R[:, 1:])
+        print(name, pd.Series(found).round(2).to_dict(), flush=True)
+
+
 if __name__ == "__main__":
+    words = [word for word in sys.argv[1:] if not word.startswith("--")]
     for job in (noaa, colorado):
-        if job.__name__ in (sys.argv[1:] or [job.__name__]):
+        if job.__name__ in words or not words:
             kind = split((case := job()).data)
-            print(fit := case._replace(data=case.data[kind == "fitted"]).fit(1), flush=True)
+            print(fit := case._replace(data=case.data[kind == "fitted"]).fit(SEED), flush=True)
             print(kriging(fit, case, kind).round(3).to_string(), flush=True)
             print(parameters(fit).round(2).to_string(), flush=True)
+    if "scores" in words or not words:
+        scores()

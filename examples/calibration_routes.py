@@ -19,21 +19,22 @@ from calibration import COLUMNS, RANKED, covariance, draw_prior
 from scipy import stats
 
 import pmst
-from pmst.engines import Exact, Panel, Route, Vecchia, richer
+from pmst.engines import ITERATIVE, Exact, Panel, Route, Vecchia, richer
 
 REPLICATES, STATIONS, DAYS = 60, 22, 16
 FIRST = next((int(word[8:]) for word in sys.argv if word.startswith("--first=")), 0)
 PANEL, STENCILS, NEIGHBOURS = Panel(2, 3), Panel(3, 2, 60), Vecchia(30)
 # Whatever is done only beyond some number of rows.
 LARGE = {"cheap": False, "anchors": True, "dense": 0}
-# For each case: the engine, those that correct it, and the rest of its route.
+# For each case: the engine, what corrects it, and the rest of its route.
 CASES = {
-    "panel": (PANEL, (richer(PANEL), Exact()), {"exact_means": True}),
-    "stencils": (STENCILS, (richer(STENCILS),), {"exact_means": True}),
-    "vecchia": (NEIGHBOURS, (richer(NEIGHBOURS),), {"exact_means": False}),
-    "scattered": (NEIGHBOURS, (Exact(),), {"nearby": 0}),
-    "counts": (NEIGHBOURS, (richer(NEIGHBOURS),), {"exact_means": True}),
-    "counts_uncorrected": (NEIGHBOURS, (), {"exact_means": True, "careful_gradient": True}),
+    "panel": (PANEL, ITERATIVE, {"exact_means": True}),
+    "stencils": (STENCILS, ITERATIVE, {"exact_means": True}),
+    "vecchia": (NEIGHBOURS, richer(NEIGHBOURS), {"exact_means": False}),
+    "scattered": (NEIGHBOURS, Exact(), {"nearby": 0}),
+    "counts": (NEIGHBOURS, ITERATIVE, {"exact_means": True}),
+    "counts_richer": (NEIGHBOURS, richer(NEIGHBOURS), {"exact_means": False}),
+    "counts_uncorrected": (NEIGHBOURS, "", {"exact_means": True, "careful_gradient": True}),
 }
 SITE = {"nugget": 0.0, "offset_variance": 0.0, "ls_site": 1.0, "lasting_variance": 0.0}
 
@@ -65,7 +66,7 @@ def replicate(case: str, seed: int) -> dict:
     # One short chain is enough for ranks, and a wide prior gives some wild counts.
     warnings.simplefilter("ignore")
     table, priors, truth = simulate(case, rng := np.random.default_rng([seed, *case.encode()]))
-    engine, references, rest = CASES[case]
+    engine, reference, rest = CASES[case]
     new = table["station"] < 2
     fit = pmst.fit(
         table[~new & (rng.random(len(table)) > 0.1)],
@@ -73,7 +74,7 @@ def replicate(case: str, seed: int) -> dict:
         **COLUMNS,
         priors=priors,
         likelihood="poisson" if case.startswith("counts") else "normal",
-        engine=Route(engine, references=references, **LARGE | rest),
+        engine=Route(engine, reference=reference, **LARGE | rest),
         **{"chains": 1, "draws": 3 * RANKED, "cores": 1, "random_seed": rng, "progressbar": False},
     )
     draws = fit.idata.posterior.isel(draw=slice(None, None, 3)).rename(trend="Intercept")

@@ -17,8 +17,3 @@ def require(needed: float, what: str, cure: str) -> None:
             f"{what} needs about {needed / 1e9:,.0f} GB of memory, "
             f"and this machine has {total / 1e9:,.0f} GB. {cure}"
         )
-
-
-def room_for(needed: float) -> int:
-    """How many tasks of so many bytes may run side by side: at least one."""
-    return max(1, int(0.5 * installed() / needed))

@@ -14,21 +14,25 @@ def conjugate_gradients(
     columns: np.ndarray,
     done: Callable[[np.ndarray, np.ndarray], bool],
     most: int,
-) -> tuple[np.ndarray, bool]:
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """Solve for each column, given the product with a covariance and a `guess` at its inverse.
 
-    ``done(residuals, their squared lengths under the guess)`` ends it, and is returned too.
+    After the solution come the columns that the guess turns into it, and whether it ended by
+    ``done(residuals, their squared lengths under the guess)``.
     """
-    solved, direction = np.zeros((2, *columns.shape))
+    solved, source, direction, behind = np.zeros((4, *columns.shape))
     left, before = columns.copy(), np.full(columns.shape[1], np.inf)
     for _ in range(most):
         sizes = np.einsum("ij,ij->j", left, step := guess(left)) + 1e-300
         if done(left, sizes):
-            return solved, True
-        direction, before = step + sizes / before * direction, sizes
+            return solved, source, True
+        share, before = sizes / before, sizes
+        direction, behind = step + share * direction, left + share * behind
         image = times(direction)
         length = sizes / (np.einsum("ij,ij->j", direction, image) + 1e-300)
         if not (length >= 0).all():
             break
-        solved, left = solved + length * direction, left - length * image
-    return solved, False
+        solved += length * direction
+        source += length * behind
+        left = left - length * image
+    return solved, source, False

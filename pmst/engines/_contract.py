@@ -130,6 +130,18 @@ class Solution(ABC):
     def precision_diagonal(self) -> np.ndarray:
         """The diagonal of Q."""
 
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        """Of other columns than R's, for `weigh`. An approximate engine can precondition so."""
+        raise NotImplementedError
+
+    def random_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The `errors` of columns that are drawn from the engine's own density."""
+        raise NotImplementedError
+
+    def weigh(self, errors: np.ndarray) -> np.ndarray:
+        """Q times the columns that have these `errors`."""
+        raise NotImplementedError
+
     def precision_times_last(self, count: int) -> np.ndarray:
         """Q times so many of R's last columns."""
         return self.precision_times(np.eye(len(self.gram))[:, -count:])
@@ -153,10 +165,12 @@ class Route:
     #: For the likelihood, with the `reason` for it.
     engine: "str | Engine" = "auto"
     reason: str | None = None
-    #: The engines that the posterior is corrected towards in turn. A second gets few evaluations.
-    references: "tuple[Engine, ...] | None" = None
-    #: Why there are none, if there should be.
-    caveat: str = ""
+    #: What the posterior is corrected towards: an engine, `ITERATIVE`, or "" for nothing.
+    reference: "str | Engine | None" = None
+    #: Why there is none, if there should be.
+    caveat: str | None = None
+    #: The way to the exact likelihood, or "" if there is none that a fit can afford.
+    closest: "str | Engine | None" = None
     #: About what one evaluation of the likelihood takes. If it is `cheap`, the sampler does not
     #: go out of its way to save evaluations.
     milliseconds: float | None = None

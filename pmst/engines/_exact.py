@@ -27,8 +27,6 @@ from pmst.engines._points import Points
 
 # Cross-covariances are made this many at a time, to stay near the cache.
 _CELLS = 500_000
-#: What a gradient needs for each entry of K, if the table of lags is small.
-BYTES_A_PAIR = 18.0
 
 
 @dataclass(frozen=True)
@@ -108,7 +106,8 @@ class ExactPlan(Plan):
     def __init__(self, engine: Exact, X: np.ndarray, pilot: Draw) -> None:
         self.engine, self.X, self.pilot = engine, X, pilot
         self._points = Points(X, pilot.kernel.marks)
-        _require(BYTES_A_PAIR, len(X))
+        # What a gradient needs, if the table of lags is small.
+        _require(18.0, len(X))
         if pilot.kernel.stationary and (grid := grid_table(self._points)):
             self.lags, time, step = grid
             self.index = _positions(self._points.places[1], time, step)

@@ -126,7 +126,7 @@ class Simulated:
         def done(left: np.ndarray, _: np.ndarray) -> bool:
             return bool((np.square(left) / self._bearable).sum(axis=0).max() < 1)
 
-        solved, sound = conjugate_gradients(
+        solved, _, sound = conjugate_gradients(
             covariance_times, self._guess, columns, done, _ITERATIONS
         )
         if not sound:

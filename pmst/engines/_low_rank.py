@@ -6,6 +6,7 @@ otherwise have to find among its few neighbours.
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -16,11 +17,12 @@ from pmst.engines._contract import SingularError, Solution
 class LowRank(Solution):
     """From an `inner` solution whose last columns are Z, and B as `prior`.
 
-    The gradient in the table is ``join(the inner one's, that in B)``.
+    The gradient in the table is ``join(the inner one's, that in B)``. For `errors`, the inner
+    solution must have those of Z as its `marks`.
     """
 
-    def __init__(self, inner: Solution, prior: np.ndarray, join: Callable[..., np.ndarray]) -> None:
-        self._inner, self._join = inner, join
+    def __init__(self, inner: Any, prior: np.ndarray, join: Callable[..., np.ndarray]) -> None:
+        self._inner, self._prior, self._join = inner, prior, join
         self._own = own = len(inner.gram) - len(prior)
         cross, among = inner.gram[own:, :own], inner.gram[own:, own:]
         # Both B and Z'QZ may be singular, so neither is factorised.
@@ -50,6 +52,22 @@ class LowRank(Solution):
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
         """``Q R combination``."""
         return self._inner.precision_times(self._less_effects(combination))
+
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        """The inner ones, less what the effects explain."""
+        errors, marks = self._inner.errors(values), self._inner.marks
+        return errors - marks @ (self._spread @ (marks.T @ errors))
+
+    def random_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The same, for the inner density's columns plus random effects."""
+        errors, marks = self._inner.random_errors(count, rng), self._inner.marks
+        sizes, axes = np.linalg.eigh(self._prior)
+        effects = axes * np.sqrt(sizes.clip(0)) @ rng.standard_normal((len(sizes), count))
+        return errors + marks @ (self._inverse.T @ effects - self._spread @ (marks.T @ errors))
+
+    def weigh(self, errors: np.ndarray) -> np.ndarray:
+        """As the inner solution does."""
+        return self._inner.weigh(errors)
 
     @cached_property
     def _lost(self) -> tuple[np.ndarray, np.ndarray]:

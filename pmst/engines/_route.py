@@ -18,6 +18,10 @@ from pmst.engines._vecchia import Vecchia
 ENGINES: dict[str, type[Engine]] = {kind.name: kind for kind in (Exact, Panel, Vecchia)}
 #: What ``engine=`` takes.
 Wanted = str | Engine | Route
+#: What a posterior can be corrected towards: an engine, or the following.
+Reference = str | Engine
+#: A network's exact gradient, by conjugate gradients and simulation.
+ITERATIVE = "the exact likelihood"
 
 # Laying out an approximation, or anchors, costs as much as so many exact rows do. Correcting the
 # approximation multiplies its own cost.
@@ -27,35 +31,40 @@ _SWEEPS, _WORTH_ANCHORS = 10, 250
 _CHEAP = 400
 # The most rows at which a few dozen exact evaluations cost no more than the rest of a fit.
 _EXACT_REFERENCE, _EXACT_STAND_INS = 4000, 2500
-# A richer panel is so close to the exact engine that a few evaluations of that will do. So it takes
-# the dozens from the first of these sizes on, and the few are affordable up to the second.
-_EXACT_PANELS = 2000, 10_000
 # With more stand-ins: the quick gradient errs; a richer engine takes GBs and most of an hour.
 _QUICK_GRADIENT, _MOST_CORRECTED = 5000, 30_000
-# The most stations, and cells of stations × steps, for exact means; and the least share observed.
-_MOST_STATIONS, _MOST_CELLS, _LEAST_OBSERVED = 1000, 2.5e6, 0.1
+# The most stations, and cells of stations × steps, for a `Network`; and the least share observed.
+_MOST_STATIONS, _MOST_CELLS, _LEAST_OBSERVED = 1000, 2.5e6, 0.02
+# Unless the kernel is isotropic, the gradient needs it at every pair of stations and many lags.
+_MOST_PAIRED = 400
 
 
-def lay_out(wanted: Wanted, X: np.ndarray, pilot: Draw, stand_ins: bool = False) -> Plan:
-    """The plan for these rows, with its whole `route`. They may be Gaussian `stand_ins`."""
+def lay_out(
+    wanted: Wanted, X: np.ndarray, pilot: Draw, stand_ins: bool = False, concave: bool = True
+) -> Plan:
+    """The plan for these rows, with its whole `route`.
+
+    They may be Gaussian `stand_ins`, for a log likelihood that is `concave` or not.
+    """
     given, rows = as_route(wanted), len(X)
     engine, reason = choose(given.engine, X, pilot.kernel.stationary, pilot.noise.ndim, stand_ins)
     plan = engine._plan(X, pilot)
     solve = _exact_milliseconds(rows) if plan.exact else 0.015 * rows
     chosen: dict[str, Any] = {
         "reason": reason,
-        "references": (),
+        "reference": "",
+        "closest": _closest(plan, stand_ins, concave and rows > given.dense),
         "milliseconds": 1 + solve * (_SWEEPS if stand_ins else 1),
         "cheap": rows <= _CHEAP,
         "careful_gradient": rows > _QUICK_GRADIENT,
-        "exact_means": not plan.exact and _suits_exact_means(X),
+        "exact_means": not plan.exact and _stations(X) <= _MOST_STATIONS,
         "anchors": rows > (_WORTH_ANCHORS if stand_ins else _WORTH_APPROXIMATING)
         and pilot.kernel.stationary,
     }
     # Whoever gives an engine's settings has said what the likelihood is.
     if not plan.exact and not any(value is not None for value in astuple(engine)):
-        chosen |= _references(plan.engine, rows, stand_ins)
-    forced = {name: value for name in chosen if (value := getattr(given, name)) not in (None, "")}
+        chosen |= _reference(plan, stand_ins, chosen["closest"])
+    forced = {name: value for name in chosen if (value := getattr(given, name)) is not None}
     plan.route = replace(given, engine=plan.engine, **chosen | forced)
     return plan
 
@@ -65,27 +74,32 @@ def as_route(wanted: Wanted) -> Route:
     return wanted if isinstance(wanted, Route) else Route(wanted)
 
 
-def _references(engine: Engine, rows: int, stand_ins: bool) -> dict[str, Any]:
-    if stand_ins and rows > _MOST_CORRECTED:
+def _reference(plan: Plan, stand_ins: bool, closest: Reference) -> dict[str, Any]:
+    closer = closest or richer(plan.engine)
+    if stand_ins and not closest and len(plan.X) > _MOST_CORRECTED:
         return {
             "caveat": "With this likelihood and so many rows the approximation is not corrected, "
             "so the parameters may be off by many of their sds. Judge the maps by cross_validate. "
-            f"For a closer fit in three times as long, pass engine=pmst.engines.{richer(engine)!r}."
+            f"For a closer fit in three times as long, pass engine=pmst.engines.{closer!r}."
         }
-    dozens = few = _EXACT_STAND_INS if stand_ins else _EXACT_REFERENCE
-    if isinstance(engine, Panel):
-        dozens, few = _EXACT_PANELS
-    return {"references": (richer(engine),) * (rows > dozens) + (Exact(),) * (rows <= few)}
+    return {"reference": closer}
 
 
-def _suits_exact_means(X: np.ndarray) -> bool:
+def _closest(plan: Plan, stand_ins: bool, may_iterate: bool) -> Reference:
+    most = _MOST_STATIONS if plan.pilot.kernel.isotropic else _MOST_PAIRED
+    if may_iterate and not plan.exact and _stations(plan.X) <= most:
+        return ITERATIVE
+    dense = _EXACT_STAND_INS if stand_ins else _EXACT_REFERENCE
+    return Exact() if plan.exact or len(plan.X) <= dense else ""
+
+
+def _stations(X: np.ndarray) -> float:
+    """Their number, or infinity unless they make a grid that a `Network` can take."""
     try:
         steps, stations = Layout(X).shape
     except DataError:
-        return False
-    return stations <= _MOST_STATIONS and steps * stations <= min(
-        _MOST_CELLS, len(X) / _LEAST_OBSERVED
-    )
+        return np.inf
+    return stations if steps * stations <= min(_MOST_CELLS, len(X) / _LEAST_OBSERVED) else np.inf
 
 
 def richer(engine: Engine) -> Engine:
@@ -147,7 +161,7 @@ def _best(
     if not stationary:
         return Exact(), "the kernel is not known to be stationary"
     options: list[tuple[Cost, Engine, str]] = []
-    reason = "the rows are not one a station on a regular clock"
+    reason = "the rows are not on a regular clock"
     with suppress(DataError):
         layout = Layout(X)
         steps, stations = layout.shape

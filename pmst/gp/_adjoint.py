@@ -72,15 +72,6 @@ class Adjoint:
         first, second = multipliers
         return np.array([(first + self._centre * second) / self._sd**2, second / self._sd])
 
-    def _local(self, step: np.ndarray, v: int = 0, **moved: np.ndarray) -> tuple[Any, Any]:
-        """How each row's own term and its next stand-in change, as one input moves by a step."""
-        problem, settled = self._problem, self._settled
-        mean = moved.pop("_mean", settled.cavities.mean)
-        variance = moved.pop("_variance", settled.variance)
-        measurements = problem.measurements.replace(v, **moved)
-        tilted, leads = matching(measurements, problem.y, mean, variance, problem.widths)
-        return (tilted.log - settled.tilted.log) / step, (leads - settled.leads) / step
-
     def _nudges(self, by_cavity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With these weights on the cavities, those on Q's diagonal (times -2) and on Qr."""
         cavities = self._settled.cavities
@@ -148,9 +139,9 @@ class Adjoint:
         miss = np.vstack([self._scale(self._direct), self._by_cavity * [sd, sd**2]])
         if np.linalg.norm(miss) > TOLERANCE:
             step, wider = _NUDGE * sd, _NUDGE * (settled.variance + sd**2)
-            by_mean = self._local(step, _mean=settled.cavities.mean + step)[1]
-            by_variance = self._local(wider, _variance=settled.variance + wider)[1] * self._free
-            local = np.array([by_mean, by_variance])
+            by_mean = _local(problem, settled, step, _mean=settled.cavities.mean + step)[1]
+            by_variance = _local(problem, settled, wider, _variance=settled.variance + wider)[1]
+            local = np.array([by_mean, by_variance * self._free])
 
             def again(multipliers: np.ndarray) -> Step:
                 by_cavity = self._by_cavity + (local * multipliers).sum(axis=1)
@@ -164,15 +155,42 @@ class Adjoint:
             (by_cavity, through), multipliers = last.more, last.leads
             table = table + self._table_through(by_cavity)
             mean = mean + by_cavity[0] - through[1] / self._noise
-        parameters = {}
-        for v, part in enumerate(problem.measurements.parts):
-            for name, interval in part.kind.bounds.items():
-                at = part.values[name]
-                step = 1e-7 * np.minimum(
-                    np.minimum(at - interval.lower, interval.upper - at), 1e100
-                )
-                step = np.where(step < 1e90, step, 1e-7 * (1 + np.abs(at)))
-                own, leads = self._local(step, v, **{name: at + step})
-                parameters[v, name] = own + (multipliers * leads).sum(axis=0)
+        return self._evidence(table, mean, multipliers)
+
+    def at_fixed_cavities(self) -> Evidence:
+        """For stand-ins that follow the likelihood's parameters, and nothing else."""
+        return self._evidence(self._table, self._settled.cavities.weights, self._direct)
+
+    def _evidence(self, table: np.ndarray, mean: np.ndarray, multipliers: np.ndarray) -> Evidence:
+        settled, parameters = (
+            self._settled,
+            by_parameters(self._problem, self._settled, multipliers),
+        )
         value, gram = log_evidence(settled, multipliers), settled.cavities.solution.gram
         return Evidence(value, gram, table, np.zeros(()), mean, parameters, multipliers)
+
+
+def by_parameters(
+    problem: Propagation, settled: Settled, multipliers: Any = 0.0
+) -> dict[tuple[int, str], np.ndarray]:
+    """The gradient in the likelihoods' parameters, by row."""
+    found = {}
+    for v, part in enumerate(problem.measurements.parts):
+        for name, interval in part.kind.bounds.items():
+            at = part.values[name]
+            step = 1e-7 * np.minimum(np.minimum(at - interval.lower, interval.upper - at), 1e100)
+            step = np.where(step < 1e90, step, 1e-7 * (1 + np.abs(at)))
+            own, leads = _local(problem, settled, step, v, **{name: at + step})
+            found[v, name] = own + (multipliers * leads).sum(axis=0)
+    return found
+
+
+def _local(
+    problem: Propagation, settled: Settled, step: np.ndarray, v: int = 0, **moved: np.ndarray
+) -> tuple[Any, Any]:
+    """How each row's own term and its next stand-in change, as one input moves by a step."""
+    mean = moved.pop("_mean", settled.cavities.mean)
+    variance = moved.pop("_variance", settled.variance)
+    measurements = problem.measurements.replace(v, **moved)
+    tilted, leads = matching(measurements, problem.y, mean, variance, problem.widths)
+    return (tilted.log - settled.tilted.log) / step, (leads - settled.leads) / step

@@ -33,14 +33,14 @@ class LagTable(_ProcessOp):
     def __init__(self, process: Process, X: np.ndarray, flat: bool) -> None:
         super().__init__(process)
         self.flat = flat
-        outer = [like(lag).type for lag in process.plan(X).lags]
+        outer = [like(lag).type for lag in process.lags(X)]
         self.types = [pt.TensorType("float64", (None, 1))] * len(outer) if flat else outer
 
     def make_node(self, X: Any) -> Apply:
         return Apply(self, [X], [kind() for kind in self.types])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        lags = self.process.plan(inputs[0]).lags
+        lags = self.process.lags(inputs[0])
         if self.flat:
             lags = [lag.reshape(-1, 1) for lag in np.broadcast_arrays(*lags)]
         for output, lag in zip(outputs, lags, strict=True):
@@ -52,22 +52,23 @@ class LagTable(_ProcessOp):
 class LogDensity(_ProcessOp):
     """The log density, its gradients in each input but X, and R'QR.
 
-    The inputs are the table, the noise, the mean, X, y, and the process's `extras`.
+    The inputs are the table, the noise, the mean, X, y, and the process's `extras`. While
+    `exploring`, it may be rougher, on a route that corrects it.
     """
 
     # Equal Ops are merged, so `logp` and `dlogp` share one factorisation.
-    __props__ = ("process", "fixed")
+    __props__ = ("process", "fixed", "exploring")
 
-    def __init__(self, process: Process, fixed: bool) -> None:
+    def __init__(self, process: Process, fixed: bool, exploring: bool = False) -> None:
         super().__init__(process)
-        self.fixed = fixed
+        self.fixed, self.exploring = fixed, exploring
 
     def make_node(self, *inputs: Any) -> Apply:
         gradients = [v.type() for v in (*inputs[:3], *inputs[4:])]
         return Apply(self, list(inputs), [pt.dscalar(), *gradients, pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        results = self.process.evaluate(list(map(np.asarray, inputs)), self.fixed)
+        results = self.process.evaluate(list(map(np.asarray, inputs)), self.fixed, self.exploring)
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
 

@@ -86,21 +86,36 @@ class Observed:
         return matching(setting.measurements, self.y, mean, variance, self._widths, settling)[1]
 
     @cached_property
-    def _start(self) -> tuple[np.ndarray, Any, Any]:
-        """At the pilot: the stand-ins, and if they settle, their cavities and multipliers."""
-        problem, first = self.propagation(self.pilot), from_prior(self.pilot, self.plan.X, self.y)
+    def _at_pilot(self) -> Settled | None:
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if (settled := problem.settle(first)).converged:
-                multipliers = Adjoint(problem, settled).evidence().multipliers
-                return settled.leads, (settled.cavities.mean, settled.variance), multipliers
-        return first, None, None
+            start = from_prior(self.pilot, self.plan.X, self.y)
+            if (settled := self.propagation(self.pilot).settle(start)).converged:
+                # The solution is large.
+                return settled._replace(cavities=settled.cavities._replace(solution=None))
+        return None
+
+    @cached_property
+    def _multipliers(self) -> np.ndarray | None:
+        """The pilot's."""
+        if settled := self._at_pilot:
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                problem = self.propagation(self.pilot)
+                settled = settled._replace(cavities=problem.cavities(settled.stand_ins))
+                return Adjoint(problem, settled).evidence().multipliers
+        return None
+
+    def start(self, setting: Setting) -> np.ndarray:
+        """The stand-ins to sweep from."""
+        assert setting.measurements
+        if not (settled := self._at_pilot):
+            return from_prior(self.pilot, self.plan.X, self.y)
+        if any(part.kind.bounds for part in setting.measurements.parts):
+            # The likelihood's own parameters move the stand-ins most, and need no engine to do it.
+            return self.matched(setting, settled.cavities, settling=True)
+        return settled.leads
 
     def _settle(self, problem: Propagation) -> Settled:
-        start, cavities, _ = self._start
-        if cavities and any(part.kind.bounds for part in problem.measurements.parts):
-            # The likelihood's own parameters move the stand-ins most, and need no engine to do it.
-            start = self.matched(problem.setting, cavities, settling=True)
-        return problem.settle(start)
+        return problem.settle(self.start(problem.setting))
 
     def stand_ins(self, setting: Setting) -> tuple[np.ndarray | None, bool]:
         """Their precisions and pulls, or None for Gaussian rows; and whether they settled."""
@@ -115,7 +130,7 @@ class Observed:
         if not setting.measurements:
             return self._solve(table, setting, True).trend.log_density(len(self.y)), True
         settled = self._settle(self.propagation(setting, table))
-        return log_evidence(settled, self._start[2]), settled.converged
+        return log_evidence(settled, self._multipliers), settled.converged
 
     def evidence(self, table: np.ndarray, setting: Setting, fixed: bool) -> Evidence | None:
         """The same with its gradients, or None if they did not settle.
@@ -124,10 +139,22 @@ class Observed:
         """
         if setting.measurements:
             settled = self._settle(problem := self.propagation(setting, table))
-            return Adjoint(problem, settled).evidence(self._start[2]) if settled.converged else None
+            if not settled.converged:
+                return None
+            return Adjoint(problem, settled).evidence(self._multipliers)
         solution, size = self._solve(table, setting, fixed), len(self.y)
         trend, mean = solution.trend, np.zeros(size)
         if not fixed:
             mean = solution.precision_times(trend.combination[:, :1])[:, 0]
         gradients = solution.gradient(trend.square)
         return Evidence(trend.log_density(size), solution.gram, *gradients, mean, {})
+
+    def rough_evidence(self, table: np.ndarray, setting: Setting) -> Evidence | None:
+        """The same with the pilot's cavities, in a tenth of the time. It errs in second order.
+
+        It is None if the pilot's did not settle.
+        """
+        if not (pilot := self._at_pilot):
+            return None
+        problem = self.propagation(setting, table)
+        return Adjoint(problem, problem.at(pilot.cavities.mean, pilot.variance)).at_fixed_cavities()

@@ -157,14 +157,15 @@ class Posterior:
     def predictive(self, query: Query) -> Normals:
         """The field at each target by itself."""
         self.prepare()
-        krige, missed = self.plan.kriging(query.X), np.zeros(())
+        krige, missed, share = self.plan.kriging(query.X), np.zeros(()), np.ones(())
         if exact := self.exact_means:
-            at = self.anchors.central
+            at, share = self.anchors.central, exact.variance_shares(query.X)
             missed = exact.missed(query.X, krige, self.plan.kriging) * query.factor(at)[:, 0]
             missed += self.standardised(query.columns(at)[0], at) @ exact.shift
 
         def one(i: int, design: np.ndarray) -> Normals:
-            return self._trends[i].predict(*krige(*self.at(i)), design)
+            kriged, variance = krige(*self.at(i))
+            return self._trends[i].predict(kriged, variance * share, design)
 
         means, variances = self.mixed(query, one)
         return means + missed, variances

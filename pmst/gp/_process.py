@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -12,14 +13,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pmst import _memory
 from pmst._errors import DataError, ValidityError
 from pmst._parallel import blas_threads
 from pmst._program import Program
 from pmst.cov import PoweredExponential, Unweighted, tensor
 from pmst.data import finite, numbered, points, singular
-from pmst.engines import Draw, Engine, Plan, SingularError, Wanted, lay_out
+from pmst.engines import ITERATIVE, Draw, Lags, Network, Plan, SingularError, Wanted, lay_out
+from pmst.gp._adjoint import Evidence
 from pmst.gp._arguments import check_shape, refuse_values
 from pmst.gp._draws import Point
+from pmst.gp._iterative import exact_evidence
 from pmst.gp._kernel import NumericKernel, kernel_function, kernel_inputs
 from pmst.gp._ladder import Bands
 from pmst.gp._observed import STALLED, Observed, engine_pilot
@@ -80,6 +84,7 @@ class Process:
         self.pilot = self.start
         self._plan: Plan | None = None
         self._observed: Observed | None = None
+        self._network: Network | None = None
         self._check_start()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -182,7 +187,8 @@ class Process:
             # New points, as yet without values, can still be simulated.
             elif len(X) == len(y) == len(self.points()):
                 pilot = engine_pilot(self._pilot_setting(X), X, y)
-            self._plan = lay_out(self.wanted, X, pilot, self.stand_ins)
+            concave = all(kind._log_concave for kind, _ in self.likelihoods)
+            self._plan = lay_out(self.wanted, X, pilot, self.stand_ins, concave)
         return self._plan
 
     def observed(self, X: np.ndarray | None = None, y: np.ndarray | None = None) -> Observed:
@@ -198,24 +204,66 @@ class Process:
         """Whether the pilot matters to the likelihood's accuracy or cost."""
         return self.stand_ins or not self.plan().exact
 
-    def move_pilot(self, point: Point) -> None:
-        """Lay the approximation out for the parameters at this point."""
+    @property
+    def holds_cavities(self) -> bool:
+        """Whether the sampler explores with the pilot's, since the exact likelihood follows."""
+        return self.stand_ins and self.plan().route.reference == ITERATIVE
+
+    def move_pilot(self, point: Point, lay_out: bool = True) -> None:
+        """Start any stand-ins from this point, and `lay_out` the approximation for it."""
         if point is not self.pilot:
             self.pilot, self._observed = point, None
-            self._plan = self._plan if self._plan and self._plan.exact else None
+            self._plan = self._plan if self._plan and (self._plan.exact or not lay_out) else None
 
-    def on(self, engine: Engine) -> "Process":
-        """The same process on another engine."""
+    def on(self, engine: Wanted) -> "Process":
+        """The same process on another engine. If that is `ITERATIVE`, it has only a gradient."""
         other = copy.copy(self)
-        other.wanted = engine
+        if engine == ITERATIVE:
+            other._plan = plan = self.plan()
+            other._network = network = Network(plan.X, plan.pilot)
+            _memory.require(
+                100.0 * np.broadcast(*network.lags).size,
+                "The kernel at every lag of the network",
+                "Use an isotropic family, or a shorter record.",
+            )
+        else:
+            other.wanted = engine
         return other
+
+    @property
+    def has_value(self) -> bool:
+        """Whether the density is known, and not only its gradient."""
+        return not self._network
+
+    @property
+    def milliseconds(self) -> float:
+        """About what one evaluation takes. Solving by iteration takes dozens of passes."""
+        return (self.plan().route.milliseconds or 0.0) * (30 if self._network else 1)
+
+    def lags(self, X: np.ndarray) -> Lags:
+        """Those of the plan for X. With a network's after them, they are one column."""
+        if not self._network:
+            return self.plan(X).lags
+        both = (np.broadcast_arrays(*one.lags) for one in (self.plan(X), self._network))
+        return [np.append(*pair)[:, None] for pair in zip(*both, strict=True)]
 
     def _table(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
         """A covariance table from the graph, shaped as the plan takes it."""
-        lags = self.plan(X).lags
-        return table.reshape(np.broadcast_shapes(*(lag.shape for lag in lags))) if lags else table
+        if not (lags := self.plan(X).lags):
+            return table
+        shape = np.broadcast_shapes(*(lag.shape for lag in lags))
+        return table.ravel()[: math.prod(shape)].reshape(shape)
 
-    def evaluate(self, inputs: list[np.ndarray], fixed: bool) -> list[np.ndarray]:
+    def _evidence(
+        self, rows: Observed, table: np.ndarray, setting: Setting, fixed: bool, exploring: bool
+    ) -> Evidence | None:
+        own = self._table(table, rows.plan.X)
+        if self._network:
+            return exact_evidence(rows, self._network.from_table(table[own.size :]), own, setting)
+        rough = rows.rough_evidence(own, setting) if exploring and self.holds_cavities else None
+        return rough or rows.evidence(own, setting, fixed)
+
+    def evaluate(self, inputs: list[np.ndarray], fixed: bool, exploring: bool) -> list[np.ndarray]:
         """The outputs of `LogDensity`. An iteration that stalls gives NaN for R'QR."""
         table, noise, mean, X, y, *extras = inputs
         for name, values in (("y", y), ("sigma", noise)):
@@ -230,7 +278,7 @@ class Process:
                 setting.measurements.check()
             if not np.isfinite(table.sum() + noise.sum() + mean.sum()):
                 raise np.linalg.LinAlgError
-            if not (found := rows.evidence(self._table(table, X), setting, fixed)):
+            if not (found := self._evidence(rows, table, setting, fixed, exploring)):
                 gram += np.nan
             elif np.isfinite(found.value):
                 ends = np.cumsum([table.size, *map(np.size, setting.terms.inputs.values())])

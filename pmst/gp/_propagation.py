@@ -41,7 +41,7 @@ class Cavities(NamedTuple):
     variance: np.ndarray
     weights: np.ndarray
     precisions: np.ndarray
-    solution: Solution
+    solution: Any
 
 
 class Settled(NamedTuple):
@@ -109,18 +109,26 @@ class Propagation:
 
         return Step(leads, scale, (cavities, variance, tilted))
 
-    def settle(self, start: np.ndarray, held: Any = slice(0)) -> Settled:
+    def settle(self, start: np.ndarray, held: Any = slice(0), loosely: float = 0) -> Settled:
         """Sweep from these stand-ins, but for some rows that are `held`; or raise `LinAlgError`."""
         with np.errstate(all="ignore"):
             stand_ins, last, converged = fixed_point(
                 lambda stand_ins: self._sweep(stand_ins, held),
                 start,
-                max(TOLERANCE, _EACH * np.sqrt(len(self.y))),
+                max(TOLERANCE, loosely, _EACH * np.sqrt(len(self.y))),
                 _MOST_SWEEPS,
                 lambda bold, plain: bold[0] > 0.3 * plain[0],
             )
         cavities, variance, tilted = last.more
         return Settled(stand_ins, cavities, variance, tilted, last.leads, converged)
+
+    def at(self, mean: np.ndarray, variance: np.ndarray) -> Settled:
+        """As if these cavities were settled. It takes one factorisation."""
+        tilted, stand_ins = matching(self.measurements, self.y, mean, variance, self.widths)
+        solution = self.solve(1 / stand_ins[0], stand_ins[1] / stand_ins[0] - self.setting.mean)
+        weights = solution.precision_times(solution.trend.combination[:, :1])[:, 0]
+        cavities = Cavities(mean, variance, weights, np.empty(0), solution)
+        return Settled(stand_ins, cavities, variance, tilted, stand_ins, True)
 
 
 def matching(

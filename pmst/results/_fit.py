@@ -505,9 +505,10 @@ class Fit:
 
     @_on_its_cores
     def check_approximation(self) -> pd.Series:
-        """Return how far a richer engine setting moves each posterior mean, in posterior sds.
+        """Return how far the exact likelihood would move each posterior mean, in posterior sds.
 
-        If the fit was corrected towards a richer engine, this is what the correction has left.
+        Where that is out of reach, a richer engine stands in for it. If the fit was corrected,
+        this is what the correction has left.
 
         Warns
         -----

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pmst._compat import groups_of, inference_data, set_group
+from pmst.engines import ITERATIVE
 from pmst.gp import Posterior, data_groups, function_of, labelled, posterior_points
 from pmst.model import Model
 from pmst.results._screening import screen
@@ -31,13 +32,14 @@ def infer(model: Model, options: Options, client: Any = None) -> Any:
 
 
 def _centre_trend(model: Model, idata: Any) -> None:
-    """Move the trend's draws to its exact mean, on a network.
+    """Move the trend's draws to its exact mean, on a network, unless the correction has.
 
     A stand-in's weight depends on its value, which biases each of Vecchia's conditionals a little.
     Over a long record, the intercept takes up the sum.
     """
     groups = groups_of(idata)
-    if "Exact" in groups.get("sample_stats", xr.Dataset()).attrs.get("corrected_to", ""):
+    reached = groups.get("sample_stats", xr.Dataset()).attrs.get("corrected_to", "")
+    if "Exact" in reached or reached == ITERATIVE:
         return
     draws, names = groups["posterior"], [rv.name for rv in model.pymc.free_RVs]
     field = Posterior.of(model.process, posterior_points(draws, 1, names))

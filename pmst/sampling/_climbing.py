@@ -10,6 +10,8 @@ from pmst.sampling._target import Target
 _LONGEST = 200
 #: A climb ends when its steps gain so few nats.
 FLAT = 0.05
+#: A mode this many nats below the best has no weight to speak of.
+NEGLIGIBLE = 7.0
 
 
 class Mode(NamedTuple):
@@ -19,6 +21,7 @@ class Mode(NamedTuple):
     logp: float
     root: np.ndarray
     curved: bool = False  # whether the Hessian was negative definite
+    trail: tuple[tuple[np.ndarray, float], ...] = ()  # where the climb has been, and how high
 
     @property
     def mass(self) -> float:
@@ -40,11 +43,13 @@ def climb(
     """L-BFGS in ``start + root z``, as far as a summit or a `known` mode; and its evaluations."""
     best, spent = Mode(start, -np.inf, root), 0
     heights: list[float] = []
+    trail = []
 
     def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, spent
         found = target.likelihood(x := start + root @ z)
         (logp, slope), spent = target.posterior(found), spent + found.cost
+        trail.append((x, logp))
         best = Mode(x, logp, root) if logp > best.logp else best
         # The line search can back away from a high wall, but not from an infinite one.
         wall = -best.logp + 1e3 if np.isfinite(best.logp) else 1e300
@@ -60,4 +65,4 @@ def climb(
     optimize.minimize(
         cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=stop, options=options
     )
-    return best, spent
+    return best._replace(trail=tuple(trail)), spent

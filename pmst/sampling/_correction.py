@@ -1,250 +1,263 @@
-"""Correct the log likelihood towards richer engines, and last towards the exact one."""
+"""Correct the log likelihood towards a reference: the exact one, or else a richer engine's."""
 
 import warnings
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 import pymc as pm
 
-from pmst import _memory
 from pmst._errors import DataError, FitWarning, warn
-from pmst._parallel import cores, limited
-from pmst.engines import BYTES_A_PAIR, Engine, Exact, Panel
+from pmst.engines import ITERATIVE, Engine, Exact, Panel, Reference, Wanted
 from pmst.gp import Point
+from pmst.sampling import _trend
 from pmst.sampling._batches import Batches
-from pmst.sampling._climbing import Mode
-from pmst.sampling._difference import Difference
-from pmst.sampling._emulator import Basis, Emulator, TrainingPoint
+from pmst.sampling._climbing import NEGLIGIBLE, Mode
+from pmst.sampling._emulator import Basis, Emulator, Kind, TrainingPoint, weights_of
 from pmst.sampling._features import Features
-from pmst.sampling._target import Evaluation, LogLikelihood, Target
+from pmst.sampling._target import Evaluation, Target
 
-# Pairs of evaluations: in a batch, before the difference counts as hard to learn, and in all.
-_BATCH, _FAIR_TRIAL, _MOST = 12, 24, 60
-# What the richer engines still miss is small and smooth, so this many gradients show it.
-_FEW = 8
-# Errors in nats on fresh draws: at which to stop, to call it hard, to warn, and to give up at once.
-_GOOD, _HARD, _DOUBTFUL, _HOPELESS = 0.2, 0.35, 0.6, 2.0
-# In posterior sds. Within the first, the draws before a correction cover the posterior after it.
-# Beyond the second, it would lead out of the region that it was learnt in.
-_NEAR, _FAR_APART = 2.0, 10.0
-# Draws have left a fit's points if it lowers them by so many nats, or lie so many sds from those.
-_MOST_DOUBT, _BEYOND = 0.2, 2.5
+# Evaluations of the reference: in a batch, and in all.
+_BATCH, _MOST = 6, 90
+# The largest likely error in a parameter's mean or sd, in posterior sds, at which to stop learning;
+# and the fit's own, in nats, which does as well.
+_GOOD, _GOOD_NATS = 0.1, 0.25
+# Multiples of those: to stop if careful, to start again, and to warn.
+_CAREFUL, _FAIR, _DOUBTFUL = 0.7, 1.3, 2.5
+# In posterior sds. A correction cannot lead the chains further, and no richer engine that lies
+# further is the last word.
+_FAR_APART = 10.0
 
 
 class Correction:
-    """The sum of up to two differences. With no richer engines, it is zero.
+    """The log likelihood under the `references`, less the target's, as a function of the features.
 
-    The first leads to the `richer` likelihood. The last leads on from there to engines that are
-    too costly for more than a few evaluations.
+    By default they are those of the processes' routes. Without any, it is zero. At the last draws
+    that it was shown, the fit is in doubt by `error` nats, which may `shift` a mean or an sd by so
+    many sds. If it is `careful`, it goes on learning for longer.
     """
 
-    def __init__(self, target: Target, batches: Batches) -> None:
-        self._target, self._batches = target, batches
+    def __init__(
+        self, target: Target, batches: Batches, references: Sequence[Reference] = ()
+    ) -> None:
+        self._target, self._batches, self.careful = target, batches, False
         self._routes = [process.plan().route for process in target.processes]
-        engines, self.richer = self._stage(0)
-        # Free to bend, a fit to few points is in doubt between them, which narrows the posterior.
-        self._first, self._last = Difference(engines), Difference([], bend=0.3)
-        self._last_is_due = bool(engines) and any(len(r.references or ()) > 1 for r in self._routes)
-        self.fitted: Emulator | None = None
-        self._apart = 0.0
-
-    def _stage(self, position: int) -> tuple[list[Engine], LogLikelihood]:
-        """The engines at this position among each route's references, and their likelihood."""
-        engines = [one.references[position] if one.references else None for one in self._routes]
+        wanted = references or [route.reference or "" for route in self._routes]
+        self.references: list[Reference] = []
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)  # The first plan has warned already.
-                return list(filter(None, engines)), self._target.on(engines)
+                self._reference, self.references = target.on(wanted), list(filter(None, wanted))
         except DataError as error:
-            warn(f"The approximation is not fully corrected, and may be off. {error}", FitWarning)
-            return [], self._target.likelihood
-
-    @property
-    def engines(self) -> list[Engine]:
-        """Those that the posterior is corrected towards."""
-        return (self._last if self._last.pairs else self._first).engines
+            warn(f"The approximation is not corrected, and may be off. {error}", FitWarning)
+        self.fitted: Emulator | None = None
+        self._cautious: Emulator
+        self.error = self.shift = np.inf if self.references else 0.0
+        # At each point: the target's evaluation, and the reference's with the features.
+        self._pairs: list[tuple[Evaluation, TrainingPoint]] = []
+        self._tried, self._failed, self._apart, self._tilt = 0, 0, 0.0, np.zeros(())
 
     @property
     def attrs(self) -> dict[str, str | float]:
         """For `sample_stats`."""
-        if not self.engines:
-            return {}
-        names = {"corrected_to": self.engines}
-        if self._last.pairs and self._target.likelihood is self.richer:
-            names["corrected_from"] = self._first.engines
-        attrs = {key: ", ".join(map(repr, engines)) for key, engines in names.items()}
-        return {**attrs, "correction_error": self.error}
-
-    @property
-    def error(self) -> float:
-        """The sd, in nats, of its predictions at points that it had not learnt from."""
-        return float(np.hypot(self._first.error, self._last.error if self._last.pairs else 0))
-
-    @property
-    def _knows_richer(self) -> bool:
-        first, in_use = self._first, self._target.likelihood is self.richer
-        return in_use or (first.error < _GOOD and not first.outrun) or len(first.pairs) >= _MOST
+        names = ", ".join(map(str, self.references))
+        return {"corrected_to": names, "correction_error": self.error} if self.fitted else {}
 
     @property
     def settled(self) -> bool:
-        """Whether there is no more to learn."""
-        return self._knows_richer and not self._last_is_due
+        """Whether there is no more to learn, or no more can be."""
+        return (
+            self._within(_CAREFUL if self.careful else 1)
+            or self._tried >= _MOST
+            or self._failed >= _BATCH
+        )
 
-    @property
-    def is_hard(self) -> bool:
-        """Whether the engine in use is so far off that it is no help in learning the richer."""
-        error, tried = self._first.error, len(self._first.pairs) >= _FAIR_TRIAL
-        # A hopeless correction leads the chains astray, and so would never get its fair trial.
-        return _HOPELESS < error < np.inf or (tried and (error > _HARD or self._first.outrun))
+    def _within(self, factor: float) -> bool:
+        return min(self.shift / _GOOD, self.error / _GOOD_NATS) < factor
 
-    @property
-    def outrun(self) -> bool:
-        """Whether the last draws that it was shown lie beyond the first difference's points."""
-        return self._first.outrun
+    def _compare(self, plain: list[Evaluation], features: Features) -> list[TrainingPoint]:
+        """Evaluate the reference where the target has been. Return the differences that it gave."""
+        found, before = self._batches.evaluate(self._reference, [a.x for a in plain]), self._pairs
+        pairs = [
+            (a, b) for a, b in zip(plain, found, strict=True) if np.isfinite(a.value + b.value)
+        ]
+        self._pairs = before + [(a, TrainingPoint.of(b, features.function)) for a, b in pairs]
+        self._tried, self._failed = self._tried + len(plain), self._failed + len(plain) - len(pairs)
+        return [_difference(*pair) for pair in self._pairs[len(before) :]]
 
-    def follow(self, x: np.ndarray, features: Features) -> None:
-        """Note whether these draws lie where it has learnt. If not, it is no longer settled.
+    def _compare_at(self, points: np.ndarray, features: Features) -> list[TrainingPoint]:
+        return self._compare(self._batches.evaluate(self._target.likelihood, points), features)
 
-        A correction can draw the chains along a ridge, until its own doubt stops them. The
-        surrogate's check cannot see that, since it takes the correction for true.
+    def tilts(self, mode: Mode, features: Features) -> bool:
+        """If the reference's mode is far away, tilt the target's likelihood towards it.
+
+        The tilt is linear in the features. It makes up half of the difference in the gradients,
+        since the reference may be the more sharply curved.
         """
-        first, last = self._first, self._last
-        if len(x) and self.fitted:
-            rows = features.rows(x[:: 1 + len(x) // 200])
-            first.outrun = first.doubt(rows) > _MOST_DOUBT or first.distance(x) > _BEYOND
-            # It is nearly linear, so distance does little harm. It is too costly to learn again.
-            last.outrun = last.doubt(rows) > _MOST_DOUBT
-
-    def is_too_far(self, mode: Mode) -> bool:
-        """Whether the richer engines' mode lies too far from this one to correct for."""
-        if not self.engines or not mode.curved:
+        if not mode.curved or not (found := self._compare_at(mode.x[None], features)):
             return False
-        (found,) = self._batches.evaluate(self.richer, [mode.x])
-        slope = self._target.posterior(found)[1]
-        self._apart = float(np.linalg.norm(slope @ mode.root)) if np.isfinite(found.value) else 0.0
-        return self._apart > _FAR_APART
+        pull, slopes = found[0].truth.slope @ mode.root, found[0].jacobian @ mode.root
+        self._apart = max(self._apart, distance := float(np.linalg.norm(pull)))
+        if distance > _FAR_APART:
+            self._tilt = self._tilt + np.linalg.lstsq(slopes.T, pull / 2)[0]
+            self._target.tilt(features.graph @ self._tilt)
+            self._pairs = []
+        return distance > _FAR_APART
 
-    def skip_first(self) -> list[TrainingPoint]:
-        """Put `richer` in the target, in place of the first difference. Return what it gave."""
-        first, self._target.likelihood = self._first, self.richer
-        training = [point for _, point in first.pairs]
-        first.pairs, first.fitted, first.error, self.fitted = [], None, 0.0, self._last.fitted
-        first.outrun = False
-        return training
+    def weigh(self, modes: list[Mode], features: Features) -> list[Mode]:
+        """The modes by their mass under the reference, from its gradient on the way to each."""
+        best, *others = modes
+        for k, other in enumerate(others):
+            # A gradient's noise adds up along the way, so a mode that matters gets a second look.
+            for count in (_BATCH, _BATCH * int(np.clip(best.distance(other.x) / 3, 1, 6))):
+                way, (nodes, weights) = other.x - best.x, np.polynomial.legendre.leggauss(count)
+                found = self._compare_at(best.x + np.outer(nodes + 1, way / 2), features)
+                if len(found) == count:
+                    rise = weights @ [one.truth.slope @ way / 2 for one in found]
+                    others[k] = other._replace(logp=other.logp + rise)
+                if abs(others[k].mass - best.mass) > 2 * NEGLIGIBLE:
+                    break
+        # The way between modes says little of the posterior, which must still get its turn.
+        self._tried, self._failed = min(self._tried, _MOST // 2), 0
+        return sorted([best, *others], key=lambda mode: -mode.mass)
 
-    def learn(self, found: list[Evaluation], features: Features, root: np.ndarray) -> None:
-        """Evaluate richer engines at some of these draws, at which the target's have been."""
-        # Neighbouring draws are alike, so each batch takes from all over.
-        left = [one for start in range(7) for one in found[start::7] if np.isfinite(one.value)]
-        if not left:
-            return
-        left = [left[i] for i in in_opposite_pairs(np.array([one.x for one in left]), root)]
-        first, basis = self._first, features.basis(np.array([one.x for one in left]))
-        while left and not self._knows_richer:
-            # Two half batches are often enough.
-            count = _BATCH if len(first.pairs) >= _BATCH else _BATCH // 2
-            plain, left = left[:count], left[count:]
-            found = self._batches.evaluate(self.richer, [one.x for one in plain])
-            first.add(plain, found, features.function)
-            first.fit(basis, root)
-            # Draws that a large correction leaves behind can neither teach nor test it.
-            if first.pull > _NEAR or self.is_hard or len(left) < _BATCH // 2:
-                break
-        if self._knows_richer and self._last_is_due:
-            self._last_is_due = False
-            self._finish([b.truth for _, b in first.pairs[::-1]] or left, features, basis, root)
+    def teach(
+        self, x: np.ndarray, features: Features, rng: np.random.Generator, heat: float = 1.0
+    ) -> list[Evaluation]:
+        """Unless it is settled at these draws, compare at a batch of them. Return the target's.
 
-    def _finish(
-        self, rich: list[Evaluation], features: Features, basis: Basis, root: np.ndarray
-    ) -> None:
-        """Learn the last difference, at the first of these evaluations of the richer engines."""
-        target, last = self._target, self._last
-        last.engines, richest = self._stage(-1)
-        if not last.engines:
-            return
-        rows = max(len(process.points()) for process in target.processes)
-        with limited(min(cores(), _memory.room_for(BYTES_A_PAIR * rows**2))):
-            found = self._batches.map(richest, [one.x for one in rich[:_FEW]])
-        self._batches.spend(len(found))
-        last.add(rich[:_FEW], found, features.function)
-        last.cross_validate(basis, root)
+        The draws may be spread more widely than the posterior, at a temperature `heat`.
+        """
+        if not self.references:
+            return []
+        x = np.unique(_some(x), axis=0)
+        doubts = self.follow(x, features, heat)
+        known = {a.x.tobytes() for a, _ in self._pairs}
+        fresh = np.flatnonzero([one.tobytes() not in known for one in x])
+        if self.settled or not len(fresh):
+            return []
+        self._batches.phase("Correcting the engine")
+        shares = doubts[fresh] / doubts[fresh].sum()
+        chosen = rng.choice(fresh, min(_BATCH, len(fresh)), replace=False, p=shares)
+        self._compare(plain := self._batches.evaluate(self._target.likelihood, x[chosen]), features)
+        return plain
+
+    def learn(
+        self, x: np.ndarray, features: Features, root: np.ndarray, rng: np.random.Generator
+    ) -> bool:
+        """Unless it is fair at these draws, teach it there. Return whether it had to learn."""
+        before = len(self._pairs)
+        self.follow(x, features)
+        if self._within(_CAREFUL if self.careful else _FAIR):
+            return False
+        while self.teach(x, features, rng):
+            self.fit(features.basis(x), root)
+        return len(self._pairs) > before
 
     def fit(self, basis: Basis, root: np.ndarray) -> Emulator | None:
-        """Fit what has been learnt."""
-        parts = [part for one in (self._first, self._last) if (part := one.fit(basis, root))]
-        self.fitted = reduce(Emulator.plus, parts) if parts else None
+        """Fit what has been learnt, once that is enough to tell its noise."""
+        if len(self._pairs) <= _BATCH / 2:
+            return None
+        logp = np.array([b.prior + a.value + self.at(b.values) for a, b in self._pairs])
+        training = [_difference(*pair) for pair in self._pairs]
+        if self.fitted:
+            # An engine errs in a few directions only, and the others should count for more.
+            slopes = [self.fitted.best.at(one.values)[1][1:] @ one.jacobian for one in training]
+            misses = np.subtract([one.truth.slope for one in training], slopes) @ root
+            sizes, axes = np.linalg.eigh(misses.T @ misses)
+            root = root @ axes / np.sqrt(sizes / (sizes.mean() + 1e-100) + 0.1)
+        kind: Kind = "gradients" if ITERATIVE in self.references else "difference"
+        self._cautious = basis.fit(training, weights_of(logp, len(root)), root, kind)
+        # Lowered by its whole doubt, it would keep the chains from where it has most to learn.
+        self.fitted = self._cautious.bolder(2)
         return self.fitted
 
+    def follow(self, x: np.ndarray, features: Features, heat: float = 1.0) -> np.ndarray:
+        """Set `shift` for these draws, which may have left its points behind; return each's doubt.
+
+        The surrogate's check cannot see that, since it takes the correction for true.
+        """
+        if not (len(x) and self.fitted):
+            return np.ones(len(x))
+        x = _some(x)
+        errors = self._cautious.doubts(features.rows(x))
+        errors, z = errors - errors.mean(axis=0), (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-100)
+        shifts = np.hstack([z / np.sqrt(heat), z**2 / (2 * heat)]).T @ errors / len(x)
+        doubts = np.square(errors).sum(axis=1) + 1e-12
+        self.error = float(np.sqrt(doubts.mean() / heat))
+        self.shift = float(np.linalg.norm(shifts, axis=1).max())
+        return doubts
+
     def at(self, values: np.ndarray) -> float:
-        """The correction, given the log prior and the features."""
+        """What it adds to the target, given the log prior and the features."""
         return self.fitted.at(values)[0] - values[0] if self.fitted else 0.0
+
+    def whole(self, values: np.ndarray) -> float:
+        """The same with the tilt: what it adds to the engines' log likelihood."""
+        return self.at(values) + np.sum(self._tilt * values[1:])
 
     def of_trend(self, features: np.ndarray) -> np.ndarray:
         """The correction to the trend's moments, at these rows of features."""
-        return np.sum(
-            [one.of_trend(features) for one in (self._first, self._last) if one.fitted], 0
-        )
-
-    def _fault(self) -> str | None:
-        if self.engines and self.error > _DOUBTFUL:
-            return f"errs by {self.error:.1f} nats"
-        if self._last.pull > _FAR_APART / 2:
-            return f"moves the posterior by about {self._last.pull:.0f} sds, too far to follow"
-        outrun = self._first.outrun or self._last.outrun
-        return "was learnt too far from where the draws lie" if outrun else None
+        assert self.fitted
+        place = self.fitted.basis.components
+        places = place(np.array([b.features for _, b in self._pairs]))
+        known = [_trend.moments(b.truth.gram) - _trend.moments(a.gram) for a, b in self._pairs]
+        return _trend.interpolate(places, np.array(known), place(features))
 
     def warn_of_doubt(self) -> None:
         """Warn if the correction could not be learnt, or is too large to be the last word."""
+        richer = [one for one in self.references if isinstance(one, Engine) and one != Exact()]
         if caveat := next((route.caveat for route in self._routes if route.caveat), ""):
             warn(caveat, FitWarning)
-        elif self._apart > _FAR_APART and set(self.engines) != {Exact()}:
-            engine = self.engines[0]
+        elif self._failed >= _BATCH:
+            warn(
+                f"The correction towards {self.references[0]} failed at {self._failed} points, so "
+                "the posterior may be off. As a rule the covariance is all but singular there, as "
+                "for a smooth field without noise. Add noise or a nugget.",
+                FitWarning,
+            )
+        elif richer and self._apart > _FAR_APART:
             cure = " For fixed stations, put the times on a regular clock and use engine='panel'."
             warn(
-                f"The correction towards {engine!r} moves the posterior by about "
+                f"The correction towards {richer[0]} moves the posterior by about "
                 f"{self._apart:.0f} sds, so that engine may be far off too, and the parameters' "
                 "intervals too narrow. Run check_approximation, and judge the maps by "
-                f"cross_validate.{'' if isinstance(engine, Panel) else cure}",
+                f"cross_validate.{'' if isinstance(richer[0], Panel) else cure}",
                 FitWarning,
             )
-        elif fault := self._fault():
+        elif not self._within(_DOUBTFUL):
+            engines = [one for one in self.references if isinstance(one, Engine)]
+            cure = f", or fit again with engine=pmst.engines.{engines[0]}" if engines else ""
             warn(
-                f"The correction towards {self.engines[0]!r} {fault}, so the posterior may be off. "
-                "Run check_approximation, or fit again with "
-                f"engine=pmst.engines.{self.engines[0]!r}.",
+                f"The correction towards {self.references[0]} may err by {self.shift:.1f} sds, so "
+                f"the posterior may be off. Run check_approximation{cure}.",
                 FitWarning,
             )
+
+
+def _some(x: np.ndarray) -> np.ndarray:
+    return x[:: max(1, -(-len(x) // 400))]
+
+
+def _difference(plain: Evaluation, rich: TrainingPoint) -> TrainingPoint:
+    value, slope = rich.truth.value - plain.value, rich.truth.slope - plain.slope
+    return rich._replace(truth=plain._replace(value=value, slope=slope))
 
 
 def likelihood_change(
-    model: pm.Model, points: Sequence[Point], before: Engine, after: Engine
+    model: pm.Model, points: Sequence[Point], before: Wanted, after: Reference
 ) -> np.ndarray:
-    """What one engine adds to another's log likelihood, at each of a posterior's draws."""
-    target = Target(model)
+    """What a reference adds to an engine's log likelihood, at each of a posterior's draws."""
+    if len(points) <= _BATCH / 2:
+        raise DataError(f"{len(points)} draws are too few to check. Take more.")
+    target, batches = Target(model), Batches(lambda *_, **__: None)
     x = target.unconstrained(points)
     sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(x.T)))
     root = axes * np.sqrt(sizes.clip(1e-12))
-    features, some = Features(target, x.mean(axis=0), root), x[:: 1 + len(x) // 200]
-    some = some[in_opposite_pairs(some, root)[: max(_FAIR_TRIAL, 2 * len(root))]]
-    difference, batches = Difference([after]), Batches(lambda _: None)
-    own = target.processes[0].plan().engine
-    plain, rich = (target.on([None if engine == own else engine]) for engine in (before, after))
-    difference.add(batches.evaluate(plain, some), batches.evaluate(rich, some), features.function)
-    fitted = difference.fit(features.basis(x), root)
-    assert fitted
+    features = Features(target, x.mean(axis=0), root)
+    correction = Correction(target, batches, [after])
+    correction.careful = True
+    target.likelihood = target.on([before])
+    correction.learn(x, features, root, np.random.default_rng(0))
+    if not (fitted := correction.fitted):
+        raise DataError(f"The model could not be solved under {after}. Add noise or a nugget.")
     return np.array([fitted.best.at(row)[0] - row[0] for row in features.rows(x)])
-
-
-def in_opposite_pairs(x: np.ndarray, root: np.ndarray) -> list[int]:
-    """An order for the rows of x in which each is followed by one from the far side of their mean.
-
-    By chance alone a few may all lie on one side, and a fit to them looks better than it is.
-    """
-    z = np.linalg.lstsq(root, (x - x.mean(axis=0)).T)[0].T
-    directions = z / (np.linalg.norm(z, axis=1, keepdims=True) + 1e-300)
-    order, rest = list[int](), list(range(len(x)))
-    while rest:
-        opposite = np.argmin(directions[rest] @ z[order[-1]]) if len(order) % 2 else 0
-        order.append(rest.pop(opposite))
-    return order

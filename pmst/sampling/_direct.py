@@ -19,7 +19,9 @@ class Direct(Method):
 
     def __init__(self, job: Job, chains: Chains) -> None:
         super().__init__(job, chains)
-        self._density: Density = job.target
+        # A surrogate that has failed may have left a correction.
+        change = job.correction.fitted
+        self._density: Density = self._corrected(change) if change else job.target
 
     def heard(self, steps: int) -> None:
         self.job.batches.spend(steps)
@@ -45,20 +47,11 @@ class Direct(Method):
                 raise KeyboardInterrupt
             if pilot["diverging"].any():
                 chains.slow_down()
-            job.correction.follow(x := flat(pilot["x"]), job.features)
-            if job.correction.settled:
+            if not job.correction.learn(flat(pilot["x"]), job.features, chains.root, job.rng):
                 break
-            if len(x):
-                self._correct(x)
+            if change := job.correction.fitted:
+                self._density = self._corrected(change)
         return self.complete(self.lot(self.wanted))
-
-    def _correct(self, x: np.ndarray) -> None:
-        job = self.job
-        job.batches.phase("Correcting the engine")
-        found = job.batches.evaluate(job.target.likelihood, x[:: 1 + len(x) // 41])
-        job.correction.learn(found, job.features, self.chains.root)
-        if change := job.correction.fit(job.features.basis(x), self.chains.root):
-            self._density = self._corrected(change)
 
     def _corrected(self, change: Emulator) -> Density:
         likelihood, features = self.job.target.likelihood, self.job.features.function

@@ -1,6 +1,7 @@
 """Emulate a log likelihood, or the difference of two, from its values and gradients."""
 
-from typing import NamedTuple
+from functools import cache
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,9 +16,14 @@ _EXTRA, _MOST = 18, 56
 _OWN = 3.0
 # Factors by which the slopes' prior may be widened, and the gain in evidence that a step needs.
 _WIDTHS, _CLEARLY = (1.0, 10.0, 100.0, 1000.0), 10.0
+# For a difference: the other coefficients' prior sd, beside 1 for the errors in its gradients.
+_BENDS = 3.0, 1.0, 0.3, 0.1, 0.03
 # Draws of a fit's error, the least that its residuals are taken to be, and the share of its
 # variance that is taken off.
 _DOUBTS, _LEAST_NOISE, _CAUTION = 6, 0.02, 2.0
+
+#: What is fitted: a whole log likelihood, a difference of two, or only that difference's gradients.
+Kind = Literal["whole", "difference", "gradients"]
 
 
 class TrainingPoint(NamedTuple):
@@ -67,15 +73,11 @@ class Basis:
         return (features - self.centre) @ self.project
 
     def fit(
-        self,
-        training: list[TrainingPoint],
-        weights: np.ndarray,
-        root: np.ndarray,
-        bend: float = 1.0,
+        self, training: list[TrainingPoint], weights: np.ndarray, root: np.ndarray, kind: Kind
     ) -> "Emulator":
         """Match the values, and the slopes along the columns of `root`.
 
-        `bend` scales the prior of all but the linear terms, and how far doubt lowers the fit.
+        Of a difference, it is not known how far it bends, nor how noisy its gradients are.
         """
         u = np.array([one.features for one in training]) - self.centre
         du = (np.array([one.jacobian for one in training]) @ root).transpose(0, 2, 1)
@@ -90,13 +92,18 @@ class Basis:
         rows = np.concatenate([np.hstack(values)[:, None], np.concatenate(slopes, 2)], 1)
         level = training[weights.argmax()].truth.value
         known = np.array([[one.truth.value - level, *one.truth.slope @ root] for one in training])
-        rows = (rows * weights[:, None, None]).reshape(known.size, -1)
-        known = (known * weights[:, None]).ravel()
-        factor, best = _ridge(rows, known, slice(1 + len(i), 1 + len(i) + u.shape[1]), bend)
-        spare = max(np.square(weights).sum() * len(root) - len(best) / 2, len(known) / 8)
-        noise = max(np.linalg.norm(known - rows @ best) / np.sqrt(spare), _LEAST_NOISE)
+        used = np.ones(known.shape, bool)
+        if kind == "gradients":
+            # Without values, the function is held at zero in the basis's centre.
+            rows[0, 0, 1:], known[0, 0], used[1:, 0], level = 0, 0, False, 0
+        rows, known = (rows * weights[:, None, None])[used], (known * weights[:, None])[used]
+        steep = slice(1 + len(i), 1 + len(i) + u.shape[1])
+        factor, best, noise = _ridge(rows, known, steep, (1.0,) if kind == "whole" else _BENDS)
+        if kind == "whole":
+            spare = max(np.square(weights).sum() * len(root) - len(best) / 2, len(known) / 8)
+            noise = max(np.linalg.norm(known - rows @ best) / np.sqrt(spare), _LEAST_NOISE)
         shocks = np.random.default_rng(0).standard_normal((len(best), _DOUBTS))
-        doubts = bend * noise / np.sqrt(_DOUBTS) * linalg.solve_triangular(factor, shocks)
+        doubts = noise / np.sqrt(_DOUBTS) * linalg.solve_triangular(factor, shocks)
         found = np.column_stack([best, doubts]).T
         found[0, 0] += level
         constant, upper, own = np.split(found, [1, 1 + len(i)], axis=1)
@@ -106,28 +113,37 @@ class Basis:
         return Emulator(self, *map(np.ascontiguousarray, parts))
 
 
+def weights_of(logp: np.ndarray, size: int) -> np.ndarray:
+    """Usual draws lie about half a nat a parameter below the top. Far lower ones count for less."""
+    return 1 / (1 + (np.maximum(logp.max() - logp - size, 0) / 4) ** 1.5)
+
+
 def _ridge(
-    rows: np.ndarray, known: np.ndarray, steep: slice, bend: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The factor of the coefficients' precision, and their mean. The first has a flat prior.
+    rows: np.ndarray, known: np.ndarray, steep: slice, bends: tuple[float, ...]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The factor of the coefficients' precision, their mean, and the scale of all sds.
 
     Where a large data set departs from the model, each band pulls hard, and the pulls all but
-    cancel. So the prior of the `steep` coefficients is as wide as the evidence asks for. That of
-    the others has the sd `bend`.
+    cancel. So the prior of the `steep` coefficients is as wide as the evidence asks for. The first
+    coefficient's is flat, and that of the others has one of the `bends` as its sd.
     """
-    square, penalty = rows.T @ rows, np.full(rows.shape[1], bend**-2)
+    square = rows.T @ rows
     square.flat[:: len(square) + 1] *= 1 + 1e-11
-    penalty[0] = 0
-    found = []
-    for step, width in enumerate(_WIDTHS):
-        penalty[steep] = width**-2
+
+    @cache
+    def attempt(width: float, bend: float) -> tuple[float, np.ndarray, np.ndarray, float]:
+        penalty = np.full(len(square), bend**-2)
+        penalty[0], penalty[steep] = 0, width**-2
         factor = linalg.cholesky(square + np.diag(penalty))
         best = linalg.cho_solve((factor, False), known @ rows)
         misfit = np.square(known - rows @ best).sum() + penalty @ best**2 + _LEAST_NOISE**2
         volume = np.log(factor.diagonal()).sum() - np.log(penalty[1:]).sum() / 2
-        evidence = -len(known) / 2 * np.log(misfit) - volume - _CLEARLY * step
-        found.append((evidence, factor, best))
-    return max(found, key=lambda one: one[0])[1:]
+        # Where the evidence cannot tell, a fit that may bend is the one that knows its doubt.
+        evidence = -len(known) / 2 * np.log(misfit) - volume - _CLEARLY * np.log10(width)
+        return evidence + np.log(bend), factor, best, np.sqrt(misfit / len(known))
+
+    width = max(_WIDTHS, key=lambda width: attempt(width, 1.0)[0])
+    return max((attempt(width, bend) for bend in bends), key=lambda one: one[0])[1:]
 
 
 class Emulator(NamedTuple):
@@ -145,6 +161,18 @@ class Emulator(NamedTuple):
     def best(self) -> "Emulator":
         """The best fit, which is not lowered."""
         return Emulator(self.basis, *(part[:1] for part in self[1:]))
+
+    def doubts(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of values × draws of the fit's error, whose squares add up to its variance."""
+        each = (
+            Emulator(self.basis, *(part[k, None] for part in self[1:]))
+            for k in range(1, len(self.own))
+        )
+        return np.array([[one.at(row)[0] - row[0] for row in rows] for one in each]).T
+
+    def bolder(self, factor: float) -> "Emulator":
+        """The same, with its error's sd divided by a factor."""
+        return Emulator(self.basis, *(np.r_[part[:1], part[1:] / factor] for part in self[1:]))
 
     def plus(self, other: "Emulator | None") -> "Emulator":
         """The sum of two functions in one basis."""

@@ -30,8 +30,10 @@ class Features:
         floors = [_floors(np.array(values)) for values in around]
         logs = [pt.arcsinh(v / floor) for v, floor in zip(variances, floors, strict=True)]
         self.bands = sum(map(len, floors))
-        parts = [target.cheap[None], *logs, _parameters(target, mode)]
-        self.function = differentiable(x, pt.concatenate(parts))
+        parts = [*logs, _parameters(target, mode)]
+        self.function = differentiable(x, pt.concatenate([target.cheap[None], *parts]))
+        #: The features alone, symbolic.
+        self.graph = pt.concatenate(parts)
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         """The function's values at each point."""

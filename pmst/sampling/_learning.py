@@ -10,17 +10,20 @@ from pmst.sampling._target import Evaluation
 
 # The surrogate learns from draws that are a little too widely spread, so that it knows the tails.
 _WARM = 1.5
-# So are proposals, since a chain sticks wherever their tails are too light.
+# An engine's error may hide a whole ridge, so its correction learns from wider draws still.
+_HOT = 2.5
+# Proposals are spread too, since a chain sticks wherever their tails are too light.
 _PROPOSING = 1.15
 # Evaluations in a round of learning: as a rule, and where they cost less than the round's NUTS.
 _BATCH, _CHEAP_BATCH = 40, 80
-_CHECKED, _ROUNDS, _CHECKS, _MOST_MODES = 60, 8, 3, 3
+_CHECKED, _ROUNDS, _CHECKS, MOST_MODES = 60, 8, 3, 3
 # Errors in nats: to keep the final draws, to try for them, and to send the chains back to the mode.
 _GOOD, _PROMISING, _LOST = 0.25, 0.6, 2.0
 # Below this efficiency, the truth would reject too many draws.
 _USABLE = 0.3
-# The surrogate is cheap, so it takes small steps, and keeps one draw in a few.
-_ACCEPT, _THINNING = 0.95, 2
+# The surrogate is cheap, so it takes small steps, and keeps one draw in a few. Chains seldom travel
+# the length of a ridge, so there it keeps fewer.
+_ACCEPT, _THINNING, _ON_A_RIDGE = 0.95, 2, 6
 
 
 class Learning(Method):
@@ -44,7 +47,7 @@ class Learning(Method):
         shocks = job.rng.standard_normal((max(24, 2 * size), size))
         self._learn(self._truth(np.vstack([mode.x, mode.x + 0.7 * shocks @ mode.root.T])))
         # The chains never enter a region that the surrogate has not seen.
-        for other in job.modes[1:_MOST_MODES]:
+        for other in job.modes[1:MOST_MODES]:
             shares = np.minimum(np.linspace(0.1, 2, len(shocks)), 1)[:, None]
             way = mode.x + shares * (other.x - mode.x)
             self._learn(self._truth(way + 0.7 * shocks @ other.root.T))
@@ -55,12 +58,7 @@ class Learning(Method):
             self._round()
             ready = self.score.error < (_PROMISING if turn else _GOOD) and job.correction.settled
             if ready or (turn == _ROUNDS - 1 and self.score.error < _LOST):
-                self._refit()
-                lot = self.lot(max(self.wanted, -(-_CHECKED // len(self.chains))))
-                job.correction.follow(flat(lot["x"]), job.features)
-                if job.correction.outrun and turn < _ROUNDS - 1:
-                    continue
-                if result := self._attempt(lot):
+                if result := self._attempt():
                     return result
                 if (checks := checks + 1) == _CHECKS:
                     break
@@ -82,13 +80,16 @@ class Learning(Method):
         job, chains = self.job, self.chains
         if self.score.error > _LOST:
             chains.places, chains.root = np.tile(job.mode.x, (len(chains), 1)), job.mode.root
+        if job.ridge:
+            # Chains that start together could agree without ever having seen the other end.
+            chains.places = np.resize(job.ridge, chains.places.shape)
         # Where the formula alone has been tried, and was not enough.
         self._closely |= _GOOD < self.score.error < np.inf
         self._surrogate = Surrogate(
             job.features, self._training, job.correction, chains.root, self._closely
         )
 
-    def _test(self, lot: Draws, count: int) -> list[Evaluation]:
+    def _test(self, lot: Draws, count: int) -> None:
         """Score the surrogate at some of its draws, and then learn from them."""
         if self.chains.interrupted:
             raise KeyboardInterrupt
@@ -96,29 +97,31 @@ class Learning(Method):
         found = self._truth(x[np.unique(np.arange(count) * len(x) // count)] if len(x) else x)
         self.score = Score.of(self._surrogate.errors(found))
         self._learn(found)
-        return found
 
     def _round(self) -> None:
         job, batch = self.job, self._batch
         job.batches.phase("Learning the likelihood")
         self._refit()
         length = -(-max(160, 2 * batch) // len(self.chains))
-        found = self._test(self.nuts(self._surrogate.density(_WARM), length, 50), batch)
-        # Once there is a correction, it may be what has led the chains astray, and so needs a test.
-        sound = self.score.error < _LOST or job.correction.fitted is not None
-        if sound and not job.correction.settled:
-            job.batches.phase("Correcting the engine")
-            job.correction.learn(found, job.features, self.chains.root)
-        if job.correction.is_hard:
-            self._training = job.correction.skip_first()
-            # So few would not hold a surrogate of many parameters in place.
-            known = {one.truth.x.tobytes() for one in self._training}
-            fresh = [one.x for one in found if one.x.tobytes() not in known]
-            self._learn(self._truth(np.array(fresh[: max(0, 2 * len(job.mode.x) - len(known))])))
-            self._batch, self.score = batch // 2, Score(_LOST, 0.0)
+        self._test(self.nuts(self._surrogate.density(_WARM), length, 50), batch)
+        while self.score.error < _LOST and not job.correction.settled:
+            self._refit()
+            x = flat(self.nuts(self._surrogate.density(_HOT), 2 * length, 25)["x"])
+            if self.chains.interrupted:
+                raise KeyboardInterrupt
+            if not (found := job.correction.teach(x, job.features, job.rng, _HOT)):
+                break
+            self._learn(found)
 
-    def _attempt(self, lot: Draws) -> Result | None:
+    def _attempt(self) -> Result | None:
         """The posterior, if its draws pass the check."""
+        job, taught = self.job, True
+        while taught:
+            self._refit()
+            lot = self.lot(max(self.wanted, -(-_CHECKED // len(self.chains))))
+            x, root = flat(lot["x"]), self.chains.root
+            if taught := not self.chains.interrupted:
+                taught = job.correction.learn(x, job.features, root, job.rng)
         if not self._passes(lot):
             return None
         result = self.complete({name: array[:, : self.wanted] for name, array in lot.items()})
@@ -135,7 +138,8 @@ class Learning(Method):
         self.job.batches.phase("Sampling the surrogate")
         self.chains.accept = max(self.chains.accept, _ACCEPT)
         heat = _PROPOSING if self.name == "corrected" else 1.0
-        lot = _thinned(self.carefully(self._surrogate.density(heat), draws * _THINNING))
+        step = _ON_A_RIDGE if self.job.ridge else _THINNING
+        lot = _thinned(self.carefully(self._surrogate.density(heat), draws * step), step)
         return self._vetoed(lot) if self.name == "corrected" and lot["lp"].size else lot
 
     def _vetoed(self, lot: Draws) -> Draws:
@@ -163,11 +167,11 @@ class Learning(Method):
         return self._surrogate.trend(self.job.features.rows(x)[:, 1:])
 
 
-def _thinned(lot: Draws) -> Draws:
+def _thinned(lot: Draws, step: int) -> Draws:
     """One draw in a few, with the divergences and the steps of those that are dropped."""
-    chains, draws = len(lot["lp"]), lot["lp"].shape[1] // _THINNING
-    kept = {name: array[:, _THINNING - 1 :: _THINNING] for name, array in lot.items()}
+    chains, draws = len(lot["lp"]), lot["lp"].shape[1] // step
+    kept = {name: array[:, step - 1 :: step] for name, array in lot.items()}
     for name in ("diverging", "reached_max_treedepth", "n_steps"):
-        blocks = lot[name][:, : draws * _THINNING].reshape(chains, draws, _THINNING)
+        blocks = lot[name][:, : draws * step].reshape(chains, draws, step)
         kept[name] = blocks.sum(axis=2, dtype=blocks.dtype)
     return kept

@@ -1,7 +1,7 @@
 """What the ways of drawing share: they give lots of draws, until the chains agree."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -37,6 +37,8 @@ class Job:
     draws: int | None
     tune: int
     rng: np.random.Generator
+    #: The ends of a long ridge, if there is one.
+    ridge: Sequence[np.ndarray] = ()
 
     @property
     def mode(self) -> Mode:
@@ -130,7 +132,7 @@ class Method(ABC):
         moments = self.moments(x) if job.trend else None
         if job.correction.fitted:
             rows = job.features.rows(x)
-            lot["correction"] = np.reshape([job.correction.at(row) for row in rows], shape)
+            lot["correction"] = np.reshape([job.correction.whole(row) for row in rows], shape)
             moments = None if moments is None else moments + job.correction.of_trend(rows[:, 1:])
         if moments is not None:
             z = _trend.coefficients(moments, job.rng)

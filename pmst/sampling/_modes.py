@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from pmst.sampling._batches import Batches
-from pmst.sampling._climbing import Mode, climb
+from pmst.sampling._climbing import NEGLIGIBLE, Mode, climb
 from pmst.sampling._target import Target
 from pmst.sampling._whittle import WhittleClimber
 
@@ -13,8 +13,8 @@ _TRIED, _CLIMBED = (24, 48), (5, 6)
 _FURTHER_ROUNDS, _SCANNED = 2, 48
 # Starts lie this many prior sds from the centre, or so.
 _SPREAD = 1.2
-# A mode this many nats below the best has no weight to speak of.
-_NEGLIGIBLE = 7.0
+# A likelihood that holds the pilot's cavities moves with the pilot, at most so many times.
+_PILOTS = 8
 
 
 class ModeSearch:
@@ -26,6 +26,7 @@ class ModeSearch:
     def __init__(self, target: Target, batches: Batches, rng: np.random.Generator) -> None:
         self._target, self._batches, self._rng = target, batches, rng
         self.modes: list[Mode] = []
+        self._passed: list[tuple[np.ndarray, float]] = []
         self.widths = target.widths()
         self._whittle = WhittleClimber.of(target, self.widths)
 
@@ -38,9 +39,16 @@ class ModeSearch:
         starts = [target.start, *self._best(self._spread(_TRIED[0]), _CLIMBED[0])]
         # The engines are laid out for the first summit, and later climbs stop when they reach it.
         first, second = sorted(self._climbs(starts[:2]), key=lambda mode: -mode.logp)
-        if target.move_pilot(first.x) and self._whittle:
+        held = any(process.holds_cavities for process in target.processes)
+        for _ in range(_PILOTS * held):
+            target.move_pilot(first.x, lay_out=False)
+            before, (first,) = self._heights([first.x])[0], self._climbs([first.x])
+            if first.logp < before + 3 * NEGLIGIBLE:
+                break
+        if target.move_pilot(first.x) and (self._whittle or held):
             (first,) = self._climbs([first.x])
         self.modes = [piloted := self._settle(first)]
+        self._passed = []
         self._admit([second._replace(logp=self._heights([second.x])[0]), *self._climbs(starts[2:])])
         for _ in range(_FURTHER_ROUNDS if len(self.modes) > 1 else 0):
             best = self.modes[0]
@@ -60,8 +68,21 @@ class ModeSearch:
         self._admit(others)
         return self._weighty()
 
+    def ridges(self) -> list[np.ndarray]:
+        """The place on the climbs' way that is highest for its distance, if it stands out.
+
+        A small error in the likelihood may hide a mode there.
+        """
+        found = []
+        for x, logp in self._passed:
+            drop, distance = self.modes[0].logp - logp, min(mode.distance(x) for mode in self.modes)
+            # Even an exponential tail falls by a nat with each sd.
+            if 0 < drop < min(2 * NEGLIGIBLE, distance - NEGLIGIBLE / 2):
+                found.append((distance - 2 * drop, x))
+        return [max(found, key=lambda one: one[0])[1]] if found else []
+
     def _weighty(self) -> list[Mode]:
-        return [mode for mode in self.modes if mode.mass > self.modes[0].mass - _NEGLIGIBLE]
+        return [mode for mode in self.modes if mode.mass > self.modes[0].mass - NEGLIGIBLE]
 
     def _posterior(self, points: list[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         found = self._batches.evaluate(self._target.likelihood, points)
@@ -109,6 +130,7 @@ class ModeSearch:
 
         ends = self._batches.map(one, starts)
         self._batches.spend(sum(spent for _, spent in ends))
+        self._passed += [point for end, _ in ends for point in end.trail]
         return [end for end, _ in ends]
 
     def _curvature(self, mode: Mode) -> tuple[Mode, float]:

@@ -15,19 +15,19 @@ from pmst._progress import progress
 from pmst.gp import STALLED, data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
-from pmst.sampling._climbing import Mode
+from pmst.sampling._climbing import NEGLIGIBLE, Mode
 from pmst.sampling._cluster import Cluster
 from pmst.sampling._correction import Correction
 from pmst.sampling._direct import Direct
-from pmst.sampling._learning import Learning
-from pmst.sampling._method import Job, Method, Result, TrendLabels
+from pmst.sampling._learning import MOST_MODES, Learning
+from pmst.sampling._method import Job, Method, Result, TrendLabels, flat
 from pmst.sampling._modes import ModeSearch
 from pmst.sampling._nuts import STATS, Chains
 from pmst.sampling._tape import Tape
 from pmst.sampling._target import MOST_PARAMETERS, Target
 
 _METHODS = ("auto", "direct", "surrogate")
-_TUNING, _MOST_IF_SMALL = 75, 25
+_TUNING, _MOST_IF_SMALL, _TILTS = 75, 25, 6
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,8 @@ def sample(
     NUTS runs on a surrogate that is learnt from the likelihood, and checked on fresh draws. The
     priors and all other terms stay exact. If the check keeps failing, the truth accepts or rejects
     each draw, and as a last resort NUTS runs on the true density. An approximate engine whose
-    settings were left open is corrected towards a richer one. Ctrl-C returns any draws so far.
+    settings were left open is corrected towards the exact one, or a richer one. Ctrl-C returns any
+    draws so far.
 
     Parameters
     ----------
@@ -130,15 +131,16 @@ def run(
         modes = search.run()
         tune = _TUNING if options.tune is None else options.tune
         correction = Correction(target, batches)
-        if correction.is_too_far(modes[0]):
-            correction.skip_first()
-            modes = search.again()
+        job = Job(target, modes, batches, correction, trend, options.draws, tune, rng)
+        if correction.references:
+            modes = _towards_the_reference(job, search)
         # Far from the posterior, where the search has been, it does not matter.
         batches.stalled = 0
-        job = Job(target, modes, batches, correction, trend, options.draws, tune, rng)
         # A climb into a funnel's neck ends at no place to start from.
         start = job.mode if job.mode.curved else Mode(target.start, 0, np.diag(search.widths))
         method, result, attrs = _draw(job, start, options)
+        if correction.fitted:
+            correction.follow(flat(result.draws["x"]), job.features)
 
     names = [name for name in (*STATS, "correction") if name in result.draws]
     labels = {dim: result.posterior[dim] for dim in ("chain", "draw")}
@@ -169,6 +171,21 @@ def run(
     _report.warn_of_mixing(result.mixing, int(stats["diverging"].sum()))
     groups = {"posterior": result.posterior, "sample_stats": stats}
     return inference_data(groups | data_groups(model))
+
+
+def _towards_the_reference(job: Job, search: ModeSearch) -> list[Mode]:
+    """Move and weigh the job's modes, and return them. The job also gets any ridge as one."""
+    ridges = search.ridges()
+    for _ in range(_TILTS):
+        if not job.correction.tilts(job.mode, job.features):
+            break
+        job.modes = search.again()
+    ends = [job.mode._replace(x=x, logp=job.target(x)[0]) for x in ridges]
+    job.modes = job.correction.weigh(job.modes[:MOST_MODES] + ends, job.features)
+    modes = [mode for mode in job.modes if not any(mode.x is x for x in ridges)]
+    if ridges:
+        job.ridge, job.correction.careful = [modes[0].x, *ridges], True
+    return [mode for mode in modes if mode.mass > modes[0].mass - NEGLIGIBLE]
 
 
 def _draw(job: Job, start: Mode, options: Options) -> tuple[Method, Result, dict[str, Any]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmst.sampling import _trend
 from pmst.sampling._correction import Correction
-from pmst.sampling._emulator import Basis, TrainingPoint
+from pmst.sampling._emulator import Basis, TrainingPoint, weights_of
 from pmst.sampling._features import Features
 from pmst.sampling._nuts import Density
 from pmst.sampling._remainder import Remainder
@@ -50,12 +50,11 @@ class Surrogate:
         closely: bool = False,
     ) -> None:
         self._features, self._correction = features, correction
-        logp = np.array([one.prior + one.truth.value for one in training])
-        # Usual draws lie about half a nat a parameter below the top. Far lower ones count for less.
-        weights = 1 / (1 + (np.maximum(logp.max() - logp - len(root), 0) / 4) ** 1.5)
+        logp = np.array([self._truth(one.truth, one.values) for one in training])
+        weights = weights_of(logp, len(root))
         rows = np.array([one.features for one in training])
         self._basis = basis = Basis(rows, weights**2, features.bands, len(root))
-        formula = basis.fit(training, weights, root)
+        formula = basis.fit(training, weights, root, "whole")
         self._remainder = Remainder.of(formula, training, weights, root) if closely else None
         self._fitted = formula.plus(correction.fit(basis, root))
         self._near = [one for one, weight in zip(training, weights, strict=True) if weight > 0.3]

@@ -15,7 +15,7 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 
 from pmst._program import Program, cut, lowered, plain, with_dims
-from pmst.engines import Engine
+from pmst.engines import Wanted
 from pmst.gp import (
     LogDensity,
     Point,
@@ -60,7 +60,8 @@ class LogLikelihood:
     def __init__(self, x: Variable, total: Variable, slope: Variable | None = None) -> None:
         nodes, self.graph = densities(total), (x, total)
         #: About what one evaluation takes.
-        self.milliseconds = sum(node.op.process.plan().route.milliseconds for node in nodes)
+        self.milliseconds = sum(node.op.process.milliseconds for node in nodes)
+        self._valued = all(node.op.process.has_value for node in nodes)
         gram = nodes[0].outputs[-1] if nodes else np.zeros((1, 1))
         # Any process that has stalled must show.
         gram = sum((0 * node.outputs[-1].sum() for node in nodes[1:]), gram)
@@ -68,7 +69,7 @@ class LogLikelihood:
 
     def __call__(self, x: np.ndarray) -> Evaluation:
         value, slope, gram = self._program(x)
-        if not np.isfinite(value):
+        if not np.isfinite(value if self._valued else value + slope.sum()):
             return Evaluation(x, -np.inf, np.zeros_like(x), gram, 1)
         extra = []
 
@@ -110,7 +111,12 @@ class Target:
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
         self._priors = dict(zip(model.free_RVs, graph.outputs, strict=False))
         zero = pt.constant(0.0, dtype="float64")
-        self.costly = pt.add(zero, *(term for term in graph.outputs if densities(term)))
+        costly = pt.add(zero, *(term for term in graph.outputs if densities(term)))
+        rough = {
+            node.outputs[0]: LogDensity(node.op.process, node.op.fixed, True)(*node.inputs)[0]
+            for node in densities(costly)
+        }
+        (self.costly,) = cut([costly], rough)
         self.processes: list[Process] = [node.op.process for node in densities(self.costly)]
         cheap = pt.add(zero, *(term for term in graph.outputs if not densities(term)))
         # PyMC's own stable forms. Without a compiler, since folding constants would call it.
@@ -147,14 +153,19 @@ class Target:
             self._named.update(zip(new, map(with_dims, found, new), strict=True))
         return lowered(cut([graph], self._named))[0]
 
-    def on(self, engines: Sequence[Engine | None]) -> LogLikelihood:
+    def tilt(self, term: Variable) -> None:
+        """From now on, add a term in x to the likelihood."""
+        slope = self._slope + gradient(term, self.x)
+        self.likelihood = LogLikelihood(self.x, self.costly + term, slope)
+
+    def on(self, engines: Sequence[Wanted | None]) -> LogLikelihood:
         """The likelihood with another engine for some processes, laid out for the same pilot."""
         swaps = {}
         for node, engine in zip(densities(self.costly), engines, strict=True):
             if engine:
                 process, (X,) = node.op.process.on(engine), Program([], [node.inputs[3]])()
                 table = self.in_x(process, covariance_table(process, X))
-                swaps[node.outputs[0]] = LogDensity(process, node.op.fixed)(
+                swaps[node.outputs[0]] = LogDensity(process, node.op.fixed, True)(
                     table, *node.inputs[1:]
                 )[0]
         return LogLikelihood(self.x, cut([self.costly], swaps)[0]) if swaps else self.likelihood
@@ -210,11 +221,11 @@ class Target:
         """The model's variables, on their own scales."""
         return dict(zip(self._names, self._report(x), strict=True))
 
-    def move_pilot(self, x: np.ndarray | None) -> bool:
-        """Lay the engines out for a point, or their start. Return whether any is approximate."""
+    def move_pilot(self, x: np.ndarray | None, lay_out: bool = True) -> bool:
+        """As `Process.move_pilot`, to a point or the start. Return whether any follows it."""
         approximate = [p for p in self.processes if p.follows_pilot]
         for process in approximate:
-            process.move_pilot(process.start if x is None else self.pilot(process, x))
+            process.move_pilot(process.start if x is None else self.pilot(process, x), lay_out)
         if approximate:
             self.likelihood = LogLikelihood(self.x, self.costly, self._slope)
         return bool(approximate)

@@ -84,7 +84,8 @@ class WhittleClimber:
             flat += 2 * any(mode.holds(end) for mode in known)
         spent = sum(one.truth.cost for one in seen)
         end, more = (end, 0) if flat >= 2 else climb(self._target, end.x, end.root, known)
-        return end, spent + more
+        trail = (*((one.truth.x, one.logp) for one in seen), *end.trail)
+        return end._replace(trail=trail), spent + more
 
     def _look(self, x: np.ndarray) -> Iterate:
         truth, (values, slopes) = self._target.likelihood(x), jacobian(self._tape, x)

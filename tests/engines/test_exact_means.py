@@ -5,7 +5,7 @@ import pytest
 import scipy.fft
 
 import pmst
-from pmst.engines import Draw, Exact, ExactMeans, Panel, Vecchia, _exact_means, lay_out
+from pmst.engines import Draw, Exact, ExactMeans, Panel, Vecchia, _iterative, lay_out
 from tests import brute
 
 
@@ -70,7 +70,7 @@ def test_nothing_is_added_where_it_is_needless_or_cannot_be_trusted(monkeypatch)
     shaken = X + np.random.default_rng(0).normal(0, 0.1, X.shape)
     assert ExactMeans.of(lay_out(Exact(), X, draw), draw, y[:, None]) is None
     assert ExactMeans.of(lay_out(Vecchia(5), shaken, draw), draw, y[:, None]) is None
-    monkeypatch.setattr(_exact_means, "_ITERATIONS", 1)
+    monkeypatch.setattr(_iterative, "_ITERATIONS", 1)
     with pytest.warns(pmst.FitWarning, match="means come from neighbours"):
         assert ExactMeans.of(lay_out(Vecchia(5), X, draw), draw, y[:, None]) is None
 
@@ -86,3 +86,23 @@ def test_no_transform_of_scipy_starts_the_threads_that_a_fork_can_deadlock_in():
     X, draw, _, y = simulated("gneiting")
     with scipy.fft.set_backend(Refusing, only=True):
         assert ExactMeans.of(lay_out(Panel(1, 1), X, draw), draw, y[:, None])
+
+
+@pytest.mark.parametrize("engine", [Panel(2, 3), Panel(2, 4, 30), Vecchia(30)], ids=str)
+def test_in_a_long_outage_the_sds_are_the_exact_ones(engine):
+    def drifting(space, u):
+        h = brute.norm(space)
+        return np.exp(-h / 600 - abs(u)) + 0.3 * (h == 0) / (1 + abs(u) / 60)
+
+    whole, draw = brute.network(10, 200), Draw(brute.Kernel(drifting, True), np.array(0.02))
+    out = np.isin(whole[:, 0], np.unique(whole[:, 0])[::4]) & (abs(whole[:, 2] - 120) < 30)
+    X, targets = whole[~out], np.vstack([whole[out], [[90, 200, 120], [*whole[0, :2], 210]]])
+    cross = draw.kernel.between(X, targets)
+    exact = 1.3 - (cross * np.linalg.solve(brute.matrix(draw.kernel, X, 0.02), cross)).sum(axis=0)
+    plan, R = lay_out(engine, X, draw), np.zeros((len(X), 1))
+    local, means = plan.kriging(targets)(draw, R)[1], ExactMeans.of(plan, draw, R)
+    shares = means.variance_shares(targets)
+    errors = [np.sqrt(np.mean((np.sqrt(one / exact) - 1) ** 2)) for one in (local * shares, local)]
+    assert errors[0] < min(0.02, errors[1] / 2)
+    np.testing.assert_array_equal(shares[-2:], 1)
+    np.testing.assert_allclose(means.variance_shares(targets[:3]), shares[:3])

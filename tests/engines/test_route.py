@@ -3,7 +3,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pmst
-from pmst.engines import Exact, Panel, Route, Vecchia, _route, lay_out
+from pmst.engines import ITERATIVE, Exact, Panel, Route, Vecchia, _route, lay_out
 from pmst.engines._contract import Draw
 from pmst.sampling._target import Target
 from tests import brute, known
@@ -106,13 +106,36 @@ def test_only_the_exact_engine_lets_blas_use_threads(engine, threads, monkeypatc
 
 
 @pytest.mark.parametrize(
-    ("steps", "references"),
-    [(150, ["exact"]), (500, ["panel", "exact"]), (1500, ["panel"])],
+    ("X", "stand_ins", "reference"),
+    [
+        (brute.network(10, 150), False, Exact()),
+        (brute.network(10, 1500), False, ITERATIVE),
+        (brute.network(50, 400, gaps=0.85), False, ITERATIVE),
+        (brute.network(10, 300), True, ITERATIVE),
+        (brute.network(50, 1000, gaps=0.95), False, ITERATIVE),
+        (SCATTERED, False, Exact()),
+        (np.random.default_rng(0).random((4100, 3)), False, Vecchia(120)),
+    ],
 )
-def test_a_panel_is_corrected_as_far_as_can_be_afforded(steps, references):
-    X = brute.network(10, steps)
-    assert [one.name for one in lay_out("auto", X, DRAW).route.references] == references
-    assert lay_out(Panel(3), X, DRAW).route.references == ()
+def test_an_open_engine_is_corrected_as_far_as_can_be_afforded(X, stand_ins, reference):
+    assert lay_out("auto", X, DRAW, stand_ins).route.reference == reference
+    assert not lay_out(Vecchia(3), X, DRAW, stand_ins).route.reference
+
+
+def test_outliers_keep_to_engines_whose_stand_ins_have_an_adjoint():
+    assert lay_out("auto", brute.network(10, 300), DRAW, True, False).route.reference == Vecchia(
+        120
+    )
+
+
+def test_sensors_at_one_place_stay_on_the_panel_engine_and_get_the_dense_density():
+    X = brute.network(4, 10, 0.1)
+    X = np.vstack([X, X[X[:, 0] == X[0, 0]][1:], X[:2]])
+    y, plan = np.random.default_rng(0).normal(size=(len(X), 1)), Panel(10)._plan(X, DRAW)
+    found = plan.solve_at(DRAW, plan.prepare(y)).trend.log_density(len(X))
+    assert found == pytest.approx(brute.log_density(brute.matrix(DRAW.kernel, X, 0.1), y[:, 0]))
+    X = brute.network(10, 300)
+    assert _route.choose("auto", np.vstack([X, X[X[:, 0] < 150]]), True, False)[0] == Panel()
 
 
 def test_any_part_of_a_route_can_be_forced_and_is_shown():

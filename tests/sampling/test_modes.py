@@ -55,3 +55,14 @@ def test_new_york_ozone_has_one_mode(shared, seed):
     columns = {"space": ["utmx", "utmy"], "time": "date", "transform": "sqrt"}
     rows = read_observations(data, "y8hrmax ~ xmaxtemp + xwdsp + xrh", **columns)
     assert len(search(Model(rows, Spec()).pymc, seed)) == 1
+
+
+@pytest.mark.parametrize("shoulder", [True, False])
+def test_a_place_that_is_too_high_for_its_distance_is_a_ridge(shoulder):
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 1)
+        narrow = -((x / 0.03) ** 2) / 2
+        pm.Potential("peak", pm.math.logaddexp(narrow, -6 - x**2) if shoulder else narrow)
+    search = ModeSearch(Target(model), Batches(lambda *a, **k: None), np.random.default_rng(0))
+    (mode,) = search.run()
+    assert [mode.distance(x) > 10 for x in search.ridges()] == [True] * shoulder

@@ -11,11 +11,11 @@ from scipy import stats
 import pmst
 from pmst._compat import groups_of
 from pmst.data import read_observations
-from pmst.engines import Exact, Panel, Route, Vecchia, _route
-from pmst.engines._exact import ExactPlan
+from pmst.engines import ITERATIVE, Exact, Panel, Route, Vecchia, _iterative, _route
 from pmst.model import Model, Spec
 from pmst.sampling import _correction, _learning
 from pmst.sampling._batches import Batches
+from pmst.sampling._climbing import Mode
 from pmst.sampling._emulator import Basis, Emulator, TrainingPoint
 from pmst.sampling._features import Features
 from pmst.sampling._remainder import Remainder
@@ -135,107 +135,116 @@ def test_a_useless_surrogate_gives_way_to_direct_nuts(monkeypatch):
 
 
 # An engine with very poor settings, which is corrected all the same.
-CRUDE = Route(Vecchia(1), references=(Exact(),))
+CRUDE = Route(Vecchia(1), reference=Exact())
+ITERATED = Route(Panel(1, 0, 1), reference=ITERATIVE, dense=0)
 
 
-@pytest.mark.parametrize("way", ["surrogate", "direct", "hard", "wild", "astray", "far"])
+@pytest.mark.parametrize("route", [CRUDE, ITERATED], ids=["dense", "iterative"])
+@pytest.mark.parametrize("way", ["surrogate", "direct", "far"])
 @pytest.mark.slow
-def test_an_open_engine_is_corrected_to_the_exact_posterior(monkeypatch, way):
-    if way == "hard":
-        monkeypatch.setattr(_correction, "_GOOD", 0)
-        monkeypatch.setattr(_correction, "_HARD", 0)
-    if way in ("wild", "astray"):
-        monkeypatch.setattr(_correction, "_HOPELESS", 0)
-    if way == "astray":
-        # The first, untested correction leads the chains to where the surrogate is lost.
-        test = _learning.Learning._test
-
-        def lost(self, *given):
-            found, correction = test(self, *given), self.job.correction
-            if correction.fitted and not correction.settled:
-                self.score = self.score._replace(error=5.0)
-            return found
-
-        monkeypatch.setattr(_learning.Learning, "_test", lost)
-        monkeypatch.setattr(_correction, "_NEAR", 0)
+def test_an_open_engine_is_corrected_to_the_exact_posterior(monkeypatch, way, route):
     if way == "far":
         monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
-    result = fit(engine=CRUDE, method="direct" if way == "direct" else "auto")
-    assert "Corrected towards Exact()" in repr(result)
-    assert ("correction" in groups_of(result.idata)["sample_stats"]) == (
-        way in ("surrogate", "direct")
-    )
+    result = fit(engine=route, method="direct" if way == "direct" else "auto")
+    assert f"Corrected towards {route.reference}" in repr(result)
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
     assert result.check_approximation().abs().max() < 0.1
 
 
-@pytest.fixture
-def taught(monkeypatch):
-    """A correction first learns, and passes its test, in a small patch at the posterior's edge.
-
-    This lists the rounds in which it learns.
-    """
-    learn, rounds = _correction.Correction.learn, []
-
-    def in_a_patch(self, found, features, root):
-        if not self.fitted:
-            x = np.array([one.x for one in found])
-            patch = x.mean(axis=0) + 1.5 * x.std(axis=0) + 0.05 * (x - x.mean(axis=0))
-            found = [self._target.likelihood(one) for one in patch]
-        rounds.append(learn(self, found, features, root))
-
-    monkeypatch.setattr(_correction.Correction, "learn", in_a_patch)
-    return rounds
+@pytest.mark.slow
+def test_censored_rows_on_a_network_end_at_the_dense_posterior(tmp_path):
+    dense, found = (
+        fit(engine=engine, censor_below=2.5)
+        for engine in (Exact(), replace(ITERATED, engine=Vecchia(1)))
+    )
+    np.testing.assert_allclose(errors(found), errors(dense), atol=0.15)
+    shifts = found.check_approximation()
+    assert shifts.abs().max() < 0.15
+    found.save(path := tmp_path / "fit.nc")
+    np.testing.assert_allclose(pmst.load(path).check_approximation(), shifts, atol=0.1)
 
 
 @pytest.mark.slow
-def test_a_correction_that_the_chains_outrun_is_learnt_again(taught, monkeypatch):
-    np.testing.assert_allclose(errors(fit(engine=CRUDE)), 0, atol=0.12)
-    # With no round left to learn in, the draws are off, and the fit says so.
-    monkeypatch.setattr(_learning, "_ROUNDS", 1)
-    with pytest.warns(pmst.FitWarning, match="too far from where the draws lie"):
-        assert np.abs(errors(fit(engine=CRUDE))).max() > 0.2
+def test_direct_nuts_keeps_the_correction_of_a_surrogate_that_failed(monkeypatch):
+    monkeypatch.setattr(_learning.Learning, "_passes", lambda *_: False)
+    monkeypatch.setattr(_learning, "_USABLE", 2)
+    result = fit(engine=CRUDE)
+    assert attrs(result)["method"] == "direct"
+    np.testing.assert_allclose(errors(result), 0, atol=0.12)
 
 
-@pytest.mark.filterwarnings("ignore::pmst.FitWarning")
-def test_direct_nuts_teaches_it_again_too(taught):
-    fit(engine=CRUDE, method="direct", draws=10, tune=30)
-    assert len(taught) > 1
+@pytest.mark.parametrize("count", [400, 401, 799, 1198])
+def test_a_correction_learns_from_any_number_of_draws(count):
+    rows = read_observations(DATA, "v ~ w", **known.COLUMNS)
+    target, rng = (
+        Target(Model(rows, Spec(priors=PRIORS, engine=CRUDE)).pymc),
+        np.random.default_rng(0),
+    )
+    correction = _correction.Correction(target, Batches(lambda *a, **k: None))
+    x, root = target.start + rng.normal(size=(count, 2)), np.eye(2)
+    assert correction.learn(x, Features(target, target.start, root), root, rng)
+    assert correction.settled
+
+
+@pytest.fixture
+def taught(monkeypatch):
+    """A correction first learns, and settles, in a small patch at the posterior's edge.
+
+    This lists its errors at the draws that it is shown later.
+    """
+    teach, errors = _correction.Correction.teach, []
+
+    def in_a_patch(self, x, features, *rest):
+        if not self.fitted:
+            x = x.mean(axis=0) + 1.5 * x.std(axis=0) + 0.05 * (x - x.mean(axis=0))
+        found = teach(self, x, features, *rest)
+        errors.append(self.error)
+        return found
+
+    monkeypatch.setattr(_correction.Correction, "teach", in_a_patch)
+    return errors
+
+
+@pytest.mark.parametrize("method", ["surrogate", "direct"])
+@pytest.mark.slow
+def test_a_correction_that_the_chains_outrun_is_learnt_again(taught, method):
+    np.testing.assert_allclose(errors(fit(engine=CRUDE, method=method)), 0, atol=0.12)
+
+
+def test_a_correction_that_is_left_in_doubt_is_reported(monkeypatch):
+    monkeypatch.setattr(_correction, "_DOUBTFUL", 0)
+    with pytest.warns(pmst.FitWarning, match=r"towards Exact\(\) may err by"):
+        fit(engine=CRUDE)
+
+
+def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
+    monkeypatch.setattr(_iterative, "_ITERATIONS", 1)
+    with pytest.warns(pmst.FitWarning, match="exact likelihood failed at"):
+        assert "Corrected" not in repr(fit(engine=ITERATED))
+
+
+def test_two_modes_are_weighed_by_the_exact_likelihood():
+    model = Model(
+        read_observations(DATA, "v ~ w", **known.COLUMNS), Spec(priors=PRIORS, engine=CRUDE)
+    )
+    target = Target(model.pymc)
+    exact, root = target.on([Exact()]), 0.3 * np.eye(2)
+    points = [target.start - 0.5, target.start + 1]
+    modes = [Mode(x, target(x)[0], root, True) for x in points]
+    correction = _correction.Correction(target, Batches(lambda *a, **k: None))
+    found = correction.weigh(modes, Features(target, points[0], root))
+    expected = [target.posterior(exact(mode.x))[0] for mode in found]
+    assert found[0].logp - found[1].logp == pytest.approx(expected[0] - expected[1], abs=0.01)
+    assert abs(abs(modes[0].logp - modes[1].logp) - (expected[0] - expected[1])) > 1
 
 
 @pytest.mark.filterwarnings("ignore::pmst.FitWarning")
 def test_a_correction_that_would_cost_too_much_is_declined_aloud(monkeypatch):
     monkeypatch.setattr(_route, "_MOST_CORRECTED", 10)
+    monkeypatch.setattr(_route, "_EXACT_STAND_INS", 10)
     with pytest.warns(pmst.FitWarning, match="approximation is not corrected"):
         result = fit(engine="vecchia", censor_below=2, draws=50)
     assert "Corrected" not in repr(result)
-
-
-@pytest.mark.parametrize("way", ["near", "far"])
-@pytest.mark.slow
-def test_a_few_exact_gradients_finish_what_a_richer_panel_leaves(monkeypatch, way):
-    solve, calls = ExactPlan.solve, []
-    monkeypatch.setattr(ExactPlan, "solve", lambda *a: calls.append(1) or solve(*a))
-    panel = Route(Panel(1, 0, 1), references=(Panel(1, 0, 2), Exact()))
-    if way == "far":
-        monkeypatch.setattr(_correction.Correction, "is_too_far", lambda *_: True)
-    result = fit(engine=panel, cores=1)
-    assert attrs(result)["corrected_to"] == "Exact()"
-    assert len(calls) == 8
-    np.testing.assert_allclose(errors(result), 0, atol=0.12)
-    assert result.check_approximation().abs().max() < 0.1
-    # Chance places the few points, and must not decide the result.
-    for seed in range(1, 4):
-        other = fit(engine=panel, cores=1, random_seed=seed)
-        assert other.check_approximation().abs().max() < 0.1
-    if way == "near":
-        assert (
-            np.abs(errors(fit(engine=replace(panel, references=panel.references[:1])))).max() > 0.25
-        )
-    else:
-        monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
-        with pytest.warns(pmst.FitWarning, match=r"towards Exact\(\) moves .* too far to follow"):
-            fit(engine=panel, draws=400)
 
 
 def test_steep_slopes_that_nearly_cancel_are_learnt():
@@ -253,7 +262,10 @@ def test_steep_slopes_that_nearly_cancel_are_learnt():
 
     known, fresh = ([point(x) for x in rng.normal(size=(40, 4))] for _ in range(2))
     basis = Basis(np.array([one.features for one in known]), np.ones(40), 0, 4)
-    fitted, truths = basis.fit(known, np.ones(40), np.eye(4)), [one.truth.value for one in fresh]
+    fitted, truths = (
+        basis.fit(known, np.ones(40), np.eye(4), "whole"),
+        [one.truth.value for one in fresh],
+    )
     errors = np.subtract([fitted.at(one.values)[0] for one in fresh], truths)
     assert errors.std() < _learning._GOOD < np.std(truths) / 10
 
@@ -262,24 +274,20 @@ def test_steep_slopes_that_nearly_cancel_are_learnt():
 def test_no_correction_rises_far_beyond_the_points_that_it_learnt_from():
     target = Target(Model(read_observations(DATA, "v", **known.COLUMNS), Spec(engine=CRUDE)).pymc)
     rng, size = np.random.default_rng(0), len(target.start)
-    root, points = 0.3 * np.eye(size), target.start + 0.3 * rng.normal(size=(4, size))
+    root, points = 0.3 * np.eye(size), target.start + 0.3 * rng.normal(size=(6, size))
     correction = _correction.Correction(target, Batches(lambda *a, **k: None))
     features = Features(target, target.start, root)
     far = features.rows(target.start + 5 * rng.normal(size=(100, size)))
-    for part in (correction._first, correction._last):
-        both = ([f(x) for x in points] for f in (target.likelihood, correction.richer))
-        part.add(*both, features.function)
-        fitted = part.fit(features.basis(points), root)
-        lowered, unlowered = (
-            max(f.at(row)[0] - row[0] for row in far) for f in (fitted, fitted.best)
-        )
-        assert lowered < 0.1 * unlowered
+    correction.learn(points, features, root, rng)
+    fitted = correction.fitted
+    lowered, unlowered = (max(f.at(row)[0] - row[0] for row in far) for f in (fitted, fitted.best))
+    assert lowered < 0.1 * unlowered
 
 
 def test_a_large_correction_towards_another_approximation_is_reported(monkeypatch):
     monkeypatch.setattr(_correction, "_FAR_APART", 0.1)
     with pytest.warns(pmst.FitWarning, match=r"Vecchia\(neighbors=2\) moves the posterior"):
-        fit(engine=replace(CRUDE, references=(Vecchia(2),)), draws=400)
+        fit(engine=replace(CRUDE, reference=Vecchia(2)), draws=None)
 
 
 def test_an_engine_with_the_users_settings_is_left_as_it_is():
@@ -338,15 +346,3 @@ def test_the_features_gradients_match_differences():
     np.testing.assert_allclose(
         TrainingPoint.of(target.likelihood(x), function).jacobian, expected, atol=1e-5
     )
-
-
-@pytest.mark.parametrize("size", [2, 12])
-def test_the_few_points_that_teach_a_correction_surround_the_posterior(size):
-    rng, offsets = np.random.default_rng(0), []
-    for _ in range(200):
-        z, root = rng.standard_normal((80, size)), rng.standard_normal((size, size))
-        order = _correction.in_opposite_pairs(z @ root.T + 5, root)
-        assert sorted(order) == list(range(80))
-        offsets.append(z[order[:8]].mean(axis=0) - z.mean(axis=0))
-    # The mean of 8 independent points has a variance of 1 / 8.
-    assert np.square(offsets).mean() < 0.5 / 8

@@ -44,16 +44,12 @@ class Past(Windows):
 
     def summaries(self, columns: np.ndarray) -> Iterator[np.ndarray]:
         """For each group, an array (steps, columns, windows × stations)."""
-        means = Means(self.layout, columns)
+        means = Means(self.layout, np.asarray(columns, float))
+        offsets = means.sums[:0] if means.offsets is None else means.offsets
+        given = self.windows, self.lags, self.layout.gaps_before, means.grid, means.sums, offsets
         for k, count in enumerate(self.counts):
-            steps = np.arange(self.starts[k], self.starts[k + 1])
             out = np.empty((count, columns.shape[1], k + 1, self.layout.shape[1]))
-            for j, (low, high) in enumerate(self.windows[: k + 1]):
-                if j <= self.lags:
-                    values = means.grid[steps[0] - j : steps[-1] + 1 - j]
-                else:
-                    values = means.total(steps + low, steps + high, steps) / (high - low)
-                out[:, :, j] = values.transpose(0, 2, 1)
+            _gather(out, self.starts[k], *given)
             yield out.reshape(count, columns.shape[1], -1)
 
     def transposed(
@@ -77,6 +73,37 @@ class Past(Windows):
                 _add(part, self.starts[k] + first, self.windows, self.lags, gaps, totals)
         grid, sums, offsets = totals.transpose(0, 1, 3, 2)
         return grid[:-1] + (spread_back(self.layout, sums, offsets) if filled else later(sums))
+
+
+@compiled(nogil=True)
+def _gather(
+    values: np.ndarray,
+    start: int,
+    windows: np.ndarray,
+    lags: int,
+    gaps: np.ndarray,
+    grid: np.ndarray,
+    sums: np.ndarray,
+    offsets: np.ndarray,
+) -> None:
+    """Fill the `values` from the parts of `Means`. `_add` is the transpose."""
+    steps, columns, count, stations = values.shape
+    for t in range(steps):
+        for j in range(count):
+            older, newer = start + t + windows[j, 0], start + t + windows[j, 1]
+            share = 1 / (newer - older)
+            for c in range(columns):
+                out = values[t, c, j]
+                if j <= lags:
+                    for s in range(stations):
+                        out[s] = grid[older, s, c]
+                    continue
+                for s in range(stations):
+                    out[s] = share * (sums[newer, s, c] - sums[older, s, c])
+                if len(offsets):
+                    for s in range(stations):
+                        missing = gaps[newer, s] - gaps[older, s]
+                        out[s] += missing * share * offsets[start + t, s, c]
 
 
 @compiled(nogil=True)

@@ -4,7 +4,7 @@ A step's whitened error is linear in the cells of that step and the recent ones.
 of the unknown cells, in time order, is banded.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,39 +37,39 @@ class UnknownCells(NamedTuple):
 
 
 class Latent:
-    """The unknown cells' posterior. `errors` is updated, in place, to its mean.
+    """The unknown cells' posterior, given their prior `precision`.
 
     `filters` is (groups, recent steps, stations, stations): what a cell adds to a step's error.
-    `rows` gives each step's row of `errors`.
     """
 
-    def __init__(
-        self,
-        cells: UnknownCells,
-        filters: np.ndarray,
-        precision: np.ndarray,
-        errors: np.ndarray,
-        rows: np.ndarray,
-    ) -> None:
-        self._layout, self._filters, self._rows = tuple(cells), filters, rows
+    def __init__(self, cells: UnknownCells, filters: np.ndarray, precision: np.ndarray) -> None:
+        self._layout, self._filters, self.precision = tuple(cells), filters, precision
         self._cells, self._end = cells, cells.end(cells.lags)
         self._factor = np.zeros((len(precision), (self._end - np.arange(len(precision))).max()))
         self._factor[:, 0] = precision
-        self.mean = np.zeros((errors.shape[1], len(precision)))
-        _assemble(self._layout, filters, errors, rows, self._factor, self.mean)
+        _assemble(self._layout, filters, self._factor)
         if not band.factorise(self._factor, self._end):
             raise SingularError
-        band.solve(self._factor, self._end, self.mean)
-        _shift(self._layout, filters, errors, rows, self.mean)
         self.logdet = 2 * np.log(self._factor[:, 0]).sum()
 
-    def moments(self, combined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def settle(self, errors: np.ndarray, rows: np.ndarray, pull: Any = 0.0) -> np.ndarray:
+        """The cells' mean, to which `errors` is moved in place. `rows` gives each step's row there.
+
+        The `pull` is their prior's precision times its mean.
+        """
+        mean = np.zeros((errors.shape[1], len(self.precision))) + pull
+        _score(self._layout, self._filters, errors, rows, mean)
+        band.solve(self._factor, self._end, mean)
+        _shift(self._layout, self._filters, errors, rows, mean)
+        return mean
+
+    def moments(
+        self, combined: np.ndarray, rows: np.ndarray, mean: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The cells' expected products with the errors, shaped as `filters`; their variances."""
         covariance = band.invert(self._factor, self._end, self._end)
         products = np.zeros_like(self._filters)
-        _products(
-            self._layout, self._filters, combined, self._rows, self.mean, covariance, products
-        )
+        _products(self._layout, self._filters, combined, rows, mean, covariance, products)
         return products, covariance[:, 0]
 
     def precision_lost(self) -> np.ndarray:
@@ -92,21 +92,23 @@ def _effects(cells: tuple, filters: np.ndarray, t: int) -> tuple[int, np.ndarray
 
 
 @band.fast
-def _assemble(
-    cells: tuple,
-    filters: np.ndarray,
-    errors: np.ndarray,
-    rows: np.ndarray,
-    matrix: np.ndarray,
-    score: np.ndarray,
-) -> None:
-    for t in range(len(rows)):
+def _assemble(cells: tuple, filters: np.ndarray, matrix: np.ndarray) -> None:
+    for t in range(len(cells[-1])):
         start, effects = _effects(cells, filters, t)
         if len(effects):
             inner = effects @ effects.T
             for i in range(len(effects)):
                 for j in range(len(effects) - i):
                     matrix[start + i, j] += inner[i, i + j]
+
+
+@band.fast
+def _score(
+    cells: tuple, filters: np.ndarray, errors: np.ndarray, rows: np.ndarray, score: np.ndarray
+) -> None:
+    for t in range(len(rows)):
+        start, effects = _effects(cells, filters, t)
+        if len(effects):
             score[:, start : start + len(effects)] -= errors[rows[t]] @ effects.T
 
 

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
+from pmst._codes import first_rows, row_codes
 from pmst._errors import DataError
 from pmst._jit import compiled
 from pmst.engines._points import Points
@@ -17,10 +19,13 @@ _REFERENCES = 4
 
 
 class Layout:
-    """The stations, the clock, and each row's cell."""
+    """The stations, the clock, and each row's cell.
+
+    Rows that share a place and a step belong to as many stations there.
+    """
 
     def __init__(self, X: np.ndarray, step: float | None = None, marks: int = 0) -> None:
-        (self.sites, self.site), self.marks = Points(X).places, marks
+        (places, place), self.marks = Points(X).places, marks
         self.start, span = X[:, -1].min(), np.ptp(X[:, -1])
         if step is None:
             step = span / round(span / np.diff(np.unique(X[:, -1])).min()) if span else 1.0
@@ -32,14 +37,11 @@ class Layout:
                 f"{step:g} (see row {off.argmax()}). Use engine='vecchia'."
             )
         self.time = ticks.round().astype(np.int64)
+        twin = pd.Series(place).groupby(self.time * len(places) + place).cumcount().to_numpy()
+        self.site = row_codes(place, twin)
+        self.sites = places[place[first_rows(self.site)]]
         self.shape = int(self.time.max()) + 1, len(self.sites)
         self.cell = self.time * len(self.sites) + self.site
-        order = np.argsort(self.cell, stable=True)
-        if (twin := np.flatnonzero(np.diff(self.cell[order]) == 0)).size:
-            raise DataError(
-                f"The panel engine takes one row a station and time, but rows {order[twin[0]]} "
-                f"and {order[twin[0] + 1]} share both. Use engine='vecchia' or engine='exact'."
-            )
 
     def ticks(self, times: np.ndarray) -> np.ndarray:
         """Times as steps from the start."""
@@ -87,9 +89,18 @@ class Layout:
 
 def running(grid: np.ndarray) -> np.ndarray:
     """Sums over the steps before each step, and before the end."""
-    sums = np.zeros((len(grid) + 1, *grid.shape[1:]))
-    np.cumsum(grid, axis=0, out=sums[1:])
+    sums = np.empty((len(grid) + 1, *grid.shape[1:]))
+    sums[0], sums[1:] = 0, grid
+    _accumulate(sums.reshape(len(sums), -1))
     return sums
+
+
+@compiled(nogil=True)
+def _accumulate(rows: np.ndarray) -> None:
+    # NumPy's cumsum goes down one column at a time, which takes several times as long.
+    for t in range(1, len(rows)):
+        for k in range(rows.shape[1]):
+            rows[t, k] += rows[t - 1, k]
 
 
 @compiled()

@@ -94,26 +94,27 @@ class PanelSolution(Solution):
         self, design: PanelDesign, table: np.ndarray, noise: np.ndarray, history: History
     ) -> None:
         self._design, self._history, past = design, history, design.past
-        self._size = size = past.layout.shape[1]
+        self._size = past.layout.shape[1]
         self._noise = RowNoise(past, noise, table[0, 0]) if noise.ndim else None
         by_window = self._noise.by_window if self._noise else noise_by_window(past, noise)
         self._filters = Filters(design, table, by_window)
-        self._errors = np.concatenate(
-            [
-                (values.reshape(-1, white.shape[1]) @ white.T).reshape(*values.shape[:2], size)
-                for values, white in zip(history.groups, self._filters.by_group, strict=True)
-            ]
-        )
+        self._errors = self._whitened(history)
         self.logdet, self.gram, self._latent = self._filters.logdet, np.zeros(()), None
         if count := len(design.cells.time):
             precision = self._noise.precision if self._noise else np.zeros(count)
-            self._latent = Latent(design.cells, self._recent, precision, self._errors, history.rows)
+            self._latent = Latent(design.cells, self._recent, precision)
+            self._unknown = self._latent.settle(self._errors, history.rows)
             self.logdet += self._latent.logdet + (self._noise.logdet if self._noise else 0)
-            self.gram = (self._latent.mean * precision) @ self._latent.mean.T
+            self.gram = (self._unknown * precision) @ self._unknown.T
         self.gram = self.gram + np.tensordot(self._errors, self._errors, ([0, 2], [0, 2]))
         whites = self._filters.by_group
         self._moments = {k: squares @ whites[k].T for k, squares in history.squares.items()}
         self.gram[0, 0] += sum(np.vdot(whites[k].T, moment) for k, moment in self._moments.items())
+
+    def _whitened(self, history: History) -> np.ndarray:
+        pairs = zip(history.groups, self._filters.by_group, strict=True)
+        flat = np.vstack([values.reshape(-1, white.shape[1]) @ white.T for values, white in pairs])
+        return flat.reshape(-1, history.groups[0].shape[1], self._size)
 
     @cached_property
     def _recent(self) -> np.ndarray:
@@ -130,7 +131,7 @@ class PanelSolution(Solution):
         past, size, inverse = self._design.past, self._size, self._filters.inverse
         combined = square @ self._errors
         if self._latent:
-            products, variances = self._latent.moments(combined)
+            products, variances = self._latent.moments(combined, self._history.rows, self._unknown)
         matrix = np.zeros((len(inverse) + size,) * 2)
         for k, errors in enumerate(self._by_group(combined)):
             white, width = self._filters.by_group[k], (k + 1) * size
@@ -150,22 +151,34 @@ class PanelSolution(Solution):
         by_window = matrix.diagonal().reshape(-1, size) / past.lengths[:, None]
         if not (self._noise and self._latent):
             return table, np.asarray(by_window.sum())
-        squares = (self._latent.mean * (square @ self._latent.mean)).sum(axis=0) + variances
+        squares = (self._unknown * (square @ self._unknown)).sum(axis=0) + variances
         return table, self._noise.gradient(by_window, squares)
+
+    def weigh(self, errors: np.ndarray) -> np.ndarray:
+        past, count = self._design.past, errors.shape[1]
+
+        def values(k: int, steps: slice) -> np.ndarray:
+            part = errors[past.starts[k] :][steps].reshape(-1, self._size)
+            return (part @ self._filters.by_group[k]).reshape(len(part) // count, count, -1)
+
+        return past.transposed(values, count).reshape(-1, count)[past.layout.cell]
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
         assert self._history.complete
-        past, errors = self._design.past, self._by_group(combination.T @ self._errors)
+        return self.weigh(combination.T @ self._errors)
 
-        def values(k: int, steps: slice) -> np.ndarray:
-            part = errors[k][steps]
-            return (part.reshape(-1, self._size) @ self._filters.by_group[k]).reshape(
-                *part.shape[:2], -1
-            )
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        errors = self._whitened(History(self._design.past, values, None))
+        if self._latent:
+            self._latent.settle(errors, np.arange(len(errors)))
+        return errors
 
-        return past.transposed(values, combination.shape[1]).reshape(-1, combination.shape[1])[
-            past.layout.cell
-        ]
+    def random_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        errors = rng.standard_normal((len(self._design.past.group), count, self._size))
+        if latent := self._latent:
+            pull = rng.normal(0, np.sqrt(latent.precision), (count, len(latent.precision)))
+            latent.settle(errors, np.arange(len(errors)), pull)
+        return errors
 
     def precision_diagonal(self) -> np.ndarray:
         past = self._design.past

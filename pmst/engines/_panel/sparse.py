@@ -1,10 +1,12 @@
 """The panel likelihood for many stations: each is conditioned on a stencil, and not on all."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.spatial import KDTree
 
 from pmst._parallel import over_ranges
@@ -199,7 +201,18 @@ class SparsePanelSolution(Solution):
         return grid.reshape(-1, errors.shape[2])[past.layout.cell]
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
-        return self._transposed(self._filters, self._times(combination), True)
+        return self.weigh(self._times(combination))
+
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        plan = self._plan
+        errors = plan.stencils.apply(plan.patterns, self._filters, plan.prepare(values))
+        return errors.reshape(-1, values.shape[1])
+
+    def random_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal((self._plan.past.layout.observed.size, count))
+
+    def weigh(self, errors: np.ndarray) -> np.ndarray:
+        return self._transposed(self._filters, errors.reshape(*self._errors.shape[:2], -1), True)
 
     def precision_diagonal(self) -> np.ndarray:
         ones = np.ones((*self._errors.shape[:2], 1))
@@ -232,10 +245,17 @@ class _MarkedSolution(SparsePanelSolution):
         for s, slots in enumerate(terms.slot.max(axis=1) + 1):
             yield slice(first[s], first[s + 1]), self._own + terms.near[s, :slots]
 
+    @cached_property
+    def marks(self) -> LinearOperator:
+        """The errors of the marks, as cells × stations."""
+        near = self._plan.terms.near.repeat(np.diff(self._plan.patterns.first), axis=0)
+        layout = self._marks.ravel(), near.ravel(), near.shape[1] * np.arange(len(near) + 1)
+        by_pattern = sparse.csr_array(layout, (len(near), len(self._errors)))
+        return aslinearoperator(self._plan.cells.T) @ aslinearoperator(by_pattern)
+
     def _times(self, matrix: np.ndarray) -> np.ndarray:
-        parts = [self._marks[mine, : len(near)] @ matrix[near] for mine, near in self._stations()]
-        marked = self._plan.cells.T @ np.vstack(parts)
-        return super()._times(matrix[: self._own]) + marked.reshape(*self._errors.shape[:2], -1)
+        marked = (self.marks @ matrix[self._own :]).reshape(*self._errors.shape[:2], -1)
+        return super()._times(matrix[: self._own]) + marked
 
     def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         offsets, steps = np.zeros_like(self._marks), self._plan.steps[:, None]

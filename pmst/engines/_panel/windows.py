@@ -3,7 +3,10 @@
 A window is a range of steps ``[low, high)`` counted from the present one.
 """
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from pmst.engines._contract import Draw, Lags, lags_between
@@ -68,7 +71,7 @@ def spread_back(layout: Layout, sums: np.ndarray, offsets: np.ndarray) -> np.nda
 
 def later(sums: np.ndarray) -> np.ndarray:
     """The transpose of `running`."""
-    return np.cumsum(sums[:0:-1], axis=0)[::-1]
+    return running(sums[:0:-1])[:0:-1]
 
 
 class Nodes:
@@ -110,10 +113,12 @@ class Nodes:
         change = known[0, 0] - known[1, 0] + pilot.noise.min()
         return bool(np.abs(self.interpolation(probes) @ known - true).max() < 1e-3 * change)
 
-    def interpolation(self, lags: np.ndarray) -> np.ndarray:
-        """Weights from the kernel at the nodes to the kernel at these positive lags."""
-        assert self._basis is not None
-        return self._basis(np.log(lags))
+    def interpolation(self, lags: np.ndarray) -> Any:
+        """Weights from the kernel at the nodes to the kernel at these lags."""
+        if self._basis is None:
+            return sparse.eye_array(len(self.lags), format="csr")[lags]
+        weights = self._basis(np.log(np.maximum(lags, 1)))
+        return np.where(lags[:, None] > 0, weights, np.eye(1, len(self.lags)))
 
     def table_lags(self) -> Lags:
         """The lag table's axes: the nodes, by every ordered pair of stations."""
@@ -130,8 +135,8 @@ class Nodes:
             reach = ends[..., None] - self.lags
             return np.where(reach > 0, reach**power, 0) * np.where(self.lags, 1.0, 0.5)
         if not hasattr(self, "_ramps"):
-            each = np.zeros((self.lags[-1] + 1, len(self.lags)))
-            each[0, 0], each[1:] = 0.5, self.interpolation(np.arange(1, len(each)))
+            each = self.interpolation(np.arange(self.lags[-1] + 1))
+            each[0, 0] = 0.5
             self._ramps = running(each), running(each).cumsum(axis=0)
         return self._ramps[power][ends]
 

@@ -43,8 +43,8 @@ class VecchiaSolution(Solution):
             # The padding has no weight, so any station can stand for it.
             self._sites = np.append(lasting.site, 0)[sets.members]
             layout = self._weights.ravel(), self._sites.ravel(), self.matrix.indptr
-            self._marks = sparse.csr_array(layout, shape=(len(columns), lasting.count))
-            cross = self._marks.T @ self._errors
+            self.marks = sparse.csr_array(layout, shape=(len(columns), lasting.count))
+            cross = self.marks.T @ self._errors
             among = marked_gram(self._sites, self._weights, lasting.count)
             self.gram = np.block([[self.gram, cross.T], [cross, among]])
 
@@ -52,7 +52,7 @@ class VecchiaSolution(Solution):
         """``U R combination``."""
         own = self._errors.shape[1]
         errors = self._errors @ combination[:own]
-        return errors + self._marks @ combination[own:] if self._lasting else errors
+        return errors + self.marks @ combination[own:] if self._lasting else errors
 
     def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sets, columns = self._sets, self._given[2]
@@ -77,13 +77,25 @@ class VecchiaSolution(Solution):
         return table.reshape(self._shape), noise if self._by_row else noise.sum()
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
-        return (self.matrix.T @ self._whitened(combination))[self._rank]
+        return self.weigh(self._whitened(combination))
+
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        return self.matrix @ values[self._order]
+
+    def random_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal((len(self._rank), count))
+
+    def weigh(self, errors: np.ndarray) -> np.ndarray:
+        return (self.matrix.T @ errors)[self._rank]
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self._rank)
 
     def precision_times_last(self, count: int) -> np.ndarray:
         if not self._lasting:
             return super().precision_times_last(count)
-        rows = np.argsort(self._rank)
-        return marked_precision(self._sets.members, rows, self._sites, self._weights, count)
+        return marked_precision(self._sets.members, self._order, self._sites, self._weights, count)
 
     def precision_diagonal(self) -> np.ndarray:
         members = self._sets.members.ravel()
