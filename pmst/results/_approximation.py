@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from pmst._errors import FitWarning, warn
 from pmst.engines import ITERATIVE, Exact, Reference, Route, richer
@@ -17,6 +18,8 @@ from pmst.sampling import likelihood_change
 _MATTERS = 0.3
 # The draws at which the two engines' trends are compared.
 _TRENDS = 10
+# The least share of the draws that importance weights must leave.
+_KEPT = 0.1
 
 
 def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Series:
@@ -46,8 +49,7 @@ def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Se
         if "correction" in stats:
             made = stats[["correction"]].sel(chain=dataset["chain"], draw=dataset["draw"])
             change -= [point["correction"] for point in posterior_points(made)]
-        # To first order. Importance sampling would break down just where the shift is large.
-        shift += (change - change.mean()) @ (table - table.mean()) / len(table)
+        shift += _weights(change) @ table - table.mean()
     if "trend" in dataset and closer != reached:
         few, root = posterior_points(dataset, _TRENDS, names), model.trend.root
 
@@ -70,3 +72,14 @@ def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Se
             FitWarning,
         )
     return result
+
+
+def _weights(change: np.ndarray) -> np.ndarray:
+    """On the draws, for a mean after this change in their log density.
+
+    Importance weights take as much of it as they can bear. The rest is taken to first order.
+    """
+    share = 1.0
+    while np.square(weights := special.softmax(share * change)).sum() * len(change) > 1 / _KEPT:
+        share *= 0.8
+    return weights * (1 + (1 - share) * (change - weights @ change))

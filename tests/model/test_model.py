@@ -189,13 +189,14 @@ def test_dropped_rows_are_counted_and_the_table_is_left_alone():
 
 
 @pytest.mark.slow
-def test_check_approximation_measures_the_shift_to_the_richer_posterior():
+def test_check_approximation_measures_the_shift_to_the_exact_posterior():
     data = pmst.datasets.simulate_wind(6, 25).rename(columns={"date": "t"})
     priors = {k: v for k, v in FIXED.items() if k not in ("ls_space", "variance")}
     options = {"formula": "speed", "transform": "sqrt", "priors": priors, "random_seed": 0}
-    poor, rich = (fit(data, engine=pmst.engines.Vecchia(k), draws=700, **options) for k in (1, 2))
+    engines = pmst.engines.Vecchia(1), "exact"
+    poor, rich = (fit(data, engine=engine, draws=700, **options) for engine in engines)
     expected = (rich.summary()["mean"] - poor.summary()["mean"]) / poor.summary()["sd"]
-    with pytest.warns(pmst.FitWarning, match=r"Vecchia\(neighbors=2\)"):
+    with pytest.warns(pmst.FitWarning, match=r"Exact\(\)"):
         shift = poor.check_approximation()
     np.testing.assert_allclose(shift, expected, atol=0.2, rtol=0.3)
     assert not known.fit_at(DATA).check_approximation().any()
