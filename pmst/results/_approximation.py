@@ -79,7 +79,8 @@ def _weights(change: np.ndarray) -> np.ndarray:
 
     Importance weights take as much of it as they can bear. The rest is taken to first order.
     """
-    share = 1.0
+    # At the outermost draws the change is extrapolated, and one wild value would take much weight.
+    share, change = 1.0, np.minimum(change, np.quantile(change, 0.99))
     while np.square(weights := special.softmax(share * change)).sum() * len(change) > 1 / _KEPT:
         share *= 0.8
     return weights * (1 + (1 - share) * (change - weights @ change))
