@@ -162,10 +162,8 @@ class Adjoint:
         return self._evidence(self._table, self._settled.cavities.weights, self._direct)
 
     def _evidence(self, table: np.ndarray, mean: np.ndarray, multipliers: np.ndarray) -> Evidence:
-        settled, parameters = (
-            self._settled,
-            by_parameters(self._problem, self._settled, multipliers),
-        )
+        settled = self._settled
+        parameters = by_parameters(self._problem, settled, multipliers)
         value, gram = log_evidence(settled, multipliers), settled.cavities.solution.gram
         return Evidence(value, gram, table, np.zeros(()), mean, parameters, multipliers)
 

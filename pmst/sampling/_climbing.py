@@ -37,6 +37,11 @@ class Mode(NamedTuple):
         return self.distance(other.x) < 3 and other.logp < self.logp
 
 
+def weighty(modes: list[Mode]) -> list[Mode]:
+    """Those that matter beside the first, which is the best."""
+    return [mode for mode in modes if mode.mass > modes[0].mass - NEGLIGIBLE]
+
+
 def climb(
     target: Target, start: np.ndarray, root: np.ndarray, known: tuple[Mode, ...] = ()
 ) -> tuple[Mode, int]:

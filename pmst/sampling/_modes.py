@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from pmst.sampling._batches import Batches
-from pmst.sampling._climbing import NEGLIGIBLE, Mode, climb
+from pmst.sampling._climbing import NEGLIGIBLE, Mode, climb, weighty
 from pmst.sampling._target import Target
 from pmst.sampling._whittle import WhittleClimber
 
@@ -58,15 +58,15 @@ class ModeSearch:
                 break
         if self.modes[0] is not piloted and target.move_pilot(self.modes[0].x):
             self.modes[0] = self._settle(self.modes[0])
-        return self._weighty()
+        return weighty(self.modes)
 
     def again(self) -> list[Mode]:
         """The modes that matter, found anew after the target's likelihood has changed."""
-        starts, self.modes = [mode.x for mode in self._weighty()], []
+        starts, self.modes = [mode.x for mode in weighty(self.modes)], []
         first, *others = sorted(self._climbs(starts), key=lambda mode: -mode.logp)
         self.modes = [self._settle(first)]
         self._admit(others)
-        return self._weighty()
+        return weighty(self.modes)
 
     def ridges(self) -> list[np.ndarray]:
         """The place on the climbs' way that is highest for its distance, if it stands out.
@@ -80,9 +80,6 @@ class ModeSearch:
             if 0 < drop < min(2 * NEGLIGIBLE, distance - NEGLIGIBLE / 2):
                 found.append((distance - 2 * drop, x))
         return [max(found, key=lambda one: one[0])[1]] if found else []
-
-    def _weighty(self) -> list[Mode]:
-        return [mode for mode in self.modes if mode.mass > self.modes[0].mass - NEGLIGIBLE]
 
     def _posterior(self, points: list[np.ndarray]) -> list[tuple[float, np.ndarray]]:
         found = self._batches.evaluate(self._target.likelihood, points)

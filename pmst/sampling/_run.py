@@ -15,7 +15,7 @@ from pmst._progress import progress
 from pmst.gp import STALLED, data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
-from pmst.sampling._climbing import NEGLIGIBLE, Mode
+from pmst.sampling._climbing import Mode, weighty
 from pmst.sampling._cluster import Cluster
 from pmst.sampling._correction import Correction
 from pmst.sampling._direct import Direct
@@ -185,7 +185,7 @@ def _towards_the_reference(job: Job, search: ModeSearch) -> list[Mode]:
     modes = [mode for mode in job.modes if not any(mode.x is x for x in ridges)]
     if ridges:
         job.ridge, job.correction.careful = [modes[0].x, *ridges], True
-    return [mode for mode in modes if mode.mass > modes[0].mass - NEGLIGIBLE]
+    return weighty(modes)
 
 
 def _draw(job: Job, start: Mode, options: Options) -> tuple[Method, Result, dict[str, Any]]:
