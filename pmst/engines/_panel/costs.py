@@ -14,6 +14,8 @@ from pmst.engines._panel.layout import Layout
 _BUDGET = 700
 # A form that needs more bytes is never chosen by default, whatever the machine.
 _MOST_BYTES = 4e9
+#: The terms of a stencil. It has the fewer where gaps would add so many milliseconds.
+TERMS, _FEWER_TERMS, _COSTLY_GAPS = 60, 36, 120
 
 
 class Cost(NamedTuple):
@@ -72,11 +74,29 @@ def expected(layout: Layout, by_row: bool, periods: tuple[float, ...] = ()) -> t
     lags, windows = dense_settings(layout, None, None)
     windows += len(seasonal_edges(layout, periods, windows))
     time, memory = dense_cost(layout, lags, windows, by_row)
-    dense = Cost(time if memory < _MOST_BYTES else np.inf, 2 * np.exp(4 * gaps))
-    if by_row or stencil_bytes(layout, *stencil_settings(layout, None, None), 60) > 4 * _MOST_BYTES:
+    dense = Cost(time if memory < _MOST_BYTES else np.inf, 2 * np.exp(6 * gaps))
+    if (
+        by_row
+        or stencil_bytes(layout, *stencil_settings(layout, None, None), TERMS) > 4 * _MOST_BYTES
+    ):
         return dense, Cost(np.inf, 1)
-    # Stencils suffer from scattered gaps, and hardly from long absences.
-    broken = np.mean(np.diff(np.sort(layout.site * (steps + 1) + layout.time), append=0) != 1)
-    broken = max(broken - stations / rows, 0)
-    time = 0.3 * stations + 7e-4 * steps * stations + 1e-3 * rows * (25 * broken + 250 * broken**3)
-    return dense, Cost(time, 4 * np.exp(4 * broken))
+    share = (stencil_terms(layout) / TERMS) ** 2
+    time = share * (0.3 * stations + _gap_milliseconds(layout)) + 4e-4 * steps * stations
+    return dense, Cost(time, 4 * np.exp(4 * _broken(layout)))
+
+
+def stencil_terms(layout: Layout) -> int:
+    """The default number."""
+    return _FEWER_TERMS if _gap_milliseconds(layout) > _COSTLY_GAPS else TERMS
+
+
+def _broken(layout: Layout) -> float:
+    """The share of the rows that a gap follows. Stencils hardly suffer from its length."""
+    cells = np.sort(layout.site * (layout.shape[0] + 1) + layout.time)
+    return (np.count_nonzero(np.diff(cells) != 1) + 1 - layout.shape[1]) / len(cells)
+
+
+def _gap_milliseconds(layout: Layout) -> float:
+    """Each pattern of gaps in a stencil takes a small solve, and a row has one at most."""
+    broken = _broken(layout)
+    return 1e-3 * len(layout.cell) * (3 * min(1, 30 * broken) + 250 * broken**3)

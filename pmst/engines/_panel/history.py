@@ -1,12 +1,14 @@
 """Each step's data beside the summary of its past."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
 from pmst._jit import compiled
 from pmst.engines._panel.layout import Layout
-from pmst.engines._panel.windows import Means, Windows, later, spread_back
+from pmst.engines._panel.means import Means
+from pmst.engines._panel.windows import Windows
 
 _CACHED = 60_000
 
@@ -42,97 +44,71 @@ class Past(Windows):
         self.counts = np.diff(self.starts)
         self.group = np.repeat(np.arange(len(self.counts)), self.counts)
 
-    def summaries(self, columns: np.ndarray) -> Iterator[np.ndarray]:
-        """For each group, an array (steps, columns, windows × stations)."""
-        means = Means(self.layout, np.asarray(columns, float))
-        offsets = means.sums[:0] if means.offsets is None else means.offsets
-        given = self.windows, self.lags, self.layout.gaps_before, means.grid, means.sums, offsets
-        for k, count in enumerate(self.counts):
-            out = np.empty((count, columns.shape[1], k + 1, self.layout.shape[1]))
-            _gather(out, self.starts[k], *given)
-            yield out.reshape(count, columns.shape[1], -1)
+    def parts(self, columns: int) -> Iterator[tuple[int, slice]]:
+        """Each group, with a few of its steps at a time, whose summaries stay in the cache."""
+        for k, (start, stop) in enumerate(pairwise(self.starts)):
+            size = max(1, _CACHED // (columns * (k + 1) * self.layout.shape[1]))
+            for first in range(start, stop, size):
+                yield k, slice(first, min(first + size, stop))
+
+    def summaries(self, means: Means, k: int, steps: slice) -> np.ndarray:
+        """At some of group k's steps, an array (steps, columns, windows × stations)."""
+        out = np.empty((steps.stop - steps.start, means.grid.shape[2], k + 1, self.layout.shape[1]))
+        _gather(out, steps.start, self.windows, self.lags, means)
+        return out.reshape(*out.shape[:2], -1)
 
     def transposed(
         self, values: Callable[[int, slice], np.ndarray], columns: int, filled: bool = True
     ) -> np.ndarray:
-        """The transpose of `summaries`, as a grid. Gaps pass nothing on without `filled`.
-
-        ``values(k, part)`` gives some of group k's steps. A few at a time stay in the cache.
-        """
-        steps, stations = self.layout.shape
-        gaps = np.asarray(self.layout.gaps_before, float)
-        gaps = gaps if filled and gaps[-1].any() else gaps[:0]
-        totals = np.zeros((3, steps + 1, columns, stations))
-        for k, count in enumerate(self.counts):
-            size = max(1, _CACHED // (columns * (k + 1) * stations))
-            for first in range(0, count, size):
-                length = min(size, count - first)
-                part = values(k, slice(first, first + length))
-                part = np.broadcast_to(part, (length, *part.shape[1:]))
-                part = np.require(part, float, ["C", "W"]).reshape(length, columns, k + 1, stations)
-                _add(part, self.starts[k] + first, self.windows, self.lags, gaps, totals)
-        grid, sums, offsets = totals.transpose(0, 1, 3, 2)
-        return grid[:-1] + (spread_back(self.layout, sums, offsets) if filled else later(sums))
+        """The transpose of `summaries` and `Means.of`. Gaps pass nothing on without `filled`."""
+        means = Means.zeros(self.layout, columns)
+        means = means if filled else means._replace(offsets=means.offsets[:0])
+        for k, steps in self.parts(columns):
+            part = values(k, steps).reshape(-1, columns, k + 1, self.layout.shape[1])
+            _add(part, steps.start, self.windows, self.lags, means)
+        return means.transposed(self.layout)
 
 
-@compiled(nogil=True)
-def _gather(
-    values: np.ndarray,
-    start: int,
-    windows: np.ndarray,
-    lags: int,
-    gaps: np.ndarray,
-    grid: np.ndarray,
-    sums: np.ndarray,
-    offsets: np.ndarray,
-) -> None:
-    """Fill the `values` from the parts of `Means`. `_add` is the transpose."""
-    steps, columns, count, stations = values.shape
+@compiled(nogil=True, fastmath={"contract"})
+def _gather(values: np.ndarray, start: int, windows: np.ndarray, lags: int, means: Means) -> None:
+    """Fill the `values` from the `means`. `_add` is the transpose."""
+    (steps, columns, count, stations), (grid, sums, offsets, gaps) = values.shape, means
     for t in range(steps):
+        now = np.uint64(start + t)
         for j in range(count):
-            older, newer = start + t + windows[j, 0], start + t + windows[j, 1]
-            share = 1 / (newer - older)
-            for c in range(columns):
-                out = values[t, c, j]
-                if j <= lags:
-                    for s in range(stations):
-                        out[s] = grid[older, s, c]
-                    continue
-                for s in range(stations):
-                    out[s] = share * (sums[newer, s, c] - sums[older, s, c])
-                if len(offsets):
-                    for s in range(stations):
-                        missing = gaps[newer, s] - gaps[older, s]
-                        out[s] += missing * share * offsets[start + t, s, c]
+            low, high = np.uint64(start + t + windows[j, 0]), np.uint64(start + t + windows[j, 1])
+            share = 1 / (high - low)
+            for s in range(stations):
+                missing = gaps[high, s] - gaps[low, s]
+                for c in range(columns):
+                    if j <= lags:
+                        values[t, c, j, s] = grid[low, s, c]
+                        continue
+                    total = sums[high, s, c] - sums[low, s, c]
+                    values[t, c, j, s] = share * (
+                        total + missing * offsets[now, s, c] if missing else total
+                    )
 
 
-@compiled(nogil=True)
-def _add(
-    values: np.ndarray,
-    start: int,
-    windows: np.ndarray,
-    lags: int,
-    gaps: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    """Add to the single cells, the ends of the running sums, and the values that fill the gaps."""
-    steps, columns, count, stations = values.shape
+@compiled(nogil=True, fastmath={"contract"})
+def _add(values: np.ndarray, start: int, windows: np.ndarray, lags: int, means: Means) -> None:
+    (steps, columns, count, stations), (grid, sums, offsets, gaps) = values.shape, means
     for t in range(steps):
+        now = np.uint64(start + t)
         for j in range(count):
-            older, newer = start + t + windows[j, 0], start + t + windows[j, 1]
-            share = 1 / (newer - older)
-            for c in range(columns):
-                if j <= lags:
-                    for s in range(stations):
-                        totals[0, older, c, s] += values[t, c, j, s]
-                    continue
-                for s in range(stations):
-                    totals[1, newer, c, s] += share * values[t, c, j, s]
-                    totals[1, older, c, s] -= share * values[t, c, j, s]
-                if len(gaps):
-                    for s in range(stations):
-                        missing = gaps[newer, s] - gaps[older, s]
-                        totals[2, start + t, c, s] += missing * share * values[t, c, j, s]
+            low, high = np.uint64(start + t + windows[j, 0]), np.uint64(start + t + windows[j, 1])
+            share = 1 / (high - low)
+            for s in range(stations):
+                missing = (gaps[high, s] - gaps[low, s]) * (len(offsets) > 0)
+                for c in range(columns):
+                    value = share * values[t, c, j, s]
+                    if j <= lags:
+                        grid[low, s, c] += value
+                        continue
+                    sums[high, s, c] += value
+                    sums[low, s, c] -= value
+                    if missing:
+                        offsets[now, s, c] += missing * value
 
 
 class History:
@@ -149,8 +125,9 @@ class History:
         self.squares: dict[int, np.ndarray] = {}
         self.rows = np.zeros(len(past.group), np.int64)
         self.starts = [0]
-        for k, values in enumerate(past.summaries(columns)):
-            steps = np.arange(past.starts[k], past.starts[k + 1])
+        means = Means.of(past.layout, columns)
+        for k, ends in enumerate(pairwise(past.starts)):
+            steps, values = np.arange(*ends), past.summaries(means, k, slice(*ends))
             if touched is not None and (fewer := _fewer(values[~touched[steps]])):
                 keep, self.squares[k] = touched[steps], fewer[1]
                 steps, values = steps[keep], np.concatenate([values[keep], fewer[0]])

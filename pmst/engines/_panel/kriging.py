@@ -17,7 +17,8 @@ from pmst.engines._exact import cholesky, whiten
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._panel.history import Past
 from pmst.engines._panel.layout import TOLERANCE, running
-from pmst.engines._panel.windows import MOST_GAPS, Means, Nodes, covariance
+from pmst.engines._panel.means import Means
+from pmst.engines._panel.windows import MOST_GAPS, Nodes, covariance
 
 _CELLS = 100_000
 
@@ -97,7 +98,7 @@ class PanelKriging:
         self, groups: list[Group], draw: Draw, table: np.ndarray, columns: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """By group: the means used, their factor, and their values (means, steps, columns)."""
-        layout, means = self.layout, Means(self.layout, columns)
+        layout, means = self.layout, Means.of(self.layout, columns)
         noises = running(layout.spread(draw.noise)) if draw.noise.ndim else None
         shape = None
         for group in groups:

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from pmst._codes import first_rows, row_codes
@@ -69,8 +68,8 @@ class Layout:
         return running(~self.observed)
 
     @cached_property
-    def reference(self) -> sparse.csr_array:
-        """From the grid to each cell's weighted mean of nearby stations, at stations with gaps."""
+    def references(self) -> tuple[np.ndarray, np.ndarray]:
+        """Weights and cells, for each cell's mean of nearby stations, at stations with gaps."""
         marks, places = np.hsplit(self.sites, [self.marks])
         distance = cdist(places, places)
         if self.marks:
@@ -80,27 +79,12 @@ class Layout:
         distance = np.round(distance / (distance.max() or 1.0), 10)
         np.fill_diagonal(distance, np.inf)
         nearest = np.argsort(distance, axis=1, stable=True)[:, :-1].copy()
-        weights, cells = _references(self.observed, nearest, np.maximum(distance, 1e-10) ** -2.0)
-        starts = np.arange(0, cells.size + 1, _REFERENCES)
-        matrix = sparse.csr_array((weights.ravel(), cells.ravel(), starts), (len(cells),) * 2)
-        matrix.eliminate_zeros()
-        return matrix
+        return _references(self.observed, nearest, np.maximum(distance, 1e-10) ** -2.0)
 
 
 def running(grid: np.ndarray) -> np.ndarray:
     """Sums over the steps before each step, and before the end."""
-    sums = np.empty((len(grid) + 1, *grid.shape[1:]))
-    sums[0], sums[1:] = 0, grid
-    _accumulate(sums.reshape(len(sums), -1))
-    return sums
-
-
-@compiled(nogil=True)
-def _accumulate(rows: np.ndarray) -> None:
-    # NumPy's cumsum goes down one column at a time, which takes several times as long.
-    for t in range(1, len(rows)):
-        for k in range(rows.shape[1]):
-            rows[t, k] += rows[t - 1, k]
+    return np.concatenate([np.zeros_like(grid[:1], float), grid.cumsum(axis=0)])
 
 
 @compiled()
@@ -108,20 +92,20 @@ def _references(
     observed: np.ndarray, nearest: np.ndarray, closeness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     steps, stations = observed.shape
-    weights = np.zeros((steps * stations, _REFERENCES))
-    cells = np.zeros((steps * stations, _REFERENCES), np.int64)
+    weights = np.zeros((steps, stations, _REFERENCES))
+    cells = np.zeros((steps, stations, _REFERENCES), np.uint32)
     for s in range(stations):
         if observed[:, s].all():
             continue
         for t in range(steps):
-            cell, found = t * stations + s, 0
+            found = 0
             for other in nearest[s]:
                 if observed[t, other] and found < _REFERENCES:
-                    weights[cell, found] = closeness[s, other]
-                    cells[cell, found] = t * stations + other
+                    weights[t, s, found] = closeness[s, other]
+                    cells[t, s, found] = t * stations + other
                     found += 1
             if found:
-                weights[cell] /= weights[cell].sum()
+                weights[t, s] /= weights[t, s].sum()
             elif t:
-                weights[cell], cells[cell] = weights[cell - stations], cells[cell - stations]
+                weights[t, s], cells[t, s] = weights[t - 1, s], cells[t - 1, s]
     return weights, cells

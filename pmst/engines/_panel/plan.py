@@ -38,8 +38,8 @@ class Panel(Engine):
         last, or fewer with many stations.
     neighbors : int, optional
         Condition each station on about this many terms, each a recent value or a window mean of a
-        station nearby, and not on all stations. With no settings given, that is done with 60 terms
-        where it is much quicker: from about 160 stations, or fewer that come and go.
+        station nearby, and not on all stations. With no settings given, that is done with 36 or 60
+        terms where it is much quicker: from about 160 stations, or fewer with many gaps.
     """
 
     name = "panel"
@@ -77,7 +77,7 @@ class Panel(Engine):
             raise DataError(
                 "Panel(neighbors=...) needs one noise level for all rows. Use engine='vecchia'."
             )
-        (steps, stations), wanted = layout.shape, self.neighbors or 60
+        (steps, stations), wanted = layout.shape, self.neighbors or costs.stencil_terms(layout)
         lags, windows = costs.stencil_settings(layout, self.lags, self.windows)
         past = Past(layout, lags, windows, pilot.kernel.periods)
         _memory.require(

@@ -10,6 +10,7 @@ from pmst.engines._contract import SingularError, Solution
 from pmst.engines._exact import cholesky
 from pmst.engines._panel.history import History, Past
 from pmst.engines._panel.latent import Latent, UnknownCells
+from pmst.engines._panel.means import Means
 from pmst.engines._panel.windows import covariance, covariance_gradient
 
 
@@ -155,20 +156,26 @@ class PanelSolution(Solution):
         return table, self._noise.gradient(by_window, squares)
 
     def weigh(self, errors: np.ndarray) -> np.ndarray:
-        past, count = self._design.past, errors.shape[1]
-
         def values(k: int, steps: slice) -> np.ndarray:
-            part = errors[past.starts[k] :][steps].reshape(-1, self._size)
-            return (part @ self._filters.by_group[k]).reshape(len(part) // count, count, -1)
+            return errors[steps].reshape(-1, self._size) @ self._filters.by_group[k]
 
-        return past.transposed(values, count).reshape(-1, count)[past.layout.cell]
+        return self._design.past.transposed(values, errors.shape[1])
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
         assert self._history.complete
         return self.weigh(combination.T @ self._errors)
 
     def errors(self, values: np.ndarray) -> np.ndarray:
-        errors = self._whitened(History(self._design.past, values, None))
+        past, count = self._design.past, values.shape[1]
+        means, errors = (
+            Means.of(past.layout, values),
+            np.empty((len(past.group), count, self._size)),
+        )
+        for k, steps in past.parts(count):
+            part, white = past.summaries(means, k, steps), self._filters.by_group[k]
+            errors[steps] = (part.reshape(-1, white.shape[1]) @ white.T).reshape(
+                -1, count, len(white)
+            )
         if self._latent:
             self._latent.settle(errors, np.arange(len(errors)))
         return errors
@@ -184,7 +191,9 @@ class PanelSolution(Solution):
         past = self._design.past
         lengths = np.repeat(past.lengths, self._size)
         norms = [np.square(w).sum(axis=0) / lengths[: w.shape[1]] for w in self._filters.by_group]
-        diagonal = past.transposed(lambda k, _: norms[k][None, None], 1, filled=False)[..., 0]
-        if self._latent:
-            diagonal -= self._latent.precision_lost()
-        return diagonal.ravel()[past.layout.cell]
+
+        def values(k: int, steps: slice) -> np.ndarray:
+            return np.tile(norms[k], steps.stop - steps.start)
+
+        lost = self._latent.precision_lost().ravel()[past.layout.cell] if self._latent else 0.0
+        return past.transposed(values, 1, filled=False)[:, 0] - lost

@@ -1,7 +1,7 @@
 """The panel likelihood for many stations: each is conditioned on a stencil, and not on all."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,20 @@ from pmst.engines._holdout import Errors, by_downdating, by_kriging
 from pmst.engines._low_rank import LowRank
 from pmst.engines._neighbours.kriging import KRIGING_NEIGHBOURS, neighbour_kriging
 from pmst.engines._neighbours.linked import Linked
+from pmst.engines._panel import filtering
 from pmst.engines._panel import stencil_loops as loops
+from pmst.engines._panel.costs import TERMS
 from pmst.engines._panel.held_out import from_other_stations
 from pmst.engines._panel.history import Past
+from pmst.engines._panel.means import Means
 from pmst.engines._panel.stencils import GRAIN, Stencils, usable
 from pmst.engines._parts import Part, fading
 from pmst.engines._vecchia import Vecchia
 
 # Beyond this, the table for all pairs of stations would cost more than the stencils do.
 _MOST_LEVELS = 600
+#: The means of R, which are padded, and the number of its own columns.
+Columned = tuple[Means, int]
 
 
 def _decaying_part(X: np.ndarray, sites: np.ndarray, kernel: Kernel) -> Part | None:
@@ -58,31 +63,19 @@ class SparsePanelPlan(Plan):
         self.stencils = Stencils(X, past, guide, engine.neighbors)
         self.terms, self.lags, self._splits = self.stencils.terms, self.stencils.lags, bool(rest)
         self.patterns = patterns = self.stencils.patterns(self.stencils.usable)
-        self.steps = np.diff(np.r_[0, np.diff(patterns.runs).cumsum()][patterns.first_run])
-        self._pairs, (steps, stations) = len(self.lags[0]), past.layout.shape
+        self._pairs, stations = len(self.lags[0]), past.layout.shape[1]
         if rest:
             ends = (past.layout.sites[end].T for end in np.triu_indices(stations))
             every = lags_between(next(ends), next(ends), past.layout.marks)
             space = [np.append(a, b)[:, None] for a, b in zip(self.lags, every, strict=False)]
             self.lags = [*space, np.append(self.lags[-1], rest.endless)[None]]
-            # From the cells (stations × steps) to their patterns.
-            station = np.arange(stations).repeat(np.diff(patterns.first_run[patterns.first]))
-            lengths = np.diff(patterns.runs).ravel()
-            shifts = station * steps + patterns.runs[:, 1] - lengths.cumsum()
-            layout = (
-                np.ones(len(X)),
-                shifts.repeat(lengths) + np.arange(len(X)),
-                np.r_[0, self.steps.cumsum()],
-            )
-            self.cells = sparse.csr_array(layout, (len(self.steps), stations * steps))
+            cell = past.layout.cell
+            where, shape = (patterns.of.ravel()[cell], cell), (len(patterns.size), patterns.of.size)
+            #: From the cells to their patterns.
+            self.cells = sparse.csc_array((np.ones(len(X)), where), shape)
 
-    def prepare(self, columns: np.ndarray, repeated: bool = False) -> np.ndarray:
-        past, (steps, stations) = self.past, self.past.layout.shape
-        means = np.zeros((len(past.lengths), stations, steps, columns.shape[1]))
-        for k, values in enumerate(past.summaries(columns)):
-            values = values.reshape(*values.shape[:2], k + 1, stations).transpose(2, 3, 0, 1)
-            means[: k + 1, :, past.starts[k] : past.starts[k + 1]] = values
-        return means
+    def prepare(self, columns: np.ndarray, repeated: bool = False) -> Columned:
+        return Means.of(self.past.layout, columns, filtering.WIDTH), columns.shape[1]
 
     def _split(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The table for the stencils, and the covariance of the stations' lasting levels."""
@@ -104,7 +97,7 @@ class SparsePanelPlan(Plan):
         ]
         return table
 
-    def solve(self, table: np.ndarray, noise: np.ndarray, data: np.ndarray) -> Solution:
+    def solve(self, table: np.ndarray, noise: np.ndarray, data: Columned) -> Solution:
         rest, between = self._split(table)
         if between is None:
             return SparsePanelSolution(self, rest, float(noise), data)
@@ -113,7 +106,7 @@ class SparsePanelPlan(Plan):
     def _unsplit(self, table: np.ndarray) -> np.ndarray:
         return np.array(table[: self._pairs, :-1] if self._splits else table, order="C")
 
-    def solve_by_row(self, draw: Draw, data: np.ndarray) -> Solution:
+    def solve_by_row(self, draw: Draw, data: Columned) -> Solution:
         # With exact levels, Q's diagonal would cost one solve a station.
         return SparsePanelSolution(
             self, self._unsplit(self.table(draw.kernel)), float(draw.noise), data
@@ -125,10 +118,8 @@ class SparsePanelPlan(Plan):
         past, layout = self.past, self.past.layout
         whole = self.stencils.patterns(usable(past, np.zeros_like(layout.gaps_before)))
         filters = self.stencils.filters(whole, self._unsplit(table), float(noise))
-        # Without gaps, a station's patterns follow one another in time, in one run each.
-        pattern = np.arange(len(filters)).repeat(np.diff(whole.runs).ravel())
-        pattern, field = pattern.reshape(layout.shape[::-1]).T, rng.standard_normal(layout.shape)
-        loops.simulate(self.terms, filters, pattern, past.windows, self.stencils.order, field)
+        field = rng.standard_normal(layout.shape)
+        loops.simulate(self.terms, filters, whole.of, past.windows, self.stencils.order, field)
         return field.ravel()[layout.cell]
 
     def kriging(self, targets: np.ndarray, until: np.ndarray | None = None) -> Kriging:
@@ -143,7 +134,8 @@ class SparsePanelPlan(Plan):
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
     ) -> Errors:
         if self.past.layout.are_stations(folds):
-            krige = from_other_stations(self.X, self.past, self.pilot, self.engine.neighbors)
+            terms = max(self.engine.neighbors, TERMS)
+            krige = from_other_stations(self.X, self.past, self.pilot, terms)
             return by_downdating(self, folds, draws, columns, krige)
         if max(map(len, folds)) > self.route.dense:
             return by_kriging(self, folds, draws, columns)
@@ -152,71 +144,69 @@ class SparsePanelPlan(Plan):
 
 
 class SparsePanelSolution(Solution):
-    """Each cell's whitened error, as (stations, steps, columns), with zeros in the gaps."""
+    """Each cell's whitened error, with zeros in the gaps and in the columns that pad it."""
 
     def __init__(
-        self, plan: SparsePanelPlan, table: np.ndarray, noise: float, means: np.ndarray
+        self, plan: SparsePanelPlan, table: np.ndarray, noise: float, data: Columned
     ) -> None:
-        self._plan, self._table, self._noise, self._means = plan, table, noise, means
+        self._plan, self._table, self._noise, (self._means, self._own) = plan, table, noise, data
         self._filters = plan.stencils.filters(plan.patterns, table, noise)
-        self._errors = plan.stencils.apply(plan.patterns, self._filters, means)
-        self.logdet = -2 * plan.steps @ np.log(self._filters[:, 0])
-        self.gram = np.tensordot(self._errors, self._errors, ([0, 1], [0, 1]))
+        self._errors = plan.stencils.apply(plan.patterns, self._filters, self._means)
+        self.logdet = -2 * plan.patterns.steps @ np.log(self._filters[:, 0])
+        self.gram = (self._errors.T @ self._errors)[: self._own, : self._own]
 
     def _times(self, matrix: np.ndarray) -> np.ndarray:
-        flat = self._errors.reshape(-1, len(matrix)) @ matrix
-        return flat.reshape(*self._errors.shape[:2], -1)
+        return self._errors[:, : self._own] @ matrix
+
+    def _as_grid(self, errors: np.ndarray) -> np.ndarray:
+        padded = np.pad(errors, [(0, 0), (0, -errors.shape[1] % filtering.WIDTH)])
+        return padded.reshape(*self._plan.past.layout.shape, -1)
+
+    def _products(self, square: np.ndarray) -> np.ndarray:
+        """Those of each pattern's terms with its errors, under this square."""
+        plan, errors = self._plan, self._as_grid(self._times(square[:, : self._own]))
+        work = partial(
+            filtering.products, plan.stencils.reading(plan.patterns), self._means, errors
+        )
+        return reduce(np.add, over_ranges(work, len(errors), GRAIN))
 
     def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._pull_back(self._times(square), np.empty((0, 0)))
-
-    def _pull_back(
-        self, combined: np.ndarray, offsets: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        plan = self._plan
-        given = plan.terms, plan.patterns, self._table, self._noise, self._filters, self._means
+        plan, products = self._plan, self._products(square)
+        products *= self._filters != 0
+        given = plan.terms, plan.patterns, self._table, self._noise, self._filters, products
 
         def run(start: int, stop: int) -> tuple[np.ndarray, float]:
             slopes = np.zeros(self._table.shape)
-            return slopes, loops.pull_back(*given, combined, offsets, slopes, start, stop)
+            return slopes, loops.pull_back(*given, slopes, start, stop)
 
-        (table, noise), *others = over_ranges(run, len(combined), GRAIN)
-        for more_table, more_noise in others:
-            table += more_table
-            noise += more_noise
-        return table, np.asarray(noise)
+        tables, noises = zip(*over_ranges(run, len(plan.terms.number), GRAIN), strict=True)
+        return reduce(np.add, tables), np.sum(noises)
 
     def _transposed(self, filters: np.ndarray, errors: np.ndarray, filled: bool) -> np.ndarray:
-        plan, past = self._plan, self._plan.past
-        means = np.zeros((len(past.lengths), *errors.shape))
-        loops.apply(plan.terms, plan.patterns, filters, means, errors, True, 0, len(errors))
-
-        def values(k: int, steps: slice) -> np.ndarray:
-            part = means[: k + 1, :, past.starts[k] :][:, :, steps].transpose(2, 3, 0, 1)
-            return part.reshape(*part.shape[:2], -1) / (
-                1 if filled else past.lengths[: k + 1].repeat(len(errors))
-            )
-
-        grid = past.transposed(values, errors.shape[2], filled)
-        return grid.reshape(-1, errors.shape[2])[past.layout.cell]
+        plan, grid = self._plan, self._as_grid(errors)
+        means = Means.zeros(plan.past.layout, grid.shape[2])
+        means = means if filled else means._replace(offsets=means.offsets[:0])
+        filtering.transpose(plan.stencils.reading(plan.patterns), filters, grid, means)
+        return means.transposed(plan.past.layout)[:, : errors.shape[1]]
 
     def precision_times(self, combination: np.ndarray) -> np.ndarray:
         return self.weigh(self._times(combination))
 
     def errors(self, values: np.ndarray) -> np.ndarray:
-        plan = self._plan
-        errors = plan.stencils.apply(plan.patterns, self._filters, plan.prepare(values))
-        return errors.reshape(-1, values.shape[1])
+        plan, (means, count) = self._plan, self._plan.prepare(values)
+        return plan.stencils.apply(plan.patterns, self._filters, means)[:, :count]
 
     def random_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.standard_normal((self._plan.past.layout.observed.size, count))
+        return rng.standard_normal((len(self._errors), count))
 
     def weigh(self, errors: np.ndarray) -> np.ndarray:
-        return self._transposed(self._filters, errors.reshape(*self._errors.shape[:2], -1), True)
+        return self._transposed(self._filters, errors, True)
 
     def precision_diagonal(self) -> np.ndarray:
-        ones = np.ones((*self._errors.shape[:2], 1))
-        return self._transposed(self._filters**2, ones, False)[:, 0]
+        plan = self._plan
+        lengths = plan.past.lengths[plan.terms.window].repeat(np.diff(plan.patterns.first), axis=0)
+        ones = np.ones((len(self._errors), 1))
+        return self._transposed(self._filters**2 / lengths, ones, False)[:, 0]
 
 
 class _MarkedSolution(SparsePanelSolution):
@@ -226,42 +216,40 @@ class _MarkedSolution(SparsePanelSolution):
     """
 
     def __init__(
-        self, plan: SparsePanelPlan, table: np.ndarray, noise: float, means: np.ndarray
+        self, plan: SparsePanelPlan, table: np.ndarray, noise: float, data: Columned
     ) -> None:
-        super().__init__(plan, table, noise, means)
-        self._own = own = means.shape[-1]
+        super().__init__(plan, table, noise, data)
+        own, steps = self._own, plan.patterns.steps
         self._marks = loops.by_station(plan.terms, plan.patterns, self._filters)
-        self._sums = plan.cells @ self._errors.reshape(-1, own)
-        self.gram = np.pad(self.gram, (0, len(self._errors)))
-        for mine, near in self._stations():
+        self._sums = (plan.cells @ self._errors)[:, :own]
+        self.gram = np.pad(self.gram, (0, len(plan.terms.number)))
+        for _, mine, near in self._stations():
             marks = self._marks[mine, : len(near)]
-            self.gram[np.ix_(near, near)] += marks.T @ (marks * plan.steps[mine, None])
+            self.gram[np.ix_(near, near)] += marks.T @ (marks * steps[mine, None])
             self.gram[near, :own] += marks.T @ self._sums[mine]
         self.gram[:own, own:] = self.gram[own:, :own].T
 
-    def _stations(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Each station's patterns, and the columns of the stations in its stencil."""
+    def _stations(self) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """Each station, its patterns, and the columns of the stations in its stencil."""
         terms, first = self._plan.terms, self._plan.patterns.first
         for s, slots in enumerate(terms.slot.max(axis=1) + 1):
-            yield slice(first[s], first[s + 1]), self._own + terms.near[s, :slots]
+            yield s, slice(first[s], first[s + 1]), self._own + terms.near[s, :slots]
 
     @cached_property
     def marks(self) -> LinearOperator:
         """The errors of the marks, as cells × stations."""
         near = self._plan.terms.near.repeat(np.diff(self._plan.patterns.first), axis=0)
         layout = self._marks.ravel(), near.ravel(), near.shape[1] * np.arange(len(near) + 1)
-        by_pattern = sparse.csr_array(layout, (len(near), len(self._errors)))
+        by_pattern = sparse.csr_array(layout, (len(near), len(self._plan.terms.number)))
         return aslinearoperator(self._plan.cells.T) @ aslinearoperator(by_pattern)
 
     def _times(self, matrix: np.ndarray) -> np.ndarray:
-        marked = (self.marks @ matrix[self._own :]).reshape(*self._errors.shape[:2], -1)
-        return super()._times(matrix[: self._own]) + marked
+        return super()._times(matrix[: self._own]) + self.marks @ matrix[self._own :]
 
-    def gradient(self, square: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        offsets, steps = np.zeros_like(self._marks), self._plan.steps[:, None]
-        for mine, near in self._stations():
-            marked = self._marks[mine, : len(near)] @ square[np.ix_(near, near)]
-            offsets[mine, : len(near)] = (
-                self._sums[mine] @ square[: self._own, near] + steps[mine] * marked
-            )
-        return self._pull_back(self._times(square[:, : self._own]), offsets)
+    def _products(self, square: np.ndarray) -> np.ndarray:
+        products, steps = super()._products(square), self._plan.patterns.steps[:, None]
+        for s, mine, near in self._stations():
+            marked = steps[mine] * (self._marks[mine, : len(near)] @ square[np.ix_(near, near)])
+            marked += self._sums[mine] @ square[: self._own, near]
+            products[mine] += marked[:, self._plan.terms.slot[s]]
+        return products

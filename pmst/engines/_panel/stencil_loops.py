@@ -35,14 +35,14 @@ class StencilTerms(NamedTuple):
 
 
 class Patterns(NamedTuple):
-    """Station s has the patterns ``first[s]`` up to ``first[s + 1]``; likewise holes and runs."""
+    """Station s has the patterns ``first[s]`` up to ``first[s + 1]``; likewise holes."""
 
     first: np.ndarray
     size: np.ndarray
     first_hole: np.ndarray
     holes: np.ndarray
-    first_run: np.ndarray
-    runs: np.ndarray  # (runs, 2): consecutive steps, from and up to
+    of: np.ndarray  # (steps, stations): each cell's, and -1 in the gaps
+    steps: np.ndarray  # how many cells have each
 
 
 # Whole arrays and unsigned offsets, and no slices: a slice costs more than these short loops do.
@@ -205,82 +205,35 @@ def regress(
 
 
 @_fast
-def _series(terms: StencilTerms, s: int, length: int) -> np.ndarray:
-    """Where each term's series starts in the flat means."""
-    return (terms.window[s] * len(terms.number) + terms.near[s][terms.slot[s]]) * length
-
-
-@_fast
-def apply(
-    terms: StencilTerms,
-    patterns: Patterns,
-    filters: np.ndarray,
-    means: np.ndarray,
-    errors: np.ndarray,
-    transposed: bool,
-    start: int,
-    stop: int,
-) -> None:
-    """Add the filtered `means` (windows, stations, steps, columns) to `errors`, or the reverse."""
-    width, length, values, out = errors.shape[2], errors[0].size, means.ravel(), errors.ravel()
-    for s in range(start, stop):
-        series = _series(terms, s, length)
-        for p in range(patterns.first[s], patterns.first[s + 1]):
-            for run in range(patterns.first_run[p], patterns.first_run[p + 1]):
-                low = patterns.runs[run, 0] * width
-                own, count = s * length + low, patterns.runs[run, 1] * width - low
-                for i in range(patterns.size[p]):
-                    if filters[p, i] and transposed:
-                        _add(values, series[i] + low, filters[p, i], out, own, count)
-                    elif filters[p, i]:
-                        _add(out, own, filters[p, i], values, series[i] + low, count)
-
-
-@_fast
 def pull_back(
     terms: StencilTerms,
     patterns: Patterns,
     table: np.ndarray,
     noise: float,
     filters: np.ndarray,
-    means: np.ndarray,
-    combined: np.ndarray,
-    offsets: np.ndarray,
+    products: np.ndarray,
     slopes: np.ndarray,
     start: int,
     stop: int,
 ) -> float:
     """Add these stations' gradient in the table to `slopes`, and return that in the noise.
 
-    `combined` is the errors, times the square of the columns' combination. If `offsets` has rows,
-    they hold its sums over each pattern for the columns that mark the stations, by slot.
+    `products` are those of each pattern's terms with its errors, and are zero in the holes.
     """
-    width, length, most, by_noise = combined.shape[2], combined[0].size, filters.shape[1], 0.0
+    most, by_noise = filters.shape[1], 0.0
     inverse, precision, block = np.empty(most**2), np.empty(most**2), np.empty(most**2)
-    values, errors = means.ravel(), combined.ravel()
     for s in range(start, stop):
-        series, first, last = _series(terms, s, length), patterns.first[s], patterns.first[s + 1]
-        sums, matrix = np.zeros((last - first, most)), np.zeros((last - first, most))
-        for p in range(first, last):
-            for run in range(patterns.first_run[p], patterns.first_run[p + 1]):
-                low = patterns.runs[run, 0] * width
-                own, count = s * length + low, patterns.runs[run, 1] * width - low
-                for i in range(patterns.size[p]):
-                    if filters[p, i]:
-                        sums[p - first, i] += _dot(errors, own, values, series[i] + low, count)
-            for i in range(patterns.size[p] if len(offsets) else 0):
-                sums[p - first, i] += offsets[p, terms.slot[s, i]] if filters[p, i] else 0.0
+        first, last = patterns.first[s], patterns.first[s + 1]
+        sums, matrix = products[first:last], np.zeros((last - first, most))
         factor = _factor(terms, patterns, table, noise, s)
         grown, precision[:] = len(factor), 0.0
         for p in range(first, last):
-            size, steps = patterns.size[p], 0
+            size, steps = patterns.size[p], patterns.steps[p]
             if size > grown:
                 _grow(terms, table, noise, s, grown, size, inverse, precision)
                 grown, end = size, first + np.searchsorted(patterns.size[first:last], size, "right")
                 alike = slice(p - first, end - first)
                 np.dot(sums[alike], precision.reshape(most, most), matrix[alike])
-            for run in range(patterns.first_run[p], patterns.first_run[p + 1]):
-                steps += patterns.runs[run, 1] - patterns.runs[run, 0]
             u, y = filters[p], matrix[p - first, :size]
             if len(factor):
                 _add(y, 0, 1.0, sums[p - first], 0, size)

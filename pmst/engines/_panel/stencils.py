@@ -9,12 +9,14 @@ from pmst._codes import first_rows
 from pmst._parallel import over_ranges
 from pmst.engines._contract import Draw, Lags, SingularError, lags_between
 from pmst.engines._neighbours.search import ranges
+from pmst.engines._panel import filtering
 from pmst.engines._panel import stencil_loops as loops
+from pmst.engines._panel.means import Means
 from pmst.engines._panel.stencil_loops import Patterns, StencilTerms
 from pmst.engines._panel.windows import MOST_GAPS, Nodes, Windows
 from pmst.engines._points import far_apart_first
 
-# Stations to a task.
+# Stations, or steps, to a task.
 GRAIN = 16
 
 
@@ -118,43 +120,43 @@ class Stencils:
             raise SingularError
         return filters
 
-    def apply(self, patterns: Patterns, filters: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """The filtered `means` (windows, stations, steps, columns), with zeros in the gaps."""
-        errors = np.zeros(means.shape[1:])
-        work = partial(loops.apply, self.terms, patterns, filters, means, errors, False)
+    def reading(self, patterns: Patterns) -> filtering.Reading:
+        """What these patterns read of the means."""
+        terms = self.terms
+        position = terms.window * len(terms.near) + np.take_along_axis(terms.near, terms.slot, 1)
+        return filtering.Reading(
+            self.past.windows, patterns.of, patterns.size, position.astype(np.uint32)
+        )
+
+    def apply(self, patterns: Patterns, filters: np.ndarray, means: Means) -> np.ndarray:
+        """The filtered `means`, as cells × columns with zeros in the gaps."""
+        errors = np.zeros_like(means.grid)
+        work = partial(filtering.apply, self.reading(patterns), filters, means, errors)
         over_ranges(work, len(errors), GRAIN)
-        return errors
+        return errors.reshape(-1, errors.shape[2])
 
     def patterns(self, usable: np.ndarray) -> Patterns:
         """Group each station's observed steps by the terms that they can use."""
-        terms, sizes, holes, runs = self.terms, [], [], []
-        counts: tuple[list[np.ndarray], list[np.ndarray]] = [], []
+        terms, sizes, holes, counts = self.terms, [], [], []
+        of, starts = np.full(self.past.layout.shape, -1, np.int32), [0]
         for s, count in enumerate(terms.number):
             known = usable[terms.window[s, :count], terms.near[s, terms.slot[s, :count]]]
-            edges = np.flatnonzero(np.r_[True, (known[:, 1:] != known[:, :-1]).any(axis=0), True])
-            spans = np.column_stack([edges[:-1], edges[1:]])[known[0, edges[:-1]]]
-            known = known[:, spans[:, 0]].T
+            observed, change = known[0], np.r_[True, (known[:, 1:] != known[:, :-1]).any(axis=0)]
+            known = known[:, change & observed].T
             size = count - known[:, ::-1].argmax(axis=1)
             # In order of size, since the precision only grows.
             keys = np.column_stack([*np.divmod(size, 256), np.packbits(known, axis=1)])
             keys = np.ascontiguousarray(keys, np.uint8).view(f"V{keys.shape[1]}").ravel()
             _, first, which = np.unique(keys, return_index=True, return_inverse=True)
             missing = ~known[first] & (np.arange(count) < size[first, None])
+            of[observed, s] = starts[-1] + which[change[observed].cumsum() - 1]
+            starts.append(starts[-1] + len(first))
             sizes.append(size[first])
             holes.append(missing.nonzero()[1].astype(np.uint16))
-            runs.append(spans[np.argsort(which, stable=True)])
-            counts[0].append(missing.sum(axis=1))
-            counts[1].append(np.bincount(which))
-        first_hole, first_run = (np.r_[0, np.concatenate(part).cumsum()] for part in counts)
-        first = np.r_[0, np.cumsum([len(size) for size in sizes])]
-        return Patterns(
-            first,
-            np.concatenate(sizes),
-            first_hole,
-            np.concatenate(holes),
-            first_run,
-            np.vstack(runs),
-        )
+            counts.append(missing.sum(axis=1))
+        size, hole, count = map(np.concatenate, (sizes, holes, counts))
+        first_hole, steps = np.r_[0, count.cumsum()], np.bincount(of[of >= 0])
+        return Patterns(np.array(starts), size, first_hole, hole, of, steps)
 
 
 def usable(past: Windows, gaps_before: np.ndarray) -> np.ndarray:

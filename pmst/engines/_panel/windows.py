@@ -1,4 +1,4 @@
-"""Station means over windows of time: their values and their covariance.
+"""The covariance of station means over windows of time.
 
 A window is a range of steps ``[low, high)`` counted from the present one.
 """
@@ -23,55 +23,6 @@ class Windows:
     def __init__(self, layout: Layout, lags: int, windows: np.ndarray) -> None:
         self.layout, self.lags, self.windows = layout, lags, windows
         self.lengths = windows[:, 1] - windows[:, 0]
-
-
-class Means:
-    """Window means of the data, as differences of running sums.
-
-    In a mean, a gap stands in as the nearby stations' value at that step, plus the station's usual
-    offset from them so far. That is linear in earlier rows, so the density stays a proper one.
-    """
-
-    def __init__(self, layout: Layout, columns: np.ndarray) -> None:
-        self.layout = layout
-        self.grid = layout.spread(columns)
-        self.offsets = None
-        filled = self.grid
-        if not layout.observed.all():
-            observed = layout.observed[..., None]
-            nearby = (layout.reference @ filled.reshape(observed.size, -1)).reshape(filled.shape)
-            self.offsets = running(observed * (filled - nearby)) / _counts(layout)
-            filled = np.where(observed, filled, nearby)
-        self.sums = running(filled)
-
-    def total(self, low: np.ndarray, high: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Sums over steps ``[low, high)``, with the offsets as known before step `known`."""
-        total = self.sums[high] - self.sums[low]
-        if self.offsets is not None:
-            gaps = self.layout.gaps_before
-            total += (gaps[high] - gaps[low])[..., None] * self.offsets[known]
-        return total
-
-
-def _counts(layout: Layout) -> np.ndarray:
-    # One more than the rows so far, which shrinks a new station's offset towards zero.
-    return (np.arange(1, layout.shape[0] + 2)[:, None] - layout.gaps_before)[..., None]
-
-
-def spread_back(layout: Layout, sums: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The transpose of the map from the grid to `Means.sums` and `Means.offsets`."""
-    filled = later(sums)
-    if layout.observed.all():
-        return filled
-    observed = layout.observed[..., None]
-    anomalies = observed * later(offsets / _counts(layout))
-    nearby = np.where(observed, -anomalies, filled).reshape(observed.size, -1)
-    return filled + anomalies + (layout.reference.T @ nearby).reshape(filled.shape)
-
-
-def later(sums: np.ndarray) -> np.ndarray:
-    """The transpose of `running`."""
-    return running(sums[:0:-1])[:0:-1]
 
 
 class Nodes:
