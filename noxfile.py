@@ -11,6 +11,7 @@ BENCHMARKS = [
     "gradient",
     "variogram",
     "scaling",
+    "doubling",
     "full_size",
     "accuracy",
     "exactness",

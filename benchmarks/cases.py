@@ -66,6 +66,13 @@ def pm10() -> Case:
     return Case(pmst.datasets.german_pm10(), "pm10 ~ altitude * harmonics(date, 1)", options)
 
 
+def beijing() -> Case:
+    path = Path(os.environ["PMST_DATA"]).parent / "beijing_pm25.csv.gz"
+    rows = pd.read_csv(path, parse_dates=["time"]).rename(columns={"time": "date"})
+    out = rows["withheld"] == 1
+    return Case(rows[~out], "pm25", GLOBE | ROOT | {"family": "gneiting"}, rows[out])
+
+
 def irish() -> Case:
     wind = pmst.datasets.irish_wind().query("station != 'ROS'")
     return Case(wind, "speed ~ harmonics(date, 3)", GLOBE | ROOT)

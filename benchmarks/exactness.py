@@ -1,16 +1,15 @@
 """How far the defaults lie from the exact engine, on networks as large as that can take.
 
 A ninth of the stations, the last step, a tenth of the other rows, and the late record of another
-ninth of the stations are withheld. `scores` takes larger networks, whole, to the exact gradient in
-the shared folder. Usage: exactness.py [--seed=N] [noaa] [colorado] [scores]
+ninth of the stations are withheld. The jobs in `WHOLE` take larger networks to the exact
+likelihood of levinson.py. `seeds` fits the first of them five times, on one core and on two.
+Usage: exactness.py [--seed=N] [job ...]
 """
 
-import os
-import runpy
 import sys
-from pathlib import Path
 
 import cases
+import levinson
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -19,8 +18,9 @@ import pmst
 from pmst._compat import groups_of
 from pmst.data import Observations, Transform
 from pmst.engines import Exact
-from pmst.gp import Posterior, Predictive, posterior_points
+from pmst.gp import Posterior, Predictive, left_out, posterior_points
 from pmst.results._predictor import Predictor
+from pmst.sampling._target import Target
 
 SEED = next((int(word[7:]) for word in sys.argv if word.startswith("--seed=")), 1)
 
@@ -56,7 +56,18 @@ def kriging(fit: pmst.Fit, case: cases.Case, kind: pd.Series) -> pd.DataFrame:
         "RMSE": mean - new.y,
         "exact RMSE": true_mean - new.y,
     }
-    return np.sqrt(np.square(pd.DataFrame(errors)).groupby(kind[out].to_numpy()).mean())
+    table = np.sqrt(np.square(pd.DataFrame(errors)).groupby(kind[out].to_numpy()).mean())
+    rows, one = model.observations, ours._points[:1]
+    stations = [np.flatnonzero(rows.station == station) for station in np.unique(rows.station)]
+    for label, folds in {"each row left out": None, "each station left out": stations}.items():
+        (mean, variance), (true_mean, true_variance) = (
+            left_out(Posterior.of(model.process.on(engine), one), folds)
+            for engine in (fit.engine, Exact())
+        )
+        sd, true_sd = (np.sqrt(v + one[0]["sigma"] ** 2) for v in (variance, true_variance))
+        errors = (mean - true_mean) / true_sd, sd / true_sd - 1, mean - rows.y, true_mean - rows.y
+        table.loc[label] = np.sqrt(np.square(errors).mean(axis=(1, 2)))
+    return table
 
 
 def parameters(fit: pmst.Fit, count: int = 48) -> pd.Series:
@@ -85,32 +96,58 @@ def colorado() -> cases.Case:
     return whole._replace(data=rows[rows["date"] > rows["date"].max() - pd.DateOffset(months=46)])
 
 
-def scores() -> None:
-    """The default model's shifts, by code that has nothing in common with pmst."""
-    shared = Path(os.environ["PMST_DATA"]).parents[1]
-    shifts = runpy.run_path(str(shared / "reference" / "exact_score.py"))["shifts"]
-    year = (whole := cases.noaa_whole()).data.query(f"date.dt.year == {1993 - SEED % 4}")
-    air = pd.read_csv(shared / "data" / "beijing_pm25.csv.gz", parse_dates=["time"])
-    air = air[(air["time"].dt.month == 1 + SEED % 12) & (air["withheld"] == 0)]
-    for name, case in {
-        "PM10": cases.Case(pmst.datasets.german_pm10(), "pm10", cases.PLANE | cases.ROOT),
-        "A NOAA year": whole._replace(data=year),
-        "A Beijing month": cases.Case(air, "pm25", cases.GLOBE | cases.ROOT | {"time": "time"}),
-    }.items():
-        rows = (fit := case.fit(SEED))._model.process.observed()
-        X, R = rows.plan.X, rows.columns(rows.y - rows.pilot.mean)
-        step = np.diff(np.unique(X[:, -1])).min()
-        found = shifts(fit, X[:, :-1], X[:, -1], step, R[:, 0], R[:, 1:])
-        print(name, pd.Series(found).round(2).to_dict(), flush=True)
+def exact_means(fit: pmst.Fit, count: int) -> pd.Series:
+    """The exact posterior's, from the importance weights of some of the fit's draws."""
+    rows, target = fit._model.process.observed(), Target(fit.model)
+    groups, names = groups_of(fit.idata), [rv.name for rv in fit.model.free_RVs]
+    dataset = groups["posterior"][names].assign(lp=groups["sample_stats"]["lp"])
+    points, given = posterior_points(dataset, count), (rows.plan.X, rows.y - rows.pilot.mean)
+    exact = [levinson.log_likelihood(point, *given, rows.design) for point in points]
+    priors, few = [target.prior(x)[0] for x in target.unconstrained(points)], pd.DataFrame(points)
+    errors, few = np.add(exact, priors) - few["lp"].astype(float), few[names].astype(float)
+    print(f" The log density errs by {errors.std():.2f} nats (sd over {count} draws)")
+    return fit.summary()["mean"][names] + special.softmax(errors) @ few - few.mean()
 
+
+def shifts(fit: pmst.Fit, exact: pd.Series) -> str:
+    found = ((fit.summary()["mean"] - exact) / fit.summary()["sd"]).dropna().abs()
+    return f" Means are within {found.max():.2f} sd ({found.idxmax()})"
+
+
+def seeds() -> None:
+    case = WHOLE["pm10"]()
+    exact = exact_means(case.fit(0, draws=2000), 60)
+    print(exact.round(3).to_dict())
+    for seed in range(SEED, SEED + 5):
+        for cores in (1, 2):
+            fit = case.fit(seed, cores=cores)
+            site = fit.summary().loc["ls_site"]
+            line = f"; ls_site {site['mean']:.0f} ± {site['sd']:.0f}, seed {seed}, {cores} cores"
+            print(shifts(fit, exact) + line, flush=True)
+
+
+def part(case: cases.Case, condition: str) -> cases.Case:
+    return case._replace(data=case.data.query(condition))
+
+
+WHOLE = {
+    "pm10": lambda: cases.Case(pmst.datasets.german_pm10(), "pm10", cases.PLANE | cases.ROOT),
+    "product_sum": cases.pm10,
+    "noaa_year": lambda: part(cases.noaa_whole(), f"date.dt.year == {1993 - SEED % 4}"),
+    "beijing_month": lambda: part(cases.beijing(), f"date.dt.month == {1 + SEED % 12}"),
+}
 
 if __name__ == "__main__":
     words = [word for word in sys.argv[1:] if not word.startswith("--")]
-    for job in (noaa, colorado):
-        if job.__name__ in words or not words:
-            kind = split((case := job()).data)
+    for name in words or ["noaa", "colorado", *WHOLE, "seeds"]:
+        print(f"\n{name}", flush=True)
+        if name == "seeds":
+            seeds()
+        elif name in WHOLE:
+            fit = WHOLE[name]().fit(SEED)
+            print(shifts(fit, exact_means(fit, 30)), flush=True)
+        else:
+            kind = split((case := {"noaa": noaa, "colorado": colorado}[name]()).data)
             print(fit := case._replace(data=case.data[kind == "fitted"]).fit(SEED), flush=True)
             print(kriging(fit, case, kind).round(3).to_string(), flush=True)
             print(parameters(fit).round(2).to_string(), flush=True)
-    if "scores" in words or not words:
-        scores()

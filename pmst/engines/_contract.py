@@ -167,7 +167,9 @@ class Route:
     reason: str | None = None
     #: What the posterior is corrected towards: an engine, `ITERATIVE`, or "" for nothing.
     reference: "str | Engine | None" = None
-    #: Why there is none, if there should be.
+    #: What follows the reference if that has not settled the posterior, or "" for nothing.
+    further: "str | Engine | None" = None
+    #: Why there is no reference, if there should be.
     caveat: str | None = None
     #: The way to the exact likelihood, or "" if there is none that a fit can afford.
     closest: "str | Engine | None" = None

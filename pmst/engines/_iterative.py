@@ -20,11 +20,11 @@ from pmst.engines._panel.layout import TOLERANCE, Layout
 from pmst.engines._points import Points
 
 _ITERATIONS, _CELLS = 200, 200_000
-# The whitened residual's squared length. What kriging misses is left at about its root, in sds.
-_SOLVED = 0.001
+# The solution's squared error, whitened. What kriging misses is at most about its root, in sds.
+_SOLVED = 0.003
 # In a short outage, so many neighbours tell all. A long one needs batches of probes too.
 _SHORT, _LONG, _NEIGHBOURS = 3, 10, 150
-_BATCHES, _PROBES, _ROUGHLY = 6, 8, 3.0
+_BATCHES, _PROBES, _ROUGHLY = 6, 8, 10.0
 
 
 class System:

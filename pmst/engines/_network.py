@@ -77,8 +77,12 @@ class Network:
 
     def waves(self, values: np.ndarray) -> np.ndarray:
         """Columns of rows, as frequencies × stations × columns."""
-        grid = np.ascontiguousarray(self.layout.spread(values).T)
-        return np.ascontiguousarray(fft.rfft(grid, self.length).T)
+        (steps, stations), count = self.layout.shape, values.shape[1]
+        # NumPy transforms several lines at once only if they are padded already.
+        grid = np.zeros((count, stations, self.length))
+        grid[..., :steps] = self.layout.spread(values).T
+        waves = np.empty((self.length // 2 + 1, stations, count), complex)
+        return fft.rfft(grid, out=waves.T).T
 
     def bands(self) -> Iterator[slice]:
         """A few of the frequencies at a time."""
@@ -88,10 +92,9 @@ class Network:
     def pull_back(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The gradient of ``trace(left' K right)`` in the table."""
         both = self.waves(np.hstack([left, right]))
-        swapped = np.roll(both, left.shape[1], axis=2).conj()
         cross = np.empty((len(self.lags[0]), len(both)), complex)
         for band in self.bands():
-            outer = both[band] @ swapped[band].mT
+            outer = both[band] @ np.roll(both[band], left.shape[1], axis=2).conj().mT
             cross[:, band] = self._in_space.T @ outer.reshape(len(outer), -1).T
         parts = np.array_split(cross, 1 + cross.size // _CACHED)
         return np.vstack([fft.irfft(part, self.length) @ self._in_time for part in parts])
@@ -124,7 +127,7 @@ class Covariance:
                 for part in parts
             )
             waves[band] = real + 1j * imaginary[0] if imaginary else real
-        return fft.irfft(np.ascontiguousarray(waves.T), network.length).T
+        return fft.irfft(waves, network.length, axis=0)
 
     def in_time(self, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """One column under each term's series, as `steps` × (terms × stations)."""

@@ -37,6 +37,8 @@ _QUICK_GRADIENT, _MOST_CORRECTED = 5000, 30_000
 _MOST_STATIONS, _MOST_CELLS, _LEAST_OBSERVED = 1000, 2.5e6, 0.02
 # Unless the kernel is isotropic, the gradient needs it at every pair of stations and many lags.
 _MOST_PAIRED = 400
+# Rows × neighbours², for the furthest reference. That is about 2 GB, and a minute to lay out.
+_MOST_PAIRS = 5e8
 
 
 def lay_out(
@@ -53,6 +55,7 @@ def lay_out(
     chosen: dict[str, Any] = {
         "reason": reason,
         "reference": "",
+        "further": "",
         "closest": _closest(plan, stand_ins, concave and rows > given.dense),
         "milliseconds": 1 + solve * (_SWEEPS if stand_ins else 1),
         "cheap": rows <= _CHEAP,
@@ -82,7 +85,12 @@ def _reference(plan: Plan, stand_ins: bool, closest: Reference) -> dict[str, Any
             "so the parameters may be off by many of their sds. Judge the maps by cross_validate. "
             f"For a closer fit in three times as long, pass engine=pmst.engines.{closer!r}."
         }
-    return {"reference": closer}
+    # Richer stencils serve only networks whose every evaluation is dear already.
+    further = richer(closer) if isinstance(closer, Vecchia) else None
+    cheap = (
+        isinstance(further, Vecchia) and len(plan.X) * (further.neighbors or 0) ** 2 < _MOST_PAIRS
+    )
+    return {"reference": closer, "further": further if cheap else ""}
 
 
 def _closest(plan: Plan, stand_ins: bool, may_iterate: bool) -> Reference:

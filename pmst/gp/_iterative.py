@@ -20,8 +20,8 @@ from pmst.gp._row_terms import Setting
 
 # The least and the most, and so many numbers in all cost next to nothing.
 _PROBES, _MOST_PROBES, _FREE = 5, 40, 30_000
-# The whitened residual's squared length. The gradient errs by about a fifth of its root, in sds.
-_SOLVED = 0.2
+# The solution's squared error, whitened. The gradient errs by up to half of its root, in sds.
+_SOLVED = 0.05
 # The length of the stand-ins' last change, which moves the gradient by less, in posterior sds.
 _SETTLED = 0.3
 
@@ -58,7 +58,7 @@ class _ExactPropagation(Propagation):
         local = self.plan.solve(self.table, noise, self.plan.prepare(inner))
         system = System(self._covariance, noise, inner[:, 1:], local)
         left = system.weighted - system.times_precision(system.times(self._weights))
-        self._weights = self._weights + system.solve(left, _SOLVED / 20)[1]
+        self._weights = self._weights + system.solve(left, _SOLVED)[1]
         variance = 1 / system.precision_diagonal() - noise
         if self._widening is None:
             self._widening = self._measure(system, _seeded(local), variance, noise)
@@ -71,7 +71,7 @@ class _ExactPropagation(Propagation):
     ) -> np.ndarray:
         """By variable, the true variances over the engine's, from the diagonal of Σ⁻¹ − Q."""
         probe, of = system.probes(1, rng), self.measurements.variable
-        excess = ((system.solve(probe, _SOLVED)[1] - probe) * probe)[:, 0] * (variance + noise)
+        excess = ((system.solve(probe, 10 * _SOLVED)[1] - probe) * probe)[:, 0] * (variance + noise)
         return np.exp(-np.bincount(of, excess) / np.bincount(of, variance / (variance + noise)))[of]
 
 

@@ -29,7 +29,7 @@ def approximation(model: Model, dataset: xr.Dataset, stats: xr.Dataset) -> pd.Se
     """
     process, plan = model.process, model.process.plan()
     table = pd.DataFrame({label: draws.ravel() for label, draws in scalars(dataset).items()})
-    known = Exact(), richer(plan.engine), plan.route.reference, ITERATIVE
+    known = Exact(), richer(plan.engine), plan.route.reference, plan.route.further, ITERATIVE
     named: dict[str, Any] = {str(reference): reference for reference in known if reference}
     start, reached = (
         named.get(stats.attrs.get(key, ""), plan.engine)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pymc as pm
@@ -23,9 +24,9 @@ _BATCH, _MOST = 6, 90
 _GOOD, _GOOD_NATS = 0.1, 0.25
 # Multiples of those: to stop if careful, to start again, and to warn.
 _CAREFUL, _FAIR, _DOUBTFUL = 0.7, 1.3, 2.5
-# In posterior sds. A correction cannot lead the chains further, and no richer engine that lies
-# further is the last word.
-_FAR_APART = 10.0
+# In posterior sds. Two sound approximations differ by about 1, from the information that they drop.
+# A correction cannot lead the chains far, and no richer engine that lies far is the last word.
+_APART, _FAR_APART = 2.0, 10.0
 
 
 class Correction:
@@ -41,12 +42,9 @@ class Correction:
     ) -> None:
         self._target, self._batches, self.careful = target, batches, False
         self._routes = [process.plan().route for process in target.processes]
-        wanted = references or [route.reference or "" for route in self._routes]
         self.references: list[Reference] = []
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FitWarning)  # The first plan has warned already.
-                self._reference, self.references = target.on(wanted), list(filter(None, wanted))
+            self._refer_to(references or [route.reference or "" for route in self._routes])
         except DataError as error:
             warn(f"The approximation is not corrected, and may be off. {error}", FitWarning)
         self.fitted: Emulator | None = None
@@ -55,6 +53,11 @@ class Correction:
         # At each point: the target's evaluation, and the reference's with the features.
         self._pairs: list[tuple[Evaluation, TrainingPoint]] = []
         self._tried, self._failed, self._apart, self._tilt = 0, 0, 0.0, np.zeros(())
+
+    def _refer_to(self, wanted: Sequence[Reference]) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # The first plan has warned already.
+            self._reference, self.references = self._target.on(wanted), list(filter(None, wanted))
 
     @property
     def attrs(self) -> dict[str, str | float]:
@@ -91,12 +94,23 @@ class Correction:
         """If the reference's mode is far away, tilt the target's likelihood towards it.
 
         The tilt is linear in the features. It makes up half of the difference in the gradients,
-        since the reference may be the more sharply curved.
+        since the reference may be the more sharply curved. A richer engine that moves the mode by
+        much first gives way to the routes' further one.
         """
         if not mode.curved or not (found := self._compare_at(mode.x[None], features)):
             return False
         pull, slopes = found[0].truth.slope @ mode.root, found[0].jacobian @ mode.root
-        self._apart = max(self._apart, distance := float(np.linalg.norm(pull)))
+        distance, first = float(np.linalg.norm(pull)), self._tried == 1
+        if first:
+            self._apart = distance
+        if first and distance > _APART and any(route.further for route in self._routes):
+            with suppress(DataError):
+                self._refer_to([route.further or route.reference or "" for route in self._routes])
+                before = self._pairs.pop()[1].truth.slope
+                self._apart = float(
+                    np.linalg.norm((self._reference(mode.x).slope - before) @ mode.root)
+                )
+                return self.tilts(mode, features)
         if distance > _FAR_APART:
             self._tilt = self._tilt + np.linalg.lstsq(slopes.T, pull / 2)[0]
             self._target.tilt(features.graph @ self._tilt)

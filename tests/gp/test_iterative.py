@@ -9,6 +9,7 @@ import pmst
 from pmst._program import Program
 from pmst.data import Recording, read_variables
 from pmst.engines import ITERATIVE, Draw, Exact, Network, Panel, Route, Trend, Vecchia
+from pmst.engines._conjugate import conjugate_gradients
 from pmst.gp import _iterative as gradients
 from pmst.model import Model, Spec
 from pmst.sampling._target import Target
@@ -145,3 +146,16 @@ def test_a_gradient_that_only_values_could_mend_is_a_failure():
     target = Target(model)
     assert np.isfinite(target.likelihood(target.start).slope).all()
     assert target.on([ITERATIVE])(target.start).value == -np.inf
+
+
+def test_a_solve_goes_on_where_a_poor_guess_hides_its_error():
+    rng = np.random.default_rng(0)
+    sizes = np.r_[np.geomspace(0.1, 0.5, 60), rng.uniform(0.5, 1.5, 900)][:, None]
+    truth = rng.normal(size=(len(sizes), 5))
+
+    def error(done):
+        solved = conjugate_gradients(lambda x: sizes * x, np.copy, sizes * truth, done, 100)[0]
+        return np.square(solved - truth).sum(axis=0).max()
+
+    assert error(lambda _, errors: errors.max() < 0.05) < 0.1
+    assert error(lambda left, _: np.square(left).sum(axis=0).max() < 0.05) > 0.3

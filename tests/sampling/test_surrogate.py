@@ -346,3 +346,11 @@ def test_the_features_gradients_match_differences():
     np.testing.assert_allclose(
         TrainingPoint.of(target.likelihood(x), function).jacobian, expected, atol=1e-5
     )
+
+
+@pytest.mark.slow
+def test_a_reference_that_moves_the_mode_far_gives_way_to_a_further_one(monkeypatch):
+    monkeypatch.setattr(_correction, "_APART", 0.0)
+    result = fit(engine=Route(Vecchia(1), reference=Vecchia(2), further=Exact()))
+    assert "Corrected towards Exact()" in repr(result)
+    np.testing.assert_allclose(errors(result), 0, atol=0.12)
