@@ -30,7 +30,7 @@ _WORTH_APPROXIMATING, _OVERHEAD = 600, 1.5
 _SWEEPS, _WORTH_ANCHORS = 10, 250
 _CHEAP = 400
 # The most rows at which a few dozen exact evaluations cost no more than the rest of a fit.
-_EXACT_REFERENCE, _EXACT_STAND_INS = 4000, 2500
+_EXACT_REFERENCE, _EXACT_STAND_INS = 3000, 2500
 # With more stand-ins: the quick gradient errs; a richer engine takes GBs and most of an hour.
 _QUICK_GRADIENT, _MOST_CORRECTED = 5000, 30_000
 # The most stations, and cells of stations × steps, for a `Network`; and the least share observed.
@@ -56,7 +56,7 @@ def lay_out(
         "reason": reason,
         "reference": "",
         "further": "",
-        "closest": _closest(plan, stand_ins, concave and rows > given.dense),
+        "closest": _closest(plan, stand_ins, concave and (stand_ins or rows > given.dense)),
         "milliseconds": 1 + solve * (_SWEEPS if stand_ins else 1),
         "cheap": rows <= _CHEAP,
         "careful_gradient": rows > _QUICK_GRADIENT,

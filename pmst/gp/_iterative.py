@@ -18,8 +18,8 @@ from pmst.gp._observed import Observed, as_gaussian
 from pmst.gp._propagation import Cavities, Propagation
 from pmst.gp._row_terms import Setting
 
-# The least and the most, and so many numbers in all cost next to nothing.
-_PROBES, _MOST_PROBES, _FREE = 5, 40, 30_000
+# The least and the most. Between them, one probe for so many rows, and twice as many for a quarter.
+_PROBES, _MOST_PROBES, _ROWS = 3, 40, 500_000
 # The solution's squared error, whitened. The gradient errs by up to half of its root, in sds.
 _SOLVED = 0.05
 # The length of the stand-ins' last change, which moves the gradient by less, in posterior sds.
@@ -37,7 +37,7 @@ def exact_evidence(
             return None
         stand_ins, own = settled.leads, by_parameters(problem, settled)
     setting, values = as_gaussian(setting, rows.y, stand_ins)
-    probes = max(_PROBES, min(_MOST_PROBES, _FREE // len(values)))
+    probes = max(_PROBES, min(_MOST_PROBES, round((_ROWS / len(values)) ** 0.5)))
     columns = rows.columns(values - setting.mean)
     found = _gradient(rows.plan, covariance, table, setting, columns, probes)
     return found if stand_ins is None else found._replace(noise=np.zeros(()), parameters=own)

@@ -74,7 +74,9 @@ def expected(layout: Layout, by_row: bool, periods: tuple[float, ...] = ()) -> t
     lags, windows = dense_settings(layout, None, None)
     windows += len(seasonal_edges(layout, periods, windows))
     time, memory = dense_cost(layout, lags, windows, by_row)
-    dense = Cost(time if memory < _MOST_BYTES else np.inf, 2 * np.exp(6 * gaps))
+    # An outage does more harm than scattered gaps, since whole windows are filled in.
+    error = 2 * np.exp(4 * gaps + 3 * max(gaps - (broken := _broken(layout)), 0))
+    dense = Cost(time if memory < _MOST_BYTES else np.inf, error)
     if (
         by_row
         or stencil_bytes(layout, *stencil_settings(layout, None, None), TERMS) > 4 * _MOST_BYTES
@@ -82,7 +84,7 @@ def expected(layout: Layout, by_row: bool, periods: tuple[float, ...] = ()) -> t
         return dense, Cost(np.inf, 1)
     share = (stencil_terms(layout) / TERMS) ** 2
     time = share * (0.3 * stations + _gap_milliseconds(layout)) + 4e-4 * steps * stations
-    return dense, Cost(time, 4 * np.exp(4 * _broken(layout)))
+    return dense, Cost(time, 4 * np.exp(4 * broken))
 
 
 def stencil_terms(layout: Layout) -> int:

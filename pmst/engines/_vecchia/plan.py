@@ -29,8 +29,8 @@ class Vecchia(Engine):
     Parameters
     ----------
     neighbors : int, optional
-        How many. The default is 60 up to 5,000 points and 30 beyond. With one fewer than there
-        are points, the engine is exact.
+        How many. The default falls from 60 at 1,500 points to 30 at 8,000. With one fewer than
+        there are points, the engine is exact.
     """
 
     name = "vecchia"
@@ -40,7 +40,7 @@ class Vecchia(Engine):
         self._check_count("neighbors", 1)
 
     def _plan(self, X: np.ndarray, pilot: Draw) -> "VecchiaPlan":
-        count = self.neighbors or (60 if len(X) <= 5000 else 30)
+        count = self.neighbors or int(np.clip(60 * (1500 / len(X)) ** 0.4, 30, 60))
         width, isotropic = min(count, len(X)), pilot.kernel.isotropic
         job = (
             f"The Vecchia engine on {len(X):,} points with {count} neighbours",
