@@ -37,8 +37,8 @@ _QUICK_GRADIENT, _MOST_CORRECTED = 5000, 30_000
 _MOST_STATIONS, _MOST_CELLS, _LEAST_OBSERVED = 1000, 2.5e6, 0.02
 # Unless the kernel is isotropic, the gradient needs it at every pair of stations and many lags.
 _MOST_PAIRED = 400
-# Rows × neighbours², for the furthest reference. That is about 2 GB, and a minute to lay out.
-_MOST_PAIRS = 5e8
+# Rows × neighbours², for a reference that may be doubled again: about 2 GB, and a minute's layout.
+_MOST_PAIRS = 1.25e8
 
 
 def lay_out(
@@ -86,11 +86,9 @@ def _reference(plan: Plan, stand_ins: bool, closest: Reference) -> dict[str, Any
             f"For a closer fit in three times as long, pass engine=pmst.engines.{closer!r}."
         }
     # Richer stencils serve only networks whose every evaluation is dear already.
-    further = richer(closer) if isinstance(closer, Vecchia) else None
-    cheap = (
-        isinstance(further, Vecchia) and len(plan.X) * (further.neighbors or 0) ** 2 < _MOST_PAIRS
-    )
-    return {"reference": closer, "further": further if cheap else ""}
+    if isinstance(closer, Vecchia) and len(plan.X) * (closer.neighbors or 0) ** 2 < _MOST_PAIRS:
+        return {"reference": closer, "further": richer(closer)}
+    return {"reference": closer}
 
 
 def _closest(plan: Plan, stand_ins: bool, may_iterate: bool) -> Reference:

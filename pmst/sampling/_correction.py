@@ -15,7 +15,7 @@ from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import NEGLIGIBLE, Mode
 from pmst.sampling._emulator import Basis, Emulator, Kind, TrainingPoint, weights_of
 from pmst.sampling._features import Features
-from pmst.sampling._target import Evaluation, Target
+from pmst.sampling._target import Evaluation, LogLikelihood, Target
 
 # Evaluations of the reference: in a batch, and in all.
 _BATCH, _MOST = 6, 90
@@ -90,27 +90,33 @@ class Correction:
     def _compare_at(self, points: np.ndarray, features: Features) -> list[TrainingPoint]:
         return self._compare(self._batches.evaluate(self._target.likelihood, points), features)
 
+    def deepen(self, mode: Mode) -> None:
+        """If the references move the mode by much, go on to the routes' further ones."""
+        if not (mode.curved and any(route.further for route in self._routes)):
+            return
+
+        def pull(function: LogLikelihood) -> np.ndarray:
+            return self._batches.evaluate(function, [mode.x])[0].slope @ mode.root
+
+        if (
+            np.linalg.norm((first := pull(self._reference)) - pull(self._target.likelihood))
+            > _APART
+        ):
+            with suppress(DataError):
+                self._refer_to([route.further or route.reference or "" for route in self._routes])
+                self._apart = float(np.linalg.norm(pull(self._reference) - first))
+
     def tilts(self, mode: Mode, features: Features) -> bool:
         """If the reference's mode is far away, tilt the target's likelihood towards it.
 
         The tilt is linear in the features. It makes up half of the difference in the gradients,
-        since the reference may be the more sharply curved. A richer engine that moves the mode by
-        much first gives way to the routes' further one.
+        since the reference may be the more sharply curved.
         """
         if not mode.curved or not (found := self._compare_at(mode.x[None], features)):
             return False
         pull, slopes = found[0].truth.slope @ mode.root, found[0].jacobian @ mode.root
-        distance, first = float(np.linalg.norm(pull)), self._tried == 1
-        if first:
-            self._apart = distance
-        if first and distance > _APART and any(route.further for route in self._routes):
-            with suppress(DataError):
-                self._refer_to([route.further or route.reference or "" for route in self._routes])
-                before = self._pairs.pop()[1].truth.slope
-                self._apart = float(
-                    np.linalg.norm((self._reference(mode.x).slope - before) @ mode.root)
-                )
-                return self.tilts(mode, features)
+        distance = float(np.linalg.norm(pull))
+        self._apart = self._apart or distance
         if distance > _FAR_APART:
             self._tilt = self._tilt + np.linalg.lstsq(slopes.T, pull / 2)[0]
             self._target.tilt(features.graph @ self._tilt)

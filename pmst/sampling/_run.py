@@ -176,6 +176,7 @@ def run(
 def _towards_the_reference(job: Job, search: ModeSearch) -> list[Mode]:
     """Move and weigh the job's modes, and return them. The job also gets any ridge as one."""
     ridges = search.ridges()
+    job.correction.deepen(job.mode)
     for _ in range(_TILTS):
         if not job.correction.tilts(job.mode, job.features):
             break

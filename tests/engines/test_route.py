@@ -31,6 +31,11 @@ def test_auto_suits_the_layout_and_says_why(X, kind, reason):
     assert reason in why
 
 
+def test_a_long_record_with_outages_takes_small_stencils():
+    X = brute.network(36, 3000, gaps=0.08)
+    assert lay_out("auto", X[X[:, -1] % 500 > 80], DRAW).engine.neighbors == 36
+
+
 def test_a_network_with_noise_by_row_keeps_the_panel_engine_while_it_can():
     assert isinstance(_route.choose("auto", brute.network(100, 31), True, True)[0], Panel)
     engine, why = _route.choose("auto", brute.network(1000, 100), True, True)
@@ -114,7 +119,7 @@ def test_only_the_exact_engine_lets_blas_use_threads(engine, threads, monkeypatc
         (brute.network(10, 300), True, ITERATIVE),
         (brute.network(50, 1000, gaps=0.95), False, ITERATIVE),
         (SCATTERED, False, Exact()),
-        (np.random.default_rng(0).random((4100, 3)), False, Vecchia(120)),
+        (np.random.default_rng(0).random((3100, 3)), False, Vecchia(88)),
     ],
 )
 def test_an_open_engine_is_corrected_as_far_as_can_be_afforded(X, stand_ins, reference):
@@ -123,9 +128,8 @@ def test_an_open_engine_is_corrected_as_far_as_can_be_afforded(X, stand_ins, ref
 
 
 def test_outliers_keep_to_engines_whose_stand_ins_have_an_adjoint():
-    assert lay_out("auto", brute.network(10, 300), DRAW, True, False).route.reference == Vecchia(
-        120
-    )
+    route = lay_out("auto", brute.network(10, 300), DRAW, True, False).route
+    assert (route.engine, route.reference, route.further) == tuple(map(Vecchia, (45, 90, 180)))
 
 
 def test_sensors_at_one_place_stay_on_the_panel_engine_and_get_the_dense_density():
