@@ -242,6 +242,7 @@ def test_two_modes_are_weighed_by_the_exact_likelihood():
 def test_a_correction_that_would_cost_too_much_is_declined_aloud(monkeypatch):
     monkeypatch.setattr(_route, "_MOST_CORRECTED", 10)
     monkeypatch.setattr(_route, "_EXACT_STAND_INS", 10)
+    monkeypatch.setattr(_route, "_MOST_STATIONS", 0)
     with pytest.warns(pmst.FitWarning, match="approximation is not corrected"):
         result = fit(engine="vecchia", censor_below=2, draws=50)
     assert "Corrected" not in repr(result)
