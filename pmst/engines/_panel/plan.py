@@ -77,7 +77,8 @@ class Panel(Engine):
             raise DataError(
                 "Panel(neighbors=...) needs one noise level for all rows. Use engine='vecchia'."
             )
-        (steps, stations), wanted = layout.shape, self.neighbors or costs.stencil_terms(layout)
+        steps, stations = layout.shape
+        wanted = self.neighbors or costs.stencil_terms(layout, pilot.kernel.periods)
         lags, windows = costs.stencil_settings(layout, self.lags, self.windows)
         past = Past(layout, lags, windows, pilot.kernel.periods)
         _memory.require(
