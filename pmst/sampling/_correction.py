@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -52,7 +53,9 @@ class Correction:
         self.error = self.shift = np.inf if self.references else 0.0
         # At each point: the target's evaluation, and the reference's with the features.
         self._pairs: list[tuple[Evaluation, TrainingPoint]] = []
-        self._tried, self._failed, self._apart, self._tilt = 0, 0, 0.0, np.zeros(())
+        self._tried, self._failed, self._apart = 0, 0, 0.0
+        # Of each tilt: where it is zero, its slopes in the features, and its top in nats.
+        self._tilts: list[tuple[np.ndarray, np.ndarray, float]] = []
 
     def _refer_to(self, wanted: Sequence[Reference]) -> None:
         with warnings.catch_warnings():
@@ -109,8 +112,8 @@ class Correction:
     def tilts(self, mode: Mode, features: Features) -> bool:
         """If the reference's mode is far away, tilt the target's likelihood towards it.
 
-        The tilt is linear in the features. It makes up half of the difference in the gradients,
-        since the reference may be the more sharply curved.
+        The tilt makes up half of the difference in the gradients, since the reference may be the
+        more sharply curved. It levels off, or a climb could follow it for ever along a flat ridge.
         """
         if not mode.curved or not (found := self._compare_at(mode.x[None], features)):
             return False
@@ -118,10 +121,14 @@ class Correction:
         distance = float(np.linalg.norm(pull))
         self._apart = self._apart or distance
         if distance > _FAR_APART:
-            self._tilt = self._tilt + np.linalg.lstsq(slopes.T, pull / 2)[0]
-            self._target.tilt(features.graph @ self._tilt)
+            rates = np.linalg.lstsq(slopes.T, pull / 2)[0]
+            self._tilts.append((found[0].features, rates, distance**2 / 2))
+            self._target.tilt(self._tilt(features.graph))
             self._pairs = []
         return distance > _FAR_APART
+
+    def _tilt(self, features: Any) -> Any:
+        return sum(top * np.tanh((features - at) @ rates / top) for at, rates, top in self._tilts)
 
     def weigh(self, modes: list[Mode], features: Features) -> list[Mode]:
         """The modes by their mass under the reference, from its gradient on the way to each."""
@@ -213,7 +220,7 @@ class Correction:
 
     def whole(self, values: np.ndarray) -> float:
         """The same with the tilt: what it adds to the engines' log likelihood."""
-        return self.at(values) + np.sum(self._tilt * values[1:])
+        return self.at(values) + self._tilt(values[1:])
 
     def of_trend(self, features: np.ndarray) -> np.ndarray:
         """The correction to the trend's moments, at these rows of features."""

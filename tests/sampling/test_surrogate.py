@@ -18,6 +18,7 @@ from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode
 from pmst.sampling._emulator import Basis, Emulator, TrainingPoint
 from pmst.sampling._features import Features
+from pmst.sampling._modes import ModeSearch
 from pmst.sampling._remainder import Remainder
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
 from tests import brute, known
@@ -355,3 +356,15 @@ def test_a_reference_that_moves_the_mode_far_gives_way_to_a_further_one(monkeypa
     result = fit(engine=Route(Vecchia(1), reference=Vecchia(2), further=Exact()))
     assert "Corrected towards Exact()" in repr(result)
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
+
+
+def test_a_tilt_cannot_lead_a_climb_away_for_ever(monkeypatch):
+    monkeypatch.setattr(_correction, "_FAR_APART", 0.0)
+    target, batches = Target(fit(engine=CRUDE).model), Batches(lambda *_, **__: None)
+    mode = ModeSearch(target, batches, np.random.default_rng(0)).run()[0]
+    plain, exact = target.likelihood, target.on([Exact()])
+    apart = np.linalg.norm((exact(mode.x).slope - plain(mode.x).slope) @ mode.root)
+    assert _correction.Correction(target, batches).tilts(mode, Features(target, mode.x, mode.root))
+    far = mode.x + 30 * np.vstack([mode.root.T, -mode.root.T])
+    gains = np.array([target.likelihood(x).value - plain(x).value for x in far])
+    assert apart**2 / 4 < np.nanmax(abs(gains)) < apart**2 / 2 + 1e-6

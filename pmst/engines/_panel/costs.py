@@ -82,14 +82,16 @@ def expected(layout: Layout, by_row: bool, periods: tuple[float, ...] = ()) -> t
         or stencil_bytes(layout, *stencil_settings(layout, None, None), TERMS) > 4 * _MOST_BYTES
     ):
         return dense, Cost(np.inf, 1)
-    share = (stencil_terms(layout, periods) / TERMS) ** 2
+    share = min(stencil_terms(layout, periods) / TERMS, 1) ** 2
     time = share * (0.3 * stations + _gap_milliseconds(layout)) + 4e-4 * steps * stations
     return dense, Cost(time, 4 * np.exp(4 * broken))
 
 
 def stencil_terms(layout: Layout, periods: tuple[float, ...]) -> int:
-    """The default number. A cycle's windows would leave the fewer no room for other stations."""
-    return _FEWER_TERMS if _gap_milliseconds(layout) > _COSTLY_GAPS and not periods else TERMS
+    """The default number. A cycle's windows must not crowd out the other stations."""
+    if periods:
+        return TERMS + len(seasonal_edges(layout, periods, stencil_settings(layout, None, None)[1]))
+    return _FEWER_TERMS if _gap_milliseconds(layout) > _COSTLY_GAPS else TERMS
 
 
 def _broken(layout: Layout) -> float:

@@ -38,7 +38,7 @@ class Panel(Engine):
         last, or fewer with many stations.
     neighbors : int, optional
         Condition each station on about this many terms, each a recent value or a window mean of a
-        station nearby, and not on all stations. With no settings given, that is done with 36 or 60
+        station nearby, and not on all stations. With no settings given, that is done with about 60
         terms where it is much quicker: from about 160 stations, or fewer with many gaps.
     """
 
