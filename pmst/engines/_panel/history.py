@@ -61,8 +61,7 @@ class Past(Windows):
         self, values: Callable[[int, slice], np.ndarray], columns: int, filled: bool = True
     ) -> np.ndarray:
         """The transpose of `summaries` and `Means.of`. Gaps pass nothing on without `filled`."""
-        means = Means.zeros(self.layout, columns)
-        means = means if filled else means._replace(offsets=means.offsets[:0])
+        means = Means.zeros(self.layout, columns, filled)
         for k, steps in self.parts(columns):
             part = values(k, steps).reshape(-1, columns, k + 1, self.layout.shape[1])
             _add(part, steps.start, self.windows, self.lags, means)

@@ -27,10 +27,10 @@ class Means(NamedTuple):
     gaps: np.ndarray
 
     @classmethod
-    def zeros(cls, layout: Layout, columns: int) -> "Means":
-        """Room for so many columns, or for a gradient in their parts."""
+    def zeros(cls, layout: Layout, columns: int, filled: bool = True) -> "Means":
+        """Room for so many columns, or for their gradient. Gaps stay empty unless `filled`."""
         (steps, stations), gaps = layout.shape, layout.gaps_before
-        lengths = steps, steps + 1, (steps + 1) * gaps[-1].any()
+        lengths = steps, steps + 1, (steps + 1) * (filled and gaps[-1].any())
         grid, sums, offsets = (np.zeros((length, stations, columns)) for length in lengths)
         return cls(grid, sums, offsets, gaps)
 

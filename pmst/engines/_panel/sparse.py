@@ -184,8 +184,7 @@ class SparsePanelSolution(Solution):
 
     def _transposed(self, filters: np.ndarray, errors: np.ndarray, filled: bool) -> np.ndarray:
         plan, grid = self._plan, self._as_grid(errors)
-        means = Means.zeros(plan.past.layout, grid.shape[2])
-        means = means if filled else means._replace(offsets=means.offsets[:0])
+        means = Means.zeros(plan.past.layout, grid.shape[2], filled)
         filtering.transpose(plan.stencils.reading(plan.patterns), filters, grid, means)
         return means.transposed(plan.past.layout)[:, : errors.shape[1]]
 
