@@ -180,11 +180,20 @@ class Correction:
             self.fit(features.basis(x), root)
         return len(self._pairs) > before
 
+    def weights(self, points: list[tuple[TrainingPoint, Evaluation]]) -> np.ndarray:
+        """What points count for in a fit, given their features and the target's evaluations.
+
+        Doubt does not lower them, or nothing could be learnt where it is large.
+        """
+        best = self.fitted and self.fitted.best
+        logp = [a.value + (best.at(b.values)[0] if best else b.prior) for b, a in points]
+        return weights_of(np.array(logp), len(self._target.start))
+
     def fit(self, basis: Basis, root: np.ndarray) -> Emulator | None:
         """Fit what has been learnt, once that is enough to tell its noise."""
         if len(self._pairs) <= _BATCH / 2:
             return None
-        logp = np.array([b.prior + a.value + self.at(b.values) for a, b in self._pairs])
+        weights = self.weights([(b, a) for a, b in self._pairs])
         training = [_difference(*pair) for pair in self._pairs]
         if self.fitted:
             # An engine errs in a few directions only, and the others should count for more.
@@ -193,7 +202,8 @@ class Correction:
             sizes, axes = np.linalg.eigh(misses.T @ misses)
             root = root @ axes / np.sqrt(sizes / (sizes.mean() + 1e-100) + 0.1)
         kind: Kind = "gradients" if ITERATIVE in self.references else "difference"
-        self._cautious = basis.fit(training, weights_of(logp, len(root)), root, kind)
+        # Low points count for more than in the surrogate, since they join one lobe to another.
+        self._cautious = basis.fit(training, np.sqrt(weights), root, kind)
         # Lowered by its whole doubt, it would keep the chains from where it has most to learn.
         self.fitted = self._cautious.bolder(2)
         return self.fitted

@@ -1,6 +1,7 @@
 """Emulate a log likelihood, or the difference of two, from its values and gradients."""
 
 from functools import cache
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ _OWN = 3.0
 # Factors by which the slopes' prior may be widened, and the gain in evidence that a step needs.
 _WIDTHS, _CLEARLY = (1.0, 10.0, 100.0, 1000.0), 10.0
 # For a difference: the other coefficients' prior sd, beside 1 for the errors in its gradients.
-_BENDS = 3.0, 1.0, 0.3, 0.1, 0.03
-# Draws of a fit's error, the least that its residuals are taken to be, and the share of its
-# variance that is taken off.
+_BENDS = 2.0, 0.7, 0.25, 0.08, 0.025
+# The fewest draws of a fit's error, the least that its residuals are taken to be, and the share
+# of its variance that is taken off.
 _DOUBTS, _LEAST_NOISE, _CAUTION = 6, 0.02, 2.0
 
 #: What is fitted: a whole log likelihood, a difference of two, or only that difference's gradients.
@@ -102,8 +103,10 @@ class Basis:
         if kind == "whole":
             spare = max(np.square(weights).sum() * len(root) - len(best) / 2, len(known) / 8)
             noise = max(np.linalg.norm(known - rows @ best) / np.sqrt(spare), _LEAST_NOISE)
-        shocks = np.random.default_rng(0).standard_normal((len(best), _DOUBTS))
-        doubts = noise / np.sqrt(_DOUBTS) * linalg.solve_triangular(factor, shocks)
+        # With fewer draws than parameters, all vanish along some way, by which chains can escape.
+        draws = _DOUBTS if kind == "whole" else max(_DOUBTS, len(root))
+        shocks = np.random.default_rng(0).standard_normal((len(best), draws))
+        doubts = noise / np.sqrt(draws) * linalg.solve_triangular(factor, shocks)
         found = np.column_stack([best, doubts]).T
         found[0, 0] += level
         constant, upper, own = np.split(found, [1, 1 + len(i)], axis=1)
@@ -142,8 +145,9 @@ def _ridge(
         evidence = -len(known) / 2 * np.log(misfit) - volume - _CLEARLY * np.log10(width)
         return evidence + np.log(bend), factor, best, np.sqrt(misfit / len(known))
 
-    width = max(_WIDTHS, key=lambda width: attempt(width, 1.0)[0])
-    return max((attempt(width, bend) for bend in bends), key=lambda one: one[0])[1:]
+    width, bend = max(product(_WIDTHS, bends), key=lambda pair: attempt(*pair)[0])
+    # A few bends are far larger than the rest. To shrink those would leave a bias along ridges.
+    return attempt(width, bend if len(bends) == 1 else 2 * bend)[1:]
 
 
 class Emulator(NamedTuple):
@@ -173,15 +177,6 @@ class Emulator(NamedTuple):
     def bolder(self, factor: float) -> "Emulator":
         """The same, with its error's sd divided by a factor."""
         return Emulator(self.basis, *(np.r_[part[:1], part[1:] / factor] for part in self[1:]))
-
-    def plus(self, other: "Emulator | None") -> "Emulator":
-        """The sum of two functions in one basis."""
-        if other is None:
-            return self
-        pairs = zip(self[1:], other[1:], strict=True)
-        return Emulator(
-            self.basis, *(np.concatenate([a[:1] + b[:1], a[1:], b[1:]]) for a, b in pairs)
-        )
 
     def at(self, values: np.ndarray, top: float = np.inf) -> tuple[float, np.ndarray]:
         """Given the log prior and the features: the prior plus this function, and its gradient.

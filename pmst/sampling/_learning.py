@@ -93,8 +93,7 @@ class Learning(Method):
         """Score the surrogate at some of its draws, and then learn from them."""
         if self.chains.interrupted:
             raise KeyboardInterrupt
-        x = flat(lot["x"])
-        found = self._truth(x[np.unique(np.arange(count) * len(x) // count)] if len(x) else x)
+        found = self._truth(_spaced(flat(lot["x"]), count))
         self.score = Score.of(self._surrogate.errors(found))
         self._learn(found)
 
@@ -109,6 +108,9 @@ class Learning(Method):
             x = flat(self.nuts(self._surrogate.density(_HOT), 2 * length, 25)["x"])
             if self.chains.interrupted:
                 raise KeyboardInterrupt
+            # The correction has led the chains away from the training points.
+            if len(self._surrogate.near) < batch / 2:
+                self._learn(self._truth(_spaced(x, batch // 2)))
             if not (found := job.correction.teach(x, job.features, job.rng, _HOT)):
                 break
             self._learn(found)
@@ -165,6 +167,10 @@ class Learning(Method):
 
     def moments(self, x: np.ndarray) -> np.ndarray:
         return self._surrogate.trend(self.job.features.rows(x)[:, 1:])
+
+
+def _spaced(x: np.ndarray, count: int) -> np.ndarray:
+    return x[np.unique(np.arange(count) * len(x) // count)] if len(x) else x
 
 
 def _thinned(lot: Draws, step: int) -> Draws:

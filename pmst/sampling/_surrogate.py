@@ -6,7 +6,7 @@ import numpy as np
 
 from pmst.sampling import _trend
 from pmst.sampling._correction import Correction
-from pmst.sampling._emulator import Basis, TrainingPoint, weights_of
+from pmst.sampling._emulator import Basis, TrainingPoint
 from pmst.sampling._features import Features
 from pmst.sampling._nuts import Density
 from pmst.sampling._remainder import Remainder
@@ -50,28 +50,30 @@ class Surrogate:
         closely: bool = False,
     ) -> None:
         self._features, self._correction = features, correction
-        logp = np.array([self._truth(one.truth, one.values) for one in training])
-        weights = weights_of(logp, len(root))
+        weights = correction.weights([(one, one.truth) for one in training])
         rows = np.array([one.features for one in training])
         self._basis = basis = Basis(rows, weights**2, features.bands, len(root))
-        formula = basis.fit(training, weights, root, "whole")
-        self._remainder = Remainder.of(formula, training, weights, root) if closely else None
-        self._fitted = formula.plus(correction.fit(basis, root))
-        self._near = [one for one, weight in zip(training, weights, strict=True) if weight > 0.3]
-        # The training points surround the mode, so nothing can be much higher than they are.
-        self._top = (
-            max(self._truth(one.truth, one.values) for one in self._near) + 1 + len(root) / 4
-        )
+        self._fitted = basis.fit(training, weights, root, "whole")
+        self._remainder = Remainder.of(self._fitted, training, weights, root) if closely else None
+        self._change = correction.fit(basis, root)
+        #: The training points that lie in the posterior.
+        self.near = [one for one, weight in zip(training, weights, strict=True) if weight > 0.3]
+        # The training points surround the mode, so nothing can be much higher than they are. That
+        # is not so with the correction, whose summit may lie beyond them.
+        self._top = max(one.prior + one.truth.value for one in training) + 1 + len(root) / 4
 
     def _truth(self, found: Evaluation, values: np.ndarray) -> float:
         return values[0] + found.value + self._correction.at(values)
 
     def _at(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         value, slope = self._fitted.at(values, self._top)
-        if not self._remainder:
-            return value, slope
-        more, steeper = self._remainder.at(values)
-        return value + more, slope + steeper
+        if self._change:
+            value, steeper = self._change.at(np.append(value, values[1:]))
+            slope[1:] += steeper[1:]
+        if self._remainder:
+            more, steeper = self._remainder.at(values)
+            value, slope = value + more, slope + steeper
+        return value, slope
 
     def errors(self, found: list[Evaluation]) -> np.ndarray:
         """The truth less the surrogate."""
@@ -91,6 +93,6 @@ class Surrogate:
 
     def trend(self, features: np.ndarray) -> np.ndarray:
         """The trend's moments, at these rows of features."""
-        places = self._basis.components(np.array([one.features for one in self._near]))
-        known = np.array([_trend.moments(one.truth.gram) for one in self._near])
+        places = self._basis.components(np.array([one.features for one in self.near]))
+        known = np.array([_trend.moments(one.truth.gram) for one in self.near])
         return _trend.interpolate(places, known, self._basis.components(features))
