@@ -28,6 +28,8 @@ _CAREFUL, _FAIR, _DOUBTFUL = 0.7, 1.3, 2.5
 # In posterior sds. Two sound approximations differ by about 1, from the information that they drop.
 # A correction cannot lead the chains far, and no richer engine that lies far is the last word.
 _APART, _FAR_APART = 2.0, 10.0
+# An engine that needs more tilts has the wrong shape too, and no correction would settle.
+_FEW_TILTS = 3
 
 
 class Correction:
@@ -75,6 +77,7 @@ class Correction:
             self._within(_CAREFUL if self.careful else 1)
             or self._tried >= _MOST
             or self._failed >= _BATCH
+            or (len(self._tilts) > _FEW_TILTS and bool(self.fitted))
         )
 
     def _within(self, factor: float) -> bool:
@@ -259,6 +262,13 @@ class Correction:
                 f"{self._apart:.0f} sds, so that engine may be far off too, and the parameters' "
                 "intervals too narrow. Run check_approximation, and judge the maps by "
                 f"cross_validate.{'' if isinstance(richer[0], Panel) else cure}",
+                FitWarning,
+            )
+        elif len(self._tilts) > _FEW_TILTS:
+            warn(
+                f"The engine lies about {self._apart:.0f} sds from {self.references[0]}, which is "
+                "too far to correct fully. The parameters may be off by many of their sds. Judge "
+                "the maps by cross_validate, or fit fewer stations.",
                 FitWarning,
             )
         elif not self._within(_DOUBTFUL):

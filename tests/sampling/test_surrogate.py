@@ -368,3 +368,23 @@ def test_a_tilt_cannot_lead_a_climb_away_for_ever(monkeypatch):
     far = mode.x + 30 * np.vstack([mode.root.T, -mode.root.T])
     gains = np.array([target.likelihood(x).value - plain(x).value for x in far])
     assert apart**2 / 4 < np.nanmax(abs(gains)) < apart**2 / 2 + 1e-6
+
+
+def test_a_reference_that_tilts_cannot_reach_ends_soon_and_with_a_warning(monkeypatch):
+    monkeypatch.setattr(_correction, "_FAR_APART", 0.0)
+    with pytest.warns(pmst.FitWarning, match="too far to correct fully"):
+        result = fit(engine=CRUDE)
+    assert attrs(result)["method"] == "surrogate"
+
+
+def test_a_corrections_doubt_grows_in_every_direction():
+    rng, size = np.random.default_rng(0), 12
+    x, slopes = rng.normal(size=(2, 8, size))
+    training = [
+        TrainingPoint(Evaluation(a, 0.0, b, np.eye(1), 1), 0.0, a, np.eye(size))
+        for a, b in zip(x, slopes, strict=True)
+    ]
+    basis = Basis(x, np.ones(8), 0, size)
+    fitted = basis.fit(training, np.ones(8), np.eye(size), "gradients")
+    steps = np.c_[np.zeros(size), basis.centre + 1e-4 * np.eye(size)]
+    assert np.linalg.matrix_rank(fitted.doubts(steps), 1e-8) == size
