@@ -175,12 +175,14 @@ def run(
 
 def _towards_the_reference(job: Job, search: ModeSearch) -> list[Mode]:
     """Move and weigh the job's modes, and return them. The job also gets any ridge as one."""
-    ridges = search.ridges()
+    ridges, untilted = search.ridges(), job.modes
     job.correction.deepen(job.mode)
     for _ in range(_TILTS):
         if not job.correction.tilts(job.mode, job.features):
             break
         job.modes = search.again()
+    if job.correction.lost:
+        job.modes, ridges = untilted[:1], []
     ends = [job.mode._replace(x=x, logp=job.target(x)[0]) for x in ridges]
     job.modes = job.correction.weigh(job.modes[:MOST_MODES] + ends, job.features)
     modes = [mode for mode in job.modes if not any(mode.x is x for x in ridges)]

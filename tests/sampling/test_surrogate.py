@@ -209,7 +209,7 @@ def taught(monkeypatch):
 @pytest.mark.parametrize("method", ["surrogate", "direct"])
 @pytest.mark.slow
 def test_a_correction_that_the_chains_outrun_is_learnt_again(taught, method):
-    np.testing.assert_allclose(errors(fit(engine=CRUDE, method=method)), 0, atol=0.12)
+    np.testing.assert_allclose(errors(fit(engine=CRUDE, method=method, draws=1500)), 0, atol=0.12)
 
 
 def test_a_correction_that_is_left_in_doubt_is_reported(monkeypatch):
@@ -370,11 +370,13 @@ def test_a_tilt_cannot_lead_a_climb_away_for_ever(monkeypatch):
     assert apart**2 / 4 < np.nanmax(abs(gains)) < apart**2 / 2 + 1e-6
 
 
-def test_a_reference_that_tilts_cannot_reach_ends_soon_and_with_a_warning(monkeypatch):
+def test_a_reference_that_tilts_cannot_reach_is_approached_without_them_and_with_a_warning(
+    monkeypatch,
+):
     monkeypatch.setattr(_correction, "_FAR_APART", 0.0)
     with pytest.warns(pmst.FitWarning, match="too far to correct fully"):
-        result = fit(engine=CRUDE)
-    assert attrs(result)["method"] == "surrogate"
+        result = fit(engine=ITERATED)
+    np.testing.assert_allclose(errors(result), 0, atol=0.15)
 
 
 def test_a_corrections_doubt_grows_in_every_direction():
