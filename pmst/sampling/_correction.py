@@ -28,9 +28,9 @@ _CAREFUL, _FAIR, _DOUBTFUL = 0.7, 1.3, 2.5
 # In posterior sds. Two sound approximations differ by about 1, from the information that they drop.
 # A correction cannot lead the chains far, and no richer engine that lies far is the last word.
 _APART, _FAR_APART = 2.0, 10.0
-# More tilts than these overshoot where the exact likelihood is curved and the engine is flat. The
-# correction then gets so many evaluations, which take it most of the way: it would never settle.
-_FEW_TILTS, _UNSETTLED = 3, 24
+# More tilts than these overshoot where the exact likelihood is curved and the engine is flat. Nor
+# would a correction settle over such a distance.
+_FEW_TILTS = 3
 
 
 class Correction:
@@ -57,7 +57,7 @@ class Correction:
         # At each point: the target's evaluation, and the reference's with the features.
         self._pairs: list[tuple[Evaluation, TrainingPoint]] = []
         self._tried, self._failed, self._apart = 0, 0, 0.0
-        #: Whether the tilts did not reach the reference, and were taken back.
+        #: Whether the tilts did not reach the exact likelihood, which was then given up.
         self.lost = False
         # Of each tilt: where it is zero, its slopes in the features, and its top in nats.
         self._tilts: list[tuple[np.ndarray, np.ndarray, float]] = []
@@ -78,7 +78,7 @@ class Correction:
         """Whether there is no more to learn, or no more can be."""
         return (
             self._within(_CAREFUL if self.careful else 1)
-            or self._tried >= (_UNSETTLED if self.lost else _MOST)
+            or self._tried >= _MOST
             or self._failed >= _BATCH
         )
 
@@ -130,7 +130,7 @@ class Correction:
             and len(self._tilts) == _FEW_TILTS
             and ITERATIVE in self.references
         ):
-            self.lost, self._tilts, self._pairs, self._tried = True, [], [], 0
+            self.lost, self.shift, self.references, self._tilts, self._pairs = True, 0.0, [], [], []
             self._target.tilt(0 * features.graph.sum())
             return False
         if distance > _FAR_APART:
@@ -276,8 +276,8 @@ class Correction:
             )
         elif self.lost:
             warn(
-                f"The engine lies about {self._apart:.0f} sds from {self.references[0]}, which is "
-                "too far to correct fully. The parameters may be off by many of their sds. Judge "
+                f"The engine lies about {self._apart:.0f} sds from {ITERATIVE}, which is "
+                "too far to correct. The parameters may be off by many of their sds. Judge "
                 "the maps by cross_validate, or fit fewer stations.",
                 FitWarning,
             )

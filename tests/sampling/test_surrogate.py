@@ -370,13 +370,14 @@ def test_a_tilt_cannot_lead_a_climb_away_for_ever(monkeypatch):
     assert apart**2 / 4 < np.nanmax(abs(gains)) < apart**2 / 2 + 1e-6
 
 
-def test_a_reference_that_tilts_cannot_reach_is_approached_without_them_and_with_a_warning(
+def test_a_reference_that_tilts_cannot_reach_is_given_up_with_a_warning(
     monkeypatch,
 ):
     monkeypatch.setattr(_correction, "_FAR_APART", 0.0)
-    with pytest.warns(pmst.FitWarning, match="too far to correct fully"):
+    with pytest.warns(pmst.FitWarning, match="too far to correct"):
         result = fit(engine=ITERATED)
-    np.testing.assert_allclose(errors(result), 0, atol=0.15)
+    assert "Corrected" not in repr(result)
+    np.testing.assert_allclose(errors(result), errors(fit(engine=ITERATED.engine)), atol=0.17)
 
 
 def test_a_corrections_doubt_grows_in_every_direction():
