@@ -70,15 +70,17 @@ class LowRank(Solution):
         return self._inner.weigh(errors)
 
     @cached_property
-    def _lost(self) -> tuple[np.ndarray, np.ndarray]:
-        """The inner precision exceeds Q by the product of these two."""
-        weighted = self._inner.precision_times_last(len(self._spread))
-        return weighted @ self._spread, weighted
+    def _weighted(self) -> np.ndarray:
+        """The inner precision times Z. It is as large as rows × effects, so it is never copied."""
+        return self._inner.precision_times_last(len(self._spread))
 
     def precision_diagonal(self) -> np.ndarray:
         """The diagonal of Q."""
-        return self._inner.precision_diagonal() - np.einsum("ij,ij->i", *self._lost)
+        parts = np.array_split(self._weighted, 1 + self._weighted.size // 2**18)
+        lost = [np.einsum("ij,ij->i", part @ self._spread, part) for part in parts]
+        return self._inner.precision_diagonal() - np.concatenate(lost)
 
     def precision_block(self, rows: np.ndarray) -> np.ndarray:
         """Q on these rows and columns."""
-        return self._inner.precision_block(rows) - self._lost[0][rows] @ self._lost[1][rows].T
+        part = self._weighted[rows]
+        return self._inner.precision_block(rows) - part @ self._spread @ part.T

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 from weakref import WeakSet
 
+import numpy as np
+
 from pmst._parallel import cores, limited, side_by_side
 from pmst.sampling._target import Evaluation, LogLikelihood
 
@@ -57,3 +59,8 @@ class Batches:
         self.spend(sum(one.cost for one in found))
         self.stalled += sum(one.stalled for one in found)
         return found
+
+
+def spaced(x: np.ndarray, count: int) -> np.ndarray:
+    """At most so many of the rows, evenly spaced."""
+    return x[np.unique(np.arange(count) * len(x) // count)] if len(x) else x

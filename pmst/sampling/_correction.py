@@ -1,7 +1,7 @@
 """Correct the log likelihood towards a reference: the exact one, or else a richer engine's."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -12,25 +12,25 @@ from pmst._errors import DataError, FitWarning, warn
 from pmst.engines import ITERATIVE, Engine, Exact, Panel, Reference, Wanted
 from pmst.gp import Point
 from pmst.sampling import _trend
-from pmst.sampling._batches import Batches
+from pmst.sampling._batches import Batches, spaced
 from pmst.sampling._climbing import NEGLIGIBLE, Mode
 from pmst.sampling._emulator import Basis, Emulator, Kind, TrainingPoint, weights_of
 from pmst.sampling._features import Features
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
 
-# Evaluations of the reference: in a batch, and in all.
-_BATCH, _MOST = 6, 90
+# Evaluations of the reference: in a batch, and in all. And the draws at which doubt is measured.
+_BATCH, _MOST, _SHOWN = 6, 90, 400
 # The largest likely error in a parameter's mean or sd, in posterior sds, at which to stop learning;
 # and the fit's own, in nats, which does as well.
 _GOOD, _GOOD_NATS = 0.1, 0.25
 # Multiples of those: to stop if careful, to start again, and to warn.
 _CAREFUL, _FAIR, _DOUBTFUL = 0.7, 1.3, 2.5
 # In posterior sds. Two sound approximations differ by about 1, from the information that they drop.
-# A correction cannot lead the chains far, and no richer engine that lies far is the last word.
+# From far apart a correction is slow to settle, and a richer engine is not the last word.
 _APART, _FAR_APART = 2.0, 10.0
-# More tilts than these overshoot where the exact likelihood is curved and the engine is flat. Nor
-# would a correction settle over such a distance.
-_FEW_TILTS = 3
+# More tilts than these overshoot where the exact likelihood is curved and the engine is flat. A
+# richer engine is flat in the same places, and may take twice as many.
+_TILTS = 3
 
 
 class Correction:
@@ -56,9 +56,7 @@ class Correction:
         self.error = self.shift = np.inf if self.references else 0.0
         # At each point: the target's evaluation, and the reference's with the features.
         self._pairs: list[tuple[Evaluation, TrainingPoint]] = []
-        self._tried, self._failed, self._apart = 0, 0, 0.0
-        #: Whether the tilts did not reach the exact likelihood, which was then given up.
-        self.lost = False
+        self._tried, self._failed, self._apart, self._given_up = 0, 0, 0.0, False
         # Of each tilt: where it is zero, its slopes in the features, and its top in nats.
         self._tilts: list[tuple[np.ndarray, np.ndarray, float]] = []
 
@@ -114,25 +112,35 @@ class Correction:
                 self._refer_to([route.further or route.reference or "" for route in self._routes])
                 self._apart = float(np.linalg.norm(pull(self._reference) - first))
 
-    def tilts(self, mode: Mode, features: Features) -> bool:
-        """If the reference's mode is far away, tilt the target's likelihood towards it.
+    def approach(
+        self, modes: list[Mode], features: Features, again: Callable[[], list[Mode]]
+    ) -> list[Mode]:
+        """While the reference's mode is far away, tilt the target towards it and climb `again`.
 
-        The tilt makes up half of the difference in the gradients, since the reference may be the
-        more sharply curved. It levels off, or a climb could follow it for ever along a flat ridge.
+        If that does not reach the exact likelihood, the tilts and the references are dropped.
+        """
+        moved, exact = modes, ITERATIVE in self.references
+        for _ in range(_TILTS if exact else 2 * _TILTS):
+            if not self._tilts_at(moved[0], features):
+                return moved
+            moved = again()
+        if not (exact and self._tilts_at(moved[0], features)):
+            return moved
+        self._given_up, self.shift, self.references, self._tilts = True, 0.0, [], []
+        self._target.tilt(0 * features.graph.sum())
+        return modes
+
+    def _tilts_at(self, mode: Mode, features: Features) -> bool:
+        """A tilt makes up half of the difference in the gradients, if that is large.
+
+        The reference may be the more sharply curved. The tilt levels off, or a climb could follow
+        it for ever along a flat ridge.
         """
         if not mode.curved or not (found := self._compare_at(mode.x[None], features)):
             return False
         pull, slopes = found[0].truth.slope @ mode.root, found[0].jacobian @ mode.root
         distance = float(np.linalg.norm(pull))
         self._apart = self._apart or distance
-        if (
-            distance > _FAR_APART
-            and len(self._tilts) == _FEW_TILTS
-            and ITERATIVE in self.references
-        ):
-            self.lost, self.shift, self.references, self._tilts, self._pairs = True, 0.0, [], [], []
-            self._target.tilt(0 * features.graph.sum())
-            return False
         if distance > _FAR_APART:
             rates = np.linalg.lstsq(slopes.T, pull / 2)[0]
             self._tilts.append((found[0].features, rates, distance**2 / 2))
@@ -145,6 +153,8 @@ class Correction:
 
     def weigh(self, modes: list[Mode], features: Features) -> list[Mode]:
         """The modes by their mass under the reference, from its gradient on the way to each."""
+        if not self.references:
+            return modes
         best, *others = modes
         for k, other in enumerate(others):
             # A gradient's noise adds up along the way, so a mode that matters gets a second look.
@@ -169,7 +179,7 @@ class Correction:
         """
         if not self.references:
             return []
-        x = np.unique(_some(x), axis=0)
+        x = np.unique(spaced(x, _SHOWN), axis=0)
         doubts = self.follow(x, features, heat)
         known = {a.x.tobytes() for a, _ in self._pairs}
         fresh = np.flatnonzero([one.tobytes() not in known for one in x])
@@ -193,20 +203,20 @@ class Correction:
             self.fit(features.basis(x), root)
         return len(self._pairs) > before
 
-    def weights(self, points: list[tuple[TrainingPoint, Evaluation]]) -> np.ndarray:
-        """What points count for in a fit, given their features and the target's evaluations.
+    def weights(self, points: list[tuple[Evaluation, TrainingPoint]]) -> np.ndarray:
+        """What points count for in a fit, given the target's evaluations and their features.
 
         Doubt does not lower them, or nothing could be learnt where it is large.
         """
         best = self.fitted and self.fitted.best
-        logp = [a.value + (best.at(b.values)[0] if best else b.prior) for b, a in points]
+        logp = [a.value + (best.at(b.values)[0] if best else b.prior) for a, b in points]
         return weights_of(np.array(logp), len(self._target.start))
 
     def fit(self, basis: Basis, root: np.ndarray) -> Emulator | None:
         """Fit what has been learnt, once that is enough to tell its noise."""
         if len(self._pairs) <= _BATCH / 2:
             return None
-        weights = self.weights([(b, a) for a, b in self._pairs])
+        weights = self.weights(self._pairs)
         training = [_difference(*pair) for pair in self._pairs]
         if self.fitted:
             # An engine errs in a few directions only, and the others should count for more.
@@ -228,7 +238,7 @@ class Correction:
         """
         if not (len(x) and self.fitted):
             return np.ones(len(x))
-        x = _some(x)
+        x = spaced(x, _SHOWN)
         errors = self._cautious.doubts(features.rows(x))
         errors, z = errors - errors.mean(axis=0), (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-100)
         shifts = np.hstack([z / np.sqrt(heat), z**2 / (2 * heat)]).T @ errors / len(x)
@@ -274,7 +284,7 @@ class Correction:
                 f"cross_validate.{'' if isinstance(richer[0], Panel) else cure}",
                 FitWarning,
             )
-        elif self.lost:
+        elif self._given_up:
             warn(
                 f"The engine lies about {self._apart:.0f} sds from {ITERATIVE}, which is "
                 "too far to correct. The parameters may be off by many of their sds. Judge "
@@ -289,10 +299,6 @@ class Correction:
                 f"the posterior may be off. Run check_approximation{cure}.",
                 FitWarning,
             )
-
-
-def _some(x: np.ndarray) -> np.ndarray:
-    return x[:: max(1, -(-len(x) // 400))]
 
 
 def _difference(plain: Evaluation, rich: TrainingPoint) -> TrainingPoint:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pmst.sampling._batches import spaced
 from pmst.sampling._emulator import TrainingPoint
 from pmst.sampling._method import Job, Method, Result, flat
 from pmst.sampling._nuts import Chains, Draws
@@ -93,7 +94,7 @@ class Learning(Method):
         """Score the surrogate at some of its draws, and then learn from them."""
         if self.chains.interrupted:
             raise KeyboardInterrupt
-        found = self._truth(_spaced(flat(lot["x"]), count))
+        found = self._truth(spaced(flat(lot["x"]), count))
         self.score = Score.of(self._surrogate.errors(found))
         self._learn(found)
 
@@ -110,7 +111,7 @@ class Learning(Method):
                 raise KeyboardInterrupt
             # The correction has led the chains away from the training points.
             if len(self._surrogate.near) < batch / 2:
-                self._learn(self._truth(_spaced(x, batch // 2)))
+                self._learn(self._truth(spaced(x, batch // 2)))
             if not (found := job.correction.teach(x, job.features, job.rng, _HOT)):
                 break
             self._learn(found)
@@ -167,10 +168,6 @@ class Learning(Method):
 
     def moments(self, x: np.ndarray) -> np.ndarray:
         return self._surrogate.trend(self.job.features.rows(x)[:, 1:])
-
-
-def _spaced(x: np.ndarray, count: int) -> np.ndarray:
-    return x[np.unique(np.arange(count) * len(x) // count)] if len(x) else x
 
 
 def _thinned(lot: Draws, step: int) -> Draws:

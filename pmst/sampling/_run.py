@@ -27,7 +27,7 @@ from pmst.sampling._tape import Tape
 from pmst.sampling._target import MOST_PARAMETERS, Target
 
 _METHODS = ("auto", "direct", "surrogate")
-_TUNING, _MOST_IF_SMALL, _TILTS = 75, 25, 6
+_TUNING, _MOST_IF_SMALL = 75, 25
 
 
 @dataclass(frozen=True)
@@ -175,14 +175,9 @@ def run(
 
 def _towards_the_reference(job: Job, search: ModeSearch) -> list[Mode]:
     """Move and weigh the job's modes, and return them. The job also gets any ridge as one."""
-    ridges, untilted = search.ridges(), job.modes
+    ridges = search.ridges()
     job.correction.deepen(job.mode)
-    for _ in range(_TILTS):
-        if not job.correction.tilts(job.mode, job.features):
-            break
-        job.modes = search.again()
-    if job.correction.lost:
-        job.modes, ridges = untilted[:1], []
+    job.modes = job.correction.approach(job.modes, job.features, search.again)
     ends = [job.mode._replace(x=x, logp=job.target(x)[0]) for x in ridges]
     job.modes = job.correction.weigh(job.modes[:MOST_MODES] + ends, job.features)
     modes = [mode for mode in job.modes if not any(mode.x is x for x in ridges)]

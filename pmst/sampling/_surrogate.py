@@ -50,7 +50,7 @@ class Surrogate:
         closely: bool = False,
     ) -> None:
         self._features, self._correction = features, correction
-        weights = correction.weights([(one, one.truth) for one in training])
+        weights = correction.weights([(one.truth, one) for one in training])
         rows = np.array([one.features for one in training])
         self._basis = basis = Basis(rows, weights**2, features.bands, len(root))
         self._fitted = basis.fit(training, weights, root, "whole")

@@ -6,6 +6,8 @@ import pytest
 import pmst
 from pmst.engines import Vecchia
 from pmst.engines._contract import Draw
+from pmst.engines._points import Points
+from pmst.engines._vecchia.lasting import decaying_part
 from tests import brute
 
 DRAW = Draw(brute.KERNELS["product_sum"], np.array(0.1))
@@ -58,3 +60,7 @@ def test_a_kernel_that_oscillates_for_ever_is_not_split():
 def test_too_many_stations_get_a_warning():
     with pytest.warns(pmst.FitWarning, match="never decays"):
         Vecchia(2)._plan(brute.network(1001, 2), DRAW)
+
+
+def test_a_long_record_keeps_its_exact_levels():
+    assert decaying_part(Points(brute.network(200, 1000)), DRAW.kernel)

@@ -364,7 +364,8 @@ def test_a_tilt_cannot_lead_a_climb_away_for_ever(monkeypatch):
     mode = ModeSearch(target, batches, np.random.default_rng(0)).run()[0]
     plain, exact = target.likelihood, target.on([Exact()])
     apart = np.linalg.norm((exact(mode.x).slope - plain(mode.x).slope) @ mode.root)
-    assert _correction.Correction(target, batches).tilts(mode, Features(target, mode.x, mode.root))
+    correction = _correction.Correction(target, batches)
+    assert correction._tilts_at(mode, Features(target, mode.x, mode.root))
     far = mode.x + 30 * np.vstack([mode.root.T, -mode.root.T])
     gains = np.array([target.likelihood(x).value - plain(x).value for x in far])
     assert apart**2 / 4 < np.nanmax(abs(gains)) < apart**2 / 2 + 1e-6

@@ -14,8 +14,8 @@ from pmst.engines._lags import all_pairs
 from pmst.engines._parts import Part, fading, far_shares
 from pmst.engines._points import Points
 
-# Beyond these, the dense algebra on stations, and LOO's on rows × stations, would cost too much.
-_MOST_STATIONS, _MOST_CELLS = 1000, 3e7
+# Up to here, an array of rows × stations takes no more memory than the neighbours' layout did.
+_MOST_STATIONS = 1000
 
 
 def decaying_part(points: Points, kernel: Kernel) -> Part | None:
@@ -32,14 +32,13 @@ def decaying_part(points: Points, kernel: Kernel) -> Part | None:
                 FitWarning,
             )
         return None
-    count, rows = len(points.places[0]), len(points.X)
-    if count <= _MOST_STATIONS and count * rows <= _MOST_CELLS:
+    if (count := len(points.places[0])) <= _MOST_STATIONS:
         return rest
     if shares[0] > 0.1:
         warn(
-            f"Much of this covariance never decays in time, and {count:,} stations with "
-            f"{rows:,} rows are too many to treat that part exactly. Its parameters may be "
-            "biased: run check_approximation, or fit a smaller region or period.",
+            f"Much of this covariance never decays in time, and {count:,} stations are too many "
+            "to treat that part exactly. Its parameters may be biased: run check_approximation, "
+            "or fit a smaller region.",
             FitWarning,
         )
     return None
