@@ -67,6 +67,7 @@ def expectations(transform: Transform, of: Measurement, draws: int) -> list[Expe
 
 def expected(field: Predictive, each: list[Expectation], sds: np.ndarray) -> "Predictive | Squares":
     """The prediction of the expected value, given each draw's expectation and noise's sd."""
+    each, sds = each * (len(field.means) // len(each)), field.along(sds)
     if not field.transform.explosive and all(one.exists for one in each):
         return Squares(field, each, sds)
     triples = zip(each, field.means, sds, strict=True)

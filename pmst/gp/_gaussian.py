@@ -33,6 +33,14 @@ class Predictive:
         """At some of the targets."""
         return Predictive(self.means[:, some], self.variances[:, some], self.transform)
 
+    def along(self, values: np.ndarray) -> np.ndarray:
+        """A row for each normal, from one for each draw. A skew may have repeated the draws."""
+        return (
+            values
+            if len(values) == len(self.means)
+            else np.resize(values, (len(self.means), *values.shape[1:]))
+        )
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd on the data's scale."""
         means, variances = self.transform.moments(self.means, self.variances)

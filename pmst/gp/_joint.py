@@ -9,6 +9,7 @@ import numpy as np
 from pmst._parallel import each
 from pmst._progress import progress
 from pmst.engines import Conditioning, Draw, Kriging, distinct
+from pmst.gp._pins import Pinned
 from pmst.gp._posterior import Posterior
 from pmst.gp._query import Query
 
@@ -43,13 +44,20 @@ class JointPosterior:
     """Lays out the field at a `query`'s targets, for all of a `posterior`'s draws.
 
     Targets that stand for `areas` get nothing of what belongs to single places. Covariances are
-    to be had if it is `dense`, which can be asked for.
+    to be had if it is `dense`, which can be asked for. Draws have any `skew`, unless they are to
+    be `normal`.
     """
 
     def __init__(
-        self, posterior: Posterior, query: Query, areas: bool = False, dense: bool = False
+        self,
+        posterior: Posterior,
+        query: Query,
+        areas: bool = False,
+        dense: bool = False,
+        normal: bool = False,
     ) -> None:
         self.posterior, self.query = posterior, query
+        self.skew = None if normal or dense else posterior.skew
         pilot = posterior.at(central := posterior.anchors.central)[0]
         points, self.point, _ = distinct(query.X, 0)
 
@@ -122,6 +130,14 @@ class Joint:
         """The engine's kriging of the distinct targets."""
         return self._whole.conditioning.at(self._draw)
 
+    @cached_property
+    def _pinned(self) -> tuple[Pinned, Any]:
+        """The system given the field at the skew's pins, and its kriging."""
+        whole, posterior = self._whole, self._whole.posterior
+        assert whole.skew
+        pinned = whole.skew.at(posterior.gaussian(self.number)[0], posterior.at(self.number)[1])
+        return pinned, whole.conditioning.at(pinned.draw)
+
     def trend(self, coefficients: np.ndarray) -> np.ndarray:
         """The trend and the fitted effects at the targets, for each column of coefficients."""
         widths = [self._query.design.shape[1], *(one.weights.shape[1] for one in self._effects)]
@@ -148,13 +164,24 @@ class Joint:
         return own[self._whole.point] * self._factor[:, 0] ** 2
 
     def errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draws less the mean, as an array (count, targets)."""
-        shifts = self._trend.root @ rng.standard_normal((len(self._trend.mean), count))
-        found = self._plus_trend(self.given.draw(-self._design @ shifts, rng), shifts)
+        """Draws less the normal's mean, as an array (count, targets)."""
+        white, data = rng.standard_normal((len(self._trend.mean), count)), np.zeros(1)
+        if skew := self._whole.skew:
+            pinned, given = self._pinned
+            changes = skew.changes(pinned, count, rng)
+            shifts = pinned.trend.root @ white + pinned.coefficients @ changes
+            data = pinned.columns(changes)[self._whole.conditioning.rows]
+        else:
+            shifts, given = self._trend.root @ white, self.given
+        found = self._plus_trend(given.draw(data - self._design @ shifts, rng), shifts)
         for effect in self._effects:
             root = effect.root()
             found += effect.slopes @ (root @ rng.standard_normal((root.shape[1], count)))
         return np.ascontiguousarray(found.T)
+
+    def mirrored(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """As many further `errors`. Without a skew, their mirror images serve, and come cheap."""
+        return self.errors(len(errors), rng) if self._whole.skew else -errors
 
     def covariance(self, weights: np.ndarray) -> np.ndarray:
         """That of the sums with each column of `weights`."""

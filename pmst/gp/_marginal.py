@@ -189,7 +189,7 @@ class Marginal(pm.gp.Marginal):
             return tuple(function_of(model.basic_RVs, outputs)(point))  # type: ignore[return-value]
         query, noise = self._ask([point], Xnew, mean, None, pred_noise)
         posterior = Posterior.of(self._fitted(), [point])
-        means, variances = posterior.predictive(query)
+        means, variances = posterior.normals(query)
         if diag:
             return means[0], variances[0] + noise[0]
         cov = JointPosterior(posterior, query, dense=True).at(0).covariance(np.eye(len(query.X)))

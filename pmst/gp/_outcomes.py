@@ -14,6 +14,8 @@ from pmst.likelihoods import Measurement, Normal, StudentT
 
 # For the distribution function, the draws are merged into this many normal fields.
 _GROUPS = 6
+# The variance of a mixture's means, over that within its normals, from which it may be skewed.
+_APART = 0.25
 # Integrals over the values take this many cells on each side, and leave out this chance.
 _CELLS, _TAIL = 40, 1e-6
 
@@ -23,8 +25,8 @@ def measured(
 ) -> "Predictive | Outcomes":
     """The prediction of a value: by the `measurement`, or else with this `noise` variance."""
     if measurement:
-        return Outcomes(field, measurement)
-    return Predictive(field.means, field.variances + noise, field.transform)
+        return Outcomes(field, measurement.by_draw(field.along))
+    return Predictive(field.means, field.variances + field.along(noise), field.transform)
 
 
 def own_transform(field: Transform, measurement: Measurement) -> Transform:
@@ -69,20 +71,22 @@ class Outcomes:
 
     @cached_property
     def _groups(self) -> list[tuple[float, np.ndarray, np.ndarray, Measurement]]:
-        """Draws with like parameters, merged: their share, mean, variance and measurement."""
+        """Like normals, merged: their share, mean, variance and measurement.
+
+        They are alike in their parameters; or in their means, where those differ enough for a skew.
+        """
         means, variances, measurement = self._field.means, self._field.variances, self._measurement
         last = measurement.values.get([None, *measurement.kind.bounds][-1] or "", np.zeros(()))
-        key = last[:, 0] if last.ndim == 2 else np.zeros(len(means))
-        groups = np.array_split(np.argsort(key, stable=True), min(_GROUPS, len(means)))
-        return [
-            (
-                len(some) / len(means),
-                means[some].mean(axis=0),
-                variances[some].mean(axis=0) + means[some].var(axis=0),
-                measurement.over(some),
+        apart = means.var(axis=0) > _APART * variances.mean(axis=0)
+        key = np.where(apart, means, last[:, :1] if last.ndim == 2 else 0)
+        found = []
+        for some in np.array_split(np.argsort(key, 0, stable=True), min(_GROUPS, len(means))):
+            mean, variance = (np.take_along_axis(one, some, 0) for one in (means, variances))
+            spread = variance.mean(axis=0) + mean.var(axis=0)
+            found.append(
+                (len(some) / len(means), mean.mean(axis=0), spread, measurement.over(some))
             )
-            for some in groups
-        ]
+        return found
 
     def _cdf(self, z: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """At some targets, but for the limits."""

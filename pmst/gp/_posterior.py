@@ -11,13 +11,14 @@ from pmst import _memory
 from pmst._errors import FitWarning, warn
 from pmst._parallel import each
 from pmst._progress import progress
-from pmst.engines import Draw, ExactMeans, Plan, Trend, each_left_out, stacked
+from pmst.engines import Draw, ExactMeans, Kriging, Plan, Trend, each_left_out, stacked
 from pmst.gp._anchors import Anchors, Miniature, choose_anchors
 from pmst.gp._draws import Point
 from pmst.gp._observed import STALLED, Observed, as_gaussian
 from pmst.gp._process import Process
 from pmst.gp._query import Query
 from pmst.gp._row_terms import RowTerms, Setting
+from pmst.gp._skew import Skew
 
 #: The means and the variances of normal distributions, each as draws × targets.
 Normals = tuple[np.ndarray, np.ndarray]
@@ -150,14 +151,29 @@ class Posterior:
         """What the means of `trends` miss of the exact engine's, where that can be known."""
         return self.exact_means.shift if self.exact_means else 0.0
 
+    @cached_property
+    def skew(self) -> Skew | None:
+        """At the central draw."""
+        self.settle([i := self.anchors.central])
+        return Skew.of(self.rows, self.setting(i), self._stand_ins.get(i))
+
     def prepare(self) -> None:
         """Do now what all later predictions share."""
-        _ = self.trends(self.anchors.numbers), self.exact_means
+        _ = self.trends(self.anchors.numbers), self.exact_means, self.skew
 
     def predictive(self, query: Query) -> Normals:
-        """The field at each target by itself."""
-        self.prepare()
-        krige, missed, share = self.plan.kriging(query.X), np.zeros(()), np.ones(())
+        """The field at each target by itself, as a mixture. A skew may repeat the draws."""
+        normals = self.normals(query, krige := self.plan.kriging(query.X))
+        if not self.skew:
+            return normals
+        (design, unseen), factor = query.columns(i := self.anchors.central), query.factor(i)
+        loadings, rest = self.skew.of_field(krige, self.standardised(design, i) / factor)
+        return self.skew.mixture(*normals, loadings, rest + unseen / factor[:, 0] ** 2)
+
+    def normals(self, query: Query, krige: Kriging | None = None) -> Normals:
+        """The same with one normal for each draw, and so without any skew."""
+        self.trends(self.anchors.numbers)
+        krige, missed, share = krige or self.plan.kriging(query.X), np.zeros(()), np.ones(())
         if exact := self.exact_means:
             at, share = self.anchors.central, exact.variance_shares(query.X)
             missed = exact.missed(query.X, krige, self.plan.kriging) * query.factor(at)[:, 0]

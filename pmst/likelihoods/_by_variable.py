@@ -44,6 +44,14 @@ class Measurements:
         """Variances that say how closely each value can tell of the field."""
         return self._by_row(2, lambda part, rows: part.peak(y[rows]))[1] ** 2
 
+    def bends(self, y: np.ndarray) -> np.ndarray:
+        """As `Measurement.bends`."""
+        return self._by_row(1, lambda part, rows: [part.bends(y[rows])])[0]
+
+    def logs(self, y: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """As `Measurement.logs`."""
+        return self._by_row(len(fields), lambda part, rows: part.logs(y[rows], fields[:, rows]))
+
     def heavy_tailed(self, y: np.ndarray) -> np.ndarray:
         """Which values may be outliers, that tell less the farther out they lie."""
         heavy = np.array([issubclass(part.kind, StudentT) for part in self.parts])[self.variable]

@@ -1,6 +1,6 @@
 """A likelihood with numbers for its parameters, and what follows for a field that is normal."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from pmst._errors import ValidityError
 from pmst.data import Transform
 from pmst.likelihoods import _quadrature
-from pmst.likelihoods._amounts import Normal
+from pmst.likelihoods._amounts import Normal, StudentT
 from pmst.likelihoods._base import LINKS, Likelihood
 from pmst.likelihoods._quadrature import Tilted
 
@@ -53,9 +53,16 @@ class Measurement:
         )
 
     def over(self, draws: Any) -> "Measurement":
-        """With the mean over some draws, of the values that have a first axis of draws."""
-        by_draw = {name: v for name, v in self.values.items() if v.ndim == 2}
-        return self.replace(**{n: np.atleast_2d(v[draws]).mean(axis=0) for n, v in by_draw.items()})
+        """With the mean over some draws, of the values that have a first axis of draws.
+
+        The draws may be a column for each row.
+        """
+        draws = np.reshape(draws, (-1, 1)) if np.ndim(draws) < 2 else draws
+        return self.by_draw(lambda values: np.take_along_axis(values, draws, 0).mean(axis=0))
+
+    def by_draw(self, change: Callable[[np.ndarray], np.ndarray]) -> "Measurement":
+        """With a change to the values that have a first axis of draws."""
+        return self.replace(**{name: change(v) for name, v in self.values.items() if v.ndim == 2})
 
     def check(self) -> None:
         """Raise a `ValidityError` that names any parameter outside its bounds."""
@@ -97,6 +104,24 @@ class Measurement:
                 part, given = self.take(rows), (y[rows], side, mean[rows], variance[rows])
                 found[:, rows] = part._own._closed_tilt(*given) or part._integrate(*given)
         return Tilted(*found)
+
+    def logs(self, y: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """Each value's log likelihood but for a constant, at some `fields` (nodes × rows)."""
+        found, y = np.empty(fields.shape), np.clip(y, self.lower, self.upper)
+        with np.errstate(all="ignore"):
+            for side, rows in self._parts(y):
+                found[:, rows] = self.take(rows)._log(y[rows], side)(fields[:, rows])
+        return found
+
+    def bends(self, y: np.ndarray) -> np.ndarray:
+        """Over what change in the field each value's log likelihood departs from a parabola.
+
+        Student-t's does so alike on both sides, which is not counted.
+        """
+        if self.link.name:
+            return np.ones(len(y))
+        plain = (self.sides(y) == 0) & issubclass(self.kind, Normal | StudentT)
+        return np.where(plain, np.inf, self.peak(y)[1])
 
     def _log(self, y: np.ndarray, side: int) -> _quadrature.OfField:
         own = self._own

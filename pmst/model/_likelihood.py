@@ -4,9 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from pmst._errors import DataError, DataWarning, warn
-from pmst.data import Block, Observations, Transform, warn_of_wild_values
+from pmst.data import NO_LIMITS, Block, Observations, Transform, warn_of_wild_values
 from pmst.likelihoods import (
     LIKELIHOODS,
     Binomial,
@@ -22,6 +23,8 @@ from pmst.model._parameters import unknown
 
 # Zeros are a heap if they are this share of the rows, and so many times as common as any other.
 _HEAP, _TOWERING = 0.1, 3
+# Limits may hide a spread of so many times that of the recorded values.
+_MOST_HIDDEN = 50
 _OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial", "t": "student_t"}
 _OTHER_NAMES |= dict.fromkeys(["nb", "negbin", "nbinom2"], "negative_binomial")
 
@@ -85,23 +88,50 @@ def rough_measurement(kind: type[Likelihood], rows: Observations) -> Measurement
 
 def on_field_scale(kind: type[Likelihood], rows: Observations) -> Observations:
     """The rows with a rough guess at the field for `y`, to scale the default priors by."""
+    return replace(rows, y=_guess(kind, rows)[0])
+
+
+def hidden_variance(kind: type[Likelihood], rows: Observations) -> float:
+    """What that guess hides of the field's variance, since some values only bound it."""
+    return _guess(kind, rows)[1]
+
+
+def _guess(kind: type[Likelihood], rows: Observations) -> tuple[np.ndarray, float]:
+    measurement, y = rough_measurement(kind, rows), rows.y
+    sides = measurement.sides(y)
+    if link_of(kind).name:
+        (low, high), spread = measurement.support(), 1.0
+        if link_of(kind).explosive and y.any():
+            # A log-normal's variance, from its moments.
+            spread = np.log(max(np.mean(y * (y - measurement.discrete)) / y.mean() ** 2, np.e))
+        return measurement.peak(y)[0], spread * np.mean((y == low) | (y == high) | (sides != 0))
     if issubclass(kind, StudentT):
-        low, middle, high = np.quantile(rows.y, [0.05, 0.5, 0.95])
+        low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
         # The outliers that this likelihood is for must not set the priors.
         reach = 1.5 * (high - low) or np.inf
-        return replace(rows, y=rows.y.clip(middle - reach, middle + reach))
-    if not link_of(kind).name:
-        return rows
-    return replace(rows, y=rough_measurement(kind, rows).peak(rows.y)[0])
+        y = y.clip(middle - reach, middle + reach)
+    return _past_limits(y, sides) if sides.any() and np.ptp(y) else (y, 0.0)
 
 
-def least_variance(kind: type[Likelihood], rows: Observations) -> float:
-    """Values at an end of their range hide how far the field varies: this is their share."""
-    if not link_of(kind).name:
-        return 0.0
-    measurement = rough_measurement(kind, rows)
-    low, high = measurement.support()
-    return float(np.mean((rows.y == low) | (rows.y == high) | (measurement.sides(rows.y) != 0)))
+def _past_limits(y: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, float]:
+    """Under the normal distribution that suits all values: each one's mean; and their variance."""
+    z = (y - y.mean()) / y.std()
+    ends = np.where(sides < 0, z, -np.inf), np.where(sides > 0, z, np.inf)
+    exact, ones = (
+        Measurement(Normal, {"sigma": 0.0} | dict(zip(NO_LIMITS, ends, strict=True))),
+        np.ones(len(z)),
+    )
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        log, slope, curvature = exact.tilt(z, point[0] * ones, (v := np.exp(point[1])) * ones)
+        return -log.mean(), -np.array([slope.mean(), v * (slope**2 - curvature).mean() / 2])
+
+    # With next to no value between the limits, the variance would have no bound.
+    bounds = (None, None), (0, 2 * np.log(_MOST_HIDDEN))
+    centre, log = optimize.minimize(loss, [0, 0], jac=True, bounds=bounds, tol=1e-12).x
+    _, slope, curvature = exact.tilt(z, centre * ones, (variance := np.exp(log)) * ones)
+    guess = np.where(sides, y.mean() + y.std() * (centre + variance * slope), y)
+    return guess, y.var() * variance * np.mean(1 - variance * curvature)
 
 
 def check_response(kind: type[Likelihood], rows: Observations) -> None:

@@ -17,7 +17,7 @@ from pmst.data import Block, Observations, embed
 from pmst.engines import Wanted
 from pmst.gp import Point, Process, RowTerms, observe
 from pmst.likelihoods import link_of
-from pmst.model._likelihood import least_variance, on_field_scale
+from pmst.model._likelihood import hidden_variance, on_field_scale
 from pmst.model._parameters import Parameters, unknown
 from pmst.model._scales import Scales
 from pmst.model._spec import Spec
@@ -76,13 +76,19 @@ class Prior:
             rough, wide = on_field_scale(kind, part), embed(part, rows.parts, v)
             basis, residual = self.trend.columns(wide), rough.y - self.trend.mean(wide)
             own = Scales.of(rough, basis[:, basis.any(axis=0)], residual)
-            each.append(own._replace(variance=max(own.variance, least_variance(kind, part))))
+            # Under a link, the guess has the likelihood's noise, which makes up for a part.
+            join: Any = max if link_of(kind).name else operator.add
+            each.append(own._replace(variance=join(own.variance, hidden_variance(kind, part))))
         # Places and times are all the rows', and variances the first variable's.
         scales = Scales.of(rows, np.empty((len(rows), 0)), rows.y) if rows.marks else each[0]
         p = Parameters(scales._replace(variance=each[0].variance), each, self.spec.priors, kept)
         # A field that is rougher than exponential imitates a likelihood's dispersion. That makes
         # a second mode, and a log-normal tail that inflates every predicted mean.
         p.roughest = 1.0 * any(link_of(kind).name and kind.bounds for kind in kinds)
+        p.explosive = any(
+            link_of(kind).explosive or part.schema.transform.explosive
+            for part, kind in zip(rows.parts, kinds, strict=True)
+        )
         return p
 
     def _sum(self, terms: list[Term]) -> Any:

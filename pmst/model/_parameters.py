@@ -18,6 +18,8 @@ from pmst._program import Program
 from pmst.cov import FINITE, FRACTION, NON_NEGATIVE, POSITIVE, Interval
 from pmst.model._scales import Reach, Scales
 
+# A Weibull's shape, in place of a log-normal with a log sd of 1.
+_LIGHT = 1.5
 BELOW_ONE, CORRELATION = Interval(0, 1, "left"), Interval(-1, 1, "both")
 _WORDS = {POSITIVE: "above 0", NON_NEGATIVE: "at least 0"}
 _WORDS |= {FRACTION: "a share, from 0 to 1", BELOW_ONE: "a share, from 0 to below 1"}
@@ -71,6 +73,8 @@ class Parameters:
         self.scales, self.each, self.given, self._kept = scales, each, given, kept
         #: Where the default prior of the field's smoothness in space is cut.
         self.roughest = 0.0
+        #: Whether any variable's field is a logarithm.
+        self.explosive = False
         #: Where the default prior of the noise's sd is cut, once it is added.
         self.least_sigma: Any = 0.0
         self.priors: dict[str, Any] = {}
@@ -135,8 +139,13 @@ class Parameters:
             )
 
     def positive(self, name: str, median: Any, spread: float, **options: Any) -> Any:
-        """A log-normal parameter. Unless told otherwise, it may be fixed at 0."""
+        """As a rule a log-normal parameter. Unless told otherwise, it may be fixed at 0."""
         mu, options = np.log(np.float64(median)), {"bounds": NON_NEGATIVE} | options
+        if self.explosive and options.get("unit") == "variance":
+            # The data's mean goes with exp(variance / 2), which has no mean under a log-normal.
+            shape = np.float64(_LIGHT / spread)
+            scale = np.exp(mu) / np.log(2) ** (1 / shape)
+            return self.add(name, lambda: pm.Weibull.dist(shape, scale), **options)
         return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)), **options)
 
     def length(self, name: str, axis: str) -> Any:

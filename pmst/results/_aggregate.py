@@ -31,14 +31,23 @@ _SETTLED, _CENTRED, _UNSETTLED = 0.3, 0.08, 3
 
 
 class _Sums:
-    """Each variable's mean over its `cells` in each of so many groups."""
+    """Each variable's mean over its `cells` in each of so many groups.
+
+    A `trial` of the cells needs mirror images, and so has no skew.
+    """
 
     def __init__(
-        self, predictor: Predictor, cells: Sequence[Cells], count: int, noise: bool, areas: bool
+        self,
+        predictor: Predictor,
+        cells: Sequence[Cells],
+        count: int,
+        noise: bool,
+        areas: bool,
+        trial: bool = False,
     ) -> None:
         self.normal = are_normal(predictor, [one.block for one in cells], noise)
         cells = [one.merged() for one in cells] if areas and self.normal else cells
-        self.draws = JointDraws(predictor, [one.block for one in cells], noise, areas)
+        self.draws = JointDraws(predictor, [one.block for one in cells], noise, areas, trial)
         groups = np.concatenate([v * count + one.groups for v, one in enumerate(cells)])
         weights = np.concatenate([one.weights for one in cells])
         #: The sum of each group's weights.
@@ -47,12 +56,11 @@ class _Sums:
         self._shares = sparse.csr_array(entries, (len(groups), len(self.weights)))
 
     def pairs(self, todo: list[Task], progressbar: bool) -> np.ndarray:
-        """Draws × groups, and their mirror images about the field's mean, which come cheap."""
+        """Draws × groups, and the same again for their mirror images."""
 
         def work(joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-            return np.array(
-                [self.draws.values(joint, e, rng) @ self._shares for e in (errors, -errors)]
-            )
+            both = errors, joint.mirrored(errors, rng)
+            return np.array([self.draws.values(joint, one, rng) @ self._shares for one in both])
 
         return np.hstack(list(self.draws.field.batches(work, todo, progressbar)))
 
@@ -142,7 +150,7 @@ def _gaps(
         Cells.joined([fine, rough._replace(groups=rough.groups + size)])
         for fine, rough in zip(cells, coarse, strict=True)
     ]
-    sums = _Sums(predictor, both, 2 * size, noise, True)
+    sums = _Sums(predictor, both, 2 * size, noise, True, trial=True)
     # With numbers of its own, so that the cells do not depend on the user's seed.
     todo = tasks(range(0, count, -(-count // _TRIED_AT)), _TRIED, np.random.default_rng(0))
     fine, rough = sums.pairs(todo, False).reshape(-1, len(regions), 2, size).transpose(2, 0, 1, 3)

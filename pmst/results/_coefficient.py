@@ -41,18 +41,25 @@ def coefficient(predictor: Predictor, name: str, targets: Any, request: Request)
 
 
 def _at(predictor: Predictor, k: int, places: np.ndarray | None) -> Predictive:
-    """Effect k is a weighted sum of the trend's coefficients, which are normal at each draw."""
+    """Effect k is a weighted sum of the trend's coefficients."""
     model, posterior, one = predictor.model, predictor.posterior, predictor.model.effects[k]
     fixed = np.array([name == one.fixed for name in model.observations.design_names], float)
     sizes, numbers = model.process.terms.sizes, posterior.anchors.numbers
 
-    def at_draw(i: int, trend: Any) -> tuple[np.ndarray, np.ndarray]:
+    def columns(i: int) -> tuple[np.ndarray, np.ndarray]:
         weights, left = one.at(places, *(values[i] for values in predictor.effects[k]))
         random = np.pad(weights, [(0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :]))])
         design = np.c_[np.tile(fixed @ model.trend.root, (len(random), 1)), random]
-        design = posterior.standardised(design, i)
+        return posterior.standardised(design, i), left
+
+    def at_draw(i: int, trend: Any) -> tuple[np.ndarray, np.ndarray]:
+        design, left = columns(i)
         variance = np.square(design @ trend.root).sum(axis=1) + left
         return fixed @ model.trend.centre + design @ (trend.mean + posterior.trend_shift), variance
 
-    found = stacked(map(at_draw, numbers, posterior.trends(numbers)))
-    return Predictive(*posterior.anchors.spread(*found), Transform())
+    found = posterior.anchors.spread(*stacked(map(at_draw, numbers, posterior.trends(numbers))))
+    if skew := posterior.skew:
+        design, left = columns(posterior.anchors.central)
+        loadings, rest = skew.of_trend(design)
+        found = skew.mixture(*found, loadings, rest + left)
+    return Predictive(*found, Transform())

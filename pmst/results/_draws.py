@@ -14,7 +14,7 @@ _REPEATS = 16
 
 def are_normal(predictor: Predictor, blocks: Sequence[Block], noise: bool) -> bool:
     """Whether the values at each variable's targets are normal, given the parameters."""
-    return not any(
+    return not predictor.posterior.skew and not any(
         one.transform.name or (noise and (one.response.latent or block.recorded))
         for one, block in zip(predictor.each(), blocks, strict=True)
     )
@@ -24,16 +24,22 @@ class JointDraws:
     """One block of targets for each variable, drawn together.
 
     They are new measurements if there is `noise`, and otherwise expected values. Targets that
-    stand for `areas` get the mean over their points, in which all that is local cancels.
+    stand for `areas` get the mean over their points, in which all that is local cancels. A `normal`
+    field has no skew.
     """
 
     def __init__(
-        self, predictor: Predictor, blocks: Sequence[Block], noise: bool, areas: bool = False
+        self,
+        predictor: Predictor,
+        blocks: Sequence[Block],
+        noise: bool,
+        areas: bool = False,
+        normal: bool = False,
     ) -> None:
         self._predictor, self._blocks, self._noise, self._areas = predictor, blocks, noise, areas
         pairs = zip(predictor.each(), blocks, strict=True)
         query = predictor.query(Block.joined([one.embedded(block) for one, block in pairs]))
-        self.field = JointPosterior(predictor.posterior, query, areas)
+        self.field = JointPosterior(predictor.posterior, query, areas, normal=normal)
         self._ends = np.cumsum([len(block.X) for block in blocks])[:-1]
 
     @classmethod

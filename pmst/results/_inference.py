@@ -1,7 +1,7 @@
 """From a model to its posterior."""
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,18 @@ from pmst.engines import ITERATIVE
 from pmst.gp import Posterior, data_groups, function_of, labelled, posterior_points
 from pmst.model import Model
 from pmst.results._screening import screen
-from pmst.sampling import Options, run
+from pmst.sampling import Options, TrendDraws, run
 
 
 def infer(model: Model, options: Options, client: Any = None) -> Any:
     """Sample the parameters and the trend."""
     model.process.announce()
     if model.pymc.free_RVs:
-        trend = partial(_coefficients, model) if model.observations.term_names else None
+        at_mode = cache(lambda: Posterior.of(model.process, [model.process.pilot]))
+        draws = TrendDraws(
+            lambda *asked: _shocks(model, at_mode, *asked), partial(_coefficients, model)
+        )
+        trend = draws if model.observations.term_names else None
         idata = run(model.pymc, options, trend, client)
         screen(model, groups_of(idata)["posterior"])
     else:
@@ -29,6 +33,14 @@ def infer(model: Model, options: Options, client: Any = None) -> Any:
     if model.observations.term_names and model.noise.latent:
         _centre_trend(model, idata)
     return idata
+
+
+def _shocks(
+    model: Model, field: Callable[[], Posterior], size: int, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """For the trend, with any skew of this `field`."""
+    skew = model.noise.latent and field().skew
+    return skew.shocks(size, count, rng) if skew else rng.standard_normal((count, size))
 
 
 def _centre_trend(model: Model, idata: Any) -> None:
@@ -70,10 +82,11 @@ def constant(
     arrays = arrays or {"sigma": np.multiply.outer(np.ones(shape), model.fixed.get("sigma", 0.0))}
     posterior = labelled(model.pymc, arrays, ("chain", "draw"))
     if model.observations.term_names:
-        (trend,) = Posterior.of(model.process, [values]).trends()
-        size = (*shape, len(trend.mean))
-        shocks = np.zeros(size) if rng is None else rng.standard_normal(size)
-        posterior["trend"] = _coefficients(model, trend.mean + shocks @ trend.root.T)
+        (trend,) = (field := Posterior.of(model.process, [values])).trends()
+        (axes, sds, _), size = np.linalg.svd(trend.root), (len(trend.mean), shape[0] * shape[1])
+        shocks = np.zeros(size[::-1]) if rng is None else _shocks(model, lambda: field, *size, rng)
+        z = trend.mean + shocks @ (axes * sds) @ axes.T
+        posterior["trend"] = _coefficients(model, z.reshape(*shape, size[0]))
     return inference_data({"posterior": posterior} | data_groups(model.pymc))
 
 

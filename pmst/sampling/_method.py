@@ -1,7 +1,7 @@
 """What the ways of drawing share: they give lots of draws, until the chains agree."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,9 +18,6 @@ from pmst.sampling._nuts import LEAST_TUNING, Chains, Density, Draws
 from pmst.sampling._report import ENOUGH_DRAWS, Mixing
 from pmst.sampling._target import Target
 
-#: From draws (chains, draws, size) of the trend's standardised coefficients, to what users see.
-TrendLabels = Callable[[np.ndarray], xr.DataArray]
-
 # The steps that a draw may take on average, in a model that has an engine.
 _STEPS_A_DRAW = 150
 
@@ -33,7 +30,7 @@ class Job:
     modes: list[Mode]
     batches: Batches
     correction: Correction
-    trend: TrendLabels | None
+    trend: _trend.TrendDraws | None
     draws: int | None
     tune: int
     rng: np.random.Generator
@@ -134,15 +131,15 @@ class Method(ABC):
             rows = job.features.rows(x)
             lot["correction"] = np.reshape([job.correction.whole(row) for row in rows], shape)
             moments = None if moments is None else moments + job.correction.of_trend(rows[:, 1:])
-        if moments is not None:
-            z = _trend.coefficients(moments, job.rng)
+        if job.trend and moments is not None:
+            z = _trend.coefficients(moments, job.trend.shocks, job.rng)
             lot["trend"] = z.reshape(*shape, z.shape[1])
         return lot
 
     def _result(self, draws: Draws, stopped: bool) -> Result:
         posterior = _report.posterior(self.job.target, draws["x"])
         if self.job.trend:
-            posterior["trend"] = self.job.trend(draws["trend"])
+            posterior["trend"] = self.job.trend.labelled(draws["trend"])
         return Result(draws, posterior, Mixing.of(posterior), stopped)
 
 

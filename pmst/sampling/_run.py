@@ -20,11 +20,12 @@ from pmst.sampling._cluster import Cluster
 from pmst.sampling._correction import Correction
 from pmst.sampling._direct import Direct
 from pmst.sampling._learning import MOST_MODES, Learning
-from pmst.sampling._method import Job, Method, Result, TrendLabels, flat
+from pmst.sampling._method import Job, Method, Result, flat
 from pmst.sampling._modes import ModeSearch
 from pmst.sampling._nuts import STATS, Chains
 from pmst.sampling._tape import Tape
 from pmst.sampling._target import MOST_PARAMETERS, Target
+from pmst.sampling._trend import TrendDraws
 
 _METHODS = ("auto", "direct", "surrogate")
 _TUNING, _MOST_IF_SMALL = 75, 25
@@ -119,7 +120,7 @@ def sample(
 
 
 def run(
-    model: pm.Model, options: Options, trend: TrendLabels | None = None, client: Any = None
+    model: pm.Model, options: Options, trend: TrendDraws | None = None, client: Any = None
 ) -> Any:
     """`sample`, with the `trend` that the model's likelihood integrates out, and a `client`."""
     started, rng = time.perf_counter(), np.random.default_rng(options.random_seed)

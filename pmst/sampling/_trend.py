@@ -1,8 +1,25 @@
 """Draw the trend's coefficients, which the likelihood integrates out."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
+import xarray as xr
 
 from pmst.engines import Trend
+
+#: From a size and a count to so many rows of that size, with mean 0 and no correlation.
+Shocks = Callable[[int, int, np.random.Generator], np.ndarray]
+
+
+class TrendDraws(NamedTuple):
+    """The coefficients are their mean plus their covariance's symmetric root times `shocks`.
+
+    `labelled` turns draws (chains, draws, size) of them into what users see.
+    """
+
+    shocks: Shocks
+    labelled: Callable[[np.ndarray], xr.DataArray]
 
 
 def moments(gram: np.ndarray) -> np.ndarray:
@@ -24,9 +41,9 @@ def interpolate(places: np.ndarray, known: np.ndarray, new: np.ndarray) -> np.nd
     return known[nearest] + (new - places[nearest]) @ slopes
 
 
-def coefficients(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def coefficients(rows: np.ndarray, shocks: Shocks, rng: np.random.Generator) -> np.ndarray:
     """One draw for each row of `moments`."""
     size = int(np.sqrt(rows.shape[1]))
     logs, axes = np.linalg.eigh(rows[:, size:].reshape(len(rows), size, size))
-    shocks = np.einsum("nji,nj->ni", axes, rng.standard_normal((len(rows), size)))
-    return rows[:, :size] + np.einsum("nij,nj->ni", axes, np.exp(logs / 2) * shocks)
+    turned = np.einsum("nji,nj->ni", axes, shocks(size, len(rows), rng))
+    return rows[:, :size] + np.einsum("nij,nj->ni", axes, np.exp(logs / 2) * turned)

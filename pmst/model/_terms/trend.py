@@ -11,14 +11,16 @@ from pmst._errors import DataError
 from pmst._program import Program
 from pmst.data import Observations
 from pmst.likelihoods import link_of
-from pmst.model._likelihood import on_field_scale
+from pmst.model._likelihood import hidden_variance, on_field_scale
 from pmst.model._spec import Spec
 from pmst.model._terms.base import Context, Table, Term
 
 # Each direction of the trend has a prior sd of this many sds of the response.
 _WIDTH = 10.0
-# On a link's scale that would let a category of zeros run off. There it is 2 sds, and at least 2.5.
-_LINKED_WIDTH, _LINKED_LEAST = 2.0, 2.5
+# Values that only bound the field would let a category run off so far. There no row's trend has an
+# sd of over so many sds of the field, or on a link's scale at least the second number.
+_BOUNDED_WIDTH, _LINKED_LEAST = 3.0, 4.0
+_ROUNDS = 20
 
 
 class TrendTerm(Term):
@@ -60,14 +62,32 @@ def _prior(part: Observations, rows: Observations, spec: Spec) -> tuple[np.ndarr
             centre[j], root[j, j] = _normal(name, given[name])
     if free := [j for j, name in enumerate(names) if name not in given]:
         y = on_field_scale(kind, part).y - design @ centre
+        hidden = hidden_variance(kind, part)
         basis, triangle = np.linalg.qr(design[:, free])
         inverse = np.linalg.inv(triangle)
         level = basis.T @ np.full(len(y), y.mean())
         centre[free] = inverse @ level
         size = float(np.linalg.norm(y - basis @ level))
-        linked_size = max(_LINKED_WIDTH * size, _LINKED_LEAST * np.sqrt(len(y)))
-        root[np.ix_(free, free)] = (linked_size if link_of(kind).name else _WIDTH * size) * inverse
+        spread = _WIDTH * size * np.eye(len(free))
+        if hidden or link_of(kind).name:
+            sd = _BOUNDED_WIDTH * np.sqrt(size**2 / len(y) + hidden)
+            spread = max(sd, _LINKED_LEAST * bool(link_of(kind).name)) * _even(basis)
+        root[np.ix_(free, free)] = inverse @ spread
     return centre, root[:, root.any(axis=0)]
+
+
+def _even(basis: np.ndarray) -> np.ndarray:
+    """The root of the widest prior for a basis's coefficients that gives no row an sd of over 1.
+
+    So a category of four rows is as free as one of thousands. The rows' weights are a D-optimal
+    design (Kiefer and Wolfowitz 1960), which no unit or origin changes.
+    """
+    weights = np.full(len(basis), 1 / len(basis))
+    for _ in range(_ROUNDS):
+        root = np.linalg.inv(linalg.cholesky(basis.T @ (weights[:, None] * basis)))
+        variances = np.square(basis @ root).sum(axis=1)
+        weights *= variances / basis.shape[1]
+    return root / np.sqrt(variances.max())
 
 
 def _normal(name: str, prior: Any) -> tuple[float, float]:
