@@ -40,7 +40,7 @@ class _FormulaTrend:
         terms = parse_formula(f"y ~ {self._formula}", map(str, table.columns))
         columns = select(table, terms.columns)
         self._kinds = {name: kind_of(columns[name], named) for name, named in terms.columns.items()}
-        self._design = Design.fit(terms, self._scope(table))
+        self._design = Design.fit(terms, self._scope(table), level_off=False)
         if self._design.offsets.any():
             raise DataError("An RBF's trend takes no offset. Subtract it from the response.")
 

@@ -94,6 +94,11 @@ class Posterior:
         factors, own = setting.terms.factors, variances - setting.draw.noise
         return values - errors * factors, np.maximum(own * factors**2, self.rows.least)
 
+    def cavities(self, i: int) -> Normals:
+        """The field at each row at draw i, given the other rows or their stand-ins."""
+        draw, columns = self.at(i)
+        return self.field(i, *each_left_out(self.plan, draw, self.plan.prepare(columns)))
+
     @cached_property
     def anchors(self) -> Anchors:
         """The draws at which the engine is put to work."""
@@ -112,7 +117,7 @@ class Posterior:
         few = Posterior(
             some, self.parameters, setting, lambda i: (some.stand_ins(setting(i))[0], True)
         )
-        return lambda i: few.field(i, *each_left_out(small, *few.at(i)))
+        return few.cavities
 
     def each(
         self, task: Callable[[Draw, Any], Any], numbers: Sequence[int], repeated: bool = False
@@ -154,8 +159,11 @@ class Posterior:
     @cached_property
     def skew(self) -> Skew | None:
         """At the central draw."""
-        self.settle([i := self.anchors.central])
-        return Skew.of(self.rows, self.setting(i), self._stand_ins.get(i))
+        of = self.rows.pilot.measurements
+        if not of or np.isinf(of.bends(self.rows.y)).all():
+            return None
+        cavities = self.cavities(i := self.anchors.central)
+        return Skew.of(self.rows, self.setting(i), self._stand_ins[i], cavities)
 
     def prepare(self) -> None:
         """Do now what all later predictions share."""

@@ -23,7 +23,8 @@ _MOST, _NUMBERS, _BLUR = 500, 25_000_000, 0.002
 # A shape is cut into so many slices, and a mixture has at least so many normals.
 _SLICES, _NORMALS = 25, 100
 # The skew is lost in a prediction of whose variance the pins explain less than this.
-_LEAST_SHARE, _TARGETS = 0.05, 64
+_LEAST_SHARE = 0.05
+_MILD, _TARGETS = 0.4, 64
 
 
 class Skew:
@@ -61,14 +62,13 @@ class Skew:
         )
 
     @classmethod
-    def of(cls, rows: Observed, setting: Setting, stand_ins: Any) -> "Skew | None":
-        """None if the field is as good as normal."""
-        if not setting.measurements or np.isinf(bends := setting.measurements.bends(rows.y)).all():
-            return None
-        cavities = rows.propagation(setting).cavities(stand_ins)
-        precision = 1 / np.maximum(cavities.variance, rows.least)
-        whole = precision + stand_ins[0]
-        field = np.array([(precision * cavities.mean + stand_ins[1]) / whole, whole**-0.5])
+    def of(
+        cls, rows: Observed, setting: Setting, stand_ins: np.ndarray, cavities: Any
+    ) -> "Skew | None":
+        """Given the `cavities`' means and variances. None if the field is as good as normal."""
+        assert setting.measurements
+        bends, precision = setting.measurements.bends(rows.y), 1 / cavities[1] + stand_ins[0]
+        field = np.array([(cavities[0] / cavities[1] + stand_ins[1]) / precision, precision**-0.5])
         widest = np.argsort(-field[1] / bends, stable=True)[: min(_MOST, _NUMBERS // len(bends))]
         pins = np.sort(widest[field[1, widest] > _WIDE * bends[widest]])
         return cls(rows, setting, stand_ins, field, pins) if len(pins) else None
@@ -130,24 +130,15 @@ class Skew:
 
     def _slices(self, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means and variances of equal slices of each target's draws: targets × 1 × slices."""
-        values = np.sort(loadings @ self.draws, axis=1).reshape(len(loadings), 1, _SLICES, -1)
-        centres, spreads = values.mean(axis=3), values.var(axis=3)
-        mean, normal = (
-            centres.mean(axis=2, keepdims=True),
-            np.linalg.norm(loadings, axis=1)[:, None, None],
-        )
-        sd = np.sqrt(centres.var(axis=2, keepdims=True) + spreads.mean(axis=2, keepdims=True))
-        # The normal's mean and sd are as a rule better than those of so few draws.
-        doubt = 3 / np.sqrt(self.draws.shape[1])
-        stretch = np.exp(_beyond(np.log(sd / normal), doubt)) * normal / sd
-        return normal * _beyond(mean / normal, doubt) + stretch * (
-            centres - mean
-        ), stretch**2 * spreads
-
-
-def _beyond(found: np.ndarray, doubt: float) -> np.ndarray:
-    """Zero within the `doubt`, and ever closer to what was `found` outside it."""
-    return found * (1 - doubt**2 / np.maximum(found**2, doubt**2))
+        values = np.sort(loadings @ self.draws, axis=1).reshape(len(loadings), _SLICES, -1)
+        centres, spreads = values.mean(axis=2), values.var(axis=2)
+        centres -= (mean := centres.mean(axis=1, keepdims=True))
+        variance = (centres**2 + spreads).mean(axis=1, keepdims=True)
+        skew = (centres * (centres**2 + 3 * spreads)).mean(axis=1, keepdims=True) / variance**1.5
+        # Under a mild skew, the normal's mean and sd are better than those of so few draws.
+        mild = np.exp(-np.square(skew / _MILD))
+        stretch = (np.square(loadings).sum(axis=1, keepdims=True) / variance) ** (mild / 2)
+        return ((1 - mild) * mean + stretch * centres)[:, None], (stretch**2 * spreads)[:, None]
 
 
 def _merged(means: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

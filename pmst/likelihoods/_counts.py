@@ -37,10 +37,14 @@ class Poisson(Likelihood):
         return {"mu": mean}
 
     def _log_kernel(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return y * eta - np.exp(eta)
+        # Measured from the top, or a large count would leave no digits for the shape.
+        ratio = eta - np.log(top := np.maximum(y, 1))
+        return y * ratio - top * np.expm1(ratio)
 
     def _log_constant(self, y: np.ndarray) -> np.ndarray:
-        return -special.gammaln(y + 1)
+        stirling = -np.log(2 * np.pi * y) / 2 - 1 / (12 * y)
+        plain = special.xlogy(y, y) - np.maximum(y, 1) - special.gammaln(y + 1)
+        return np.where(y < 1e4, plain, stirling)
 
     def _variance(self, mean: np.ndarray) -> np.ndarray:
         return mean
@@ -77,7 +81,9 @@ class NegativeBinomial(Likelihood):
 
     def _log_kernel(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         odds = eta + np.log(self.dispersion)
-        return y * odds - (y + 1 / self.dispersion) * softplus(odds)
+        # In this form nothing large is subtracted, however large the count.
+        rest = np.log1p(np.exp(-np.abs(odds)))
+        return y * (np.minimum(odds, 0) - rest) - (np.maximum(odds, 0) + rest) / self.dispersion
 
     def _log_constant(self, y: np.ndarray) -> np.ndarray:
         size = 1 / self.dispersion

@@ -18,8 +18,6 @@ from pmst._program import Program
 from pmst.cov import FINITE, FRACTION, NON_NEGATIVE, POSITIVE, Interval
 from pmst.model._scales import Reach, Scales
 
-# A Weibull's shape, in place of a log-normal with a log sd of 1.
-_LIGHT = 1.5
 BELOW_ONE, CORRELATION = Interval(0, 1, "left"), Interval(-1, 1, "both")
 _WORDS = {POSITIVE: "above 0", NON_NEGATIVE: "at least 0"}
 _WORDS |= {FRACTION: "a share, from 0 to 1", BELOW_ONE: "a share, from 0 to below 1"}
@@ -143,7 +141,8 @@ class Parameters:
         mu, options = np.log(np.float64(median)), {"bounds": NON_NEGATIVE} | options
         if self.explosive and options.get("unit") == "variance":
             # The data's mean goes with exp(variance / 2), which has no mean under a log-normal.
-            shape = np.float64(_LIGHT / spread)
+            # Under a Weibull whose shape is above 1, it has every moment.
+            shape = np.float64(1 + 0.5 / spread**2)
             scale = np.exp(mu) / np.log(2) ** (1 / shape)
             return self.add(name, lambda: pm.Weibull.dist(shape, scale), **options)
         return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)), **options)

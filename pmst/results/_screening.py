@@ -5,7 +5,8 @@ import xarray as xr
 
 from pmst._errors import DataWarning, FitWarning, warn
 from pmst.data import in_turn, wild_values, with_values
-from pmst.gp import Posterior, left_out, posterior_points
+from pmst.gp import Posterior, posterior_points
+from pmst.likelihoods import Normal
 from pmst.model import Model
 from pmst.results._predictor import Predictor
 
@@ -40,12 +41,27 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
     rows = model.observations
     # In more rows, a value that weighs this much has been named already.
     named = len(rows) > _MOST_SCREENED or any(wild_values(part).any() for part in rows.parts)
-    if model.noise.latent or named:
+    if named or not any(one.kind is Normal for one in model.noise.responses):
         return
     field = Posterior.of(model.process, posterior_points(posterior, 1))
-    ((mean,), (variance,)), setting = left_out(field), field.setting(0)
-    squares = (rows.y - mean) ** 2 / (variance + setting.draw.noise * setting.terms.factors**2)
-    far = (squares > 0.15 * squares.sum()) & (squares > 25 * np.quantile(squares, 0.9))
+    (mean, variance), setting = field.cavities(0), field.setting(0)
+    judged = np.repeat(
+        [one.kind is Normal for one in model.noise.responses], [*map(len, rows.parts)]
+    )
+    if of := setting.measurements:
+        # A value at a limit counts for as much as the field lies on its wrong side.
+        _, slope, curvature = of.tilt(rows.y, mean, variance)
+        squares, plain = (
+            judged * slope**2 / (curvature + 1e-300),
+            judged & np.isinf(of.bends(rows.y)),
+        )
+    else:
+        squares, plain = (
+            (rows.y - mean) ** 2 / (variance + setting.draw.noise * setting.terms.factors**2),
+            judged,
+        )
+    usual = np.quantile(squares[plain], 0.9) if plain.any() else np.inf
+    far = (squares > 0.15 * squares.sum()) & (squares > 25 * usual)
     if far.any():
         worst = np.flatnonzero(far)[np.argsort(-squares[far])]
         warn(
@@ -61,7 +77,7 @@ def _warn_of_level(model: Model, posterior: xr.Dataset) -> None:
     if not any(one.transform.explosive for one in model.noise.responses):
         return
     predictor = Predictor(model, posterior, 1)
-    means, variances = left_out(predictor.posterior)
+    means, variances = np.array(predictor.posterior.cavities(0))[:, None]
     for one, (part, own) in zip(predictor.each(), in_turn(model.observations), strict=True):
         if not one.transform.explosive:
             continue

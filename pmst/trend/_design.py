@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +10,17 @@ import pandas as pd
 from formulaic import model_matrix
 from formulaic.transforms.contrasts import TreatmentContrasts
 
-from pmst._errors import DataError
-from pmst.trend._expression import Categories, Scope, offsets_in, parse, unquote
+from pmst._errors import DataError, DataWarning, warn
+from pmst.trend._expression import (
+    Categories,
+    Scope,
+    columns_in,
+    curved_in,
+    goes_on,
+    offsets_in,
+    parse,
+    unquote,
+)
 from pmst.trend._formula import Terms
 
 Columns = tuple[list[str], np.ndarray]
@@ -45,7 +54,8 @@ class Design:
     Attributes
     ----------
     factors
-        For each expression, what it learnt from the data: levels, contrasts, knots and so on.
+        For each expression, what it learnt from the data: levels, contrasts, knots, and any
+        limits within which its columns are held.
     products
         The blocks of columns. Each multiplies some expressions, and says of each whether it is
         coded without its reference level.
@@ -58,10 +68,16 @@ class Design:
     names: list[str]
 
     @classmethod
-    def fit(cls, terms: Terms, scope: Scope) -> Self:
-        """Learn the state from the observations."""
+    def fit(cls, terms: Terms, scope: Scope, level_off: bool = True) -> Self:
+        """Learn the state from the observations. Curved terms may `level_off` beyond them."""
         factors: dict[str, dict[str, Any]] = {code: {} for term in terms.terms for code in term}
         values = {code: _evaluate(code, state, scope) for code, state in factors.items()}
+        bounded = [code for code in factors if level_off and not goes_on(code)]
+        for name in {name for code in bounded for name in curved_in(code)}:
+            if (column := scope.column(name)).dtype.kind in "iuf":
+                for code in (code for code in bounded if name in columns_in(code)):
+                    ends = [float(column.min()), float(column.max())]
+                    factors[code].setdefault("limits", {})[name] = ends
         named = {code: value for code, value in values.items() if isinstance(value, Categories)}
         spanning = {code for code, state in factors.items() if state.get("spans_intercept")}
         products = _products(terms.terms, list(factors), {*named, *spanning})
@@ -86,6 +102,7 @@ class Design:
         """Return the design matrix of any rows."""
         if len(scope.table) == 0:
             return np.empty((0, len(self.names)))
+        self._warn_of_extrapolation(scope)
         matrix = self._build(scope)[1]
         if (bad := ~np.isfinite(matrix)).any():
             row, column = np.argwhere(bad)[0]
@@ -97,6 +114,18 @@ class Design:
                 * bool(self.offsets[column])
             )
         return matrix
+
+    def _warn_of_extrapolation(self, scope: Scope) -> None:
+        limits = {n: v for one in self.factors.values() for n, v in one.get("limits", {}).items()}
+        for name, (low, high) in limits.items():
+            if (abs(scope.column(name) - (low + high) / 2) > 0.501 * (high - low)).any():
+                span = f", {low:g} to {high:g}" * (scope.table[name].dtype.kind in "iuf")
+                warn(
+                    f"Some targets lie beyond the fitted range of {name!r}{span}. Curved terms "
+                    "would explode there, so they keep their value at the nearer end. To "
+                    "extrapolate them, compute their columns yourself.",
+                    DataWarning,
+                )
 
     def _build(self, scope: Scope) -> Columns:
         n = len(scope.table)
@@ -133,7 +162,7 @@ def _evaluate(code: str, state: dict[str, Any], scope: Scope) -> Categories | Co
     name, tree = unquote(code), parse(code)
     try:
         with np.errstate(all="ignore"):
-            value = scope.evaluate(tree, state)
+            value = replace(scope, limits=state.get("limits", {})).evaluate(tree, state)
         if getattr(getattr(value, "__formulaic_metadata__", None), "spans_intercept", False):
             state["spans_intercept"] = True
         value = getattr(value, "__wrapped__", value)

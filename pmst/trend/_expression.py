@@ -7,7 +7,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,8 @@ DATE_FIELDS = {
     field: field
     for field in ("year", "quarter", "month", "day", "hour", "day_of_year", "day_of_week")
 } | {"dayofyear": "day_of_year", "dayofweek": "day_of_week", "weekday": "day_of_week"}
+_CURVED = {"poly", "bs", "cr", "Pow", "square", "power", "exp"}
+_ENDLESS = {"harmonics", "cc", "sin", "cos", "Mod", "offset", "C"}
 # Values that span just one of these have both ends of their cycle.
 _TURNS = [1, 2 * np.pi, 7, 12, 24, 360, 365]
 
@@ -103,9 +105,7 @@ def _parts(node: ast.expr) -> list[ast.expr]:
             return [left, right]
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
             return [operand]
-        case ast.Attribute(ast.Attribute(ast.Name() as column, "dt"), field) if (
-            field in DATE_FIELDS
-        ):
+        case ast.Attribute(ast.Attribute(ast.Name() as column, "dt"), part) if part in DATE_FIELDS:
             return [column]
         case ast.Attribute() if ast.unparse(node) in ("np.pi", *_CONTRASTS):
             return []
@@ -162,6 +162,28 @@ def columns_in(code: str) -> dict[str, bool]:
     }
 
 
+def _names(node: ast.expr) -> str:
+    """A call's function, or an operator's class."""
+    if isinstance(node, ast.Call):
+        return ast.unparse(node.func).removeprefix("np.")
+    return type(node.op).__name__ if isinstance(node, ast.BinOp) else ""
+
+
+def curved_in(code: str) -> set[str]:
+    """The columns of which an expression is a polynomial, a power or a spline."""
+    nodes = [node for node in _walk(parse(code)) if _names(node) in _CURVED and not _is_line(node)]
+    return {name for node in nodes for name in columns_in(ast.unparse(node))}
+
+
+def _is_line(node: ast.expr) -> bool:
+    return _names(node) == "poly" and [*map(ast.unparse, _parts(node)[1:2])] in ([], ["1"])
+
+
+def goes_on(code: str) -> bool:
+    """Whether an expression holds at any value: a cycle, an offset or categories."""
+    return any(_names(node) in _ENDLESS for node in _walk(parse(code)))
+
+
 def _one_turn(values: np.ndarray) -> dict[str, float]:
     """The ends of a cycle. The first month or hour follows the last, and is not the same."""
     distinct = np.unique(values)
@@ -184,11 +206,18 @@ class Scope:
     """The columns that expressions read.
 
     `clocks` maps the time column, if it holds dates, to its days since the first observation
-    and to that observation's days since 1970.
+    and to that observation's days since 1970. Some columns may be held within `limits`.
     """
 
     table: pd.DataFrame
     clocks: dict[str, tuple[np.ndarray, float]]
+    limits: dict[str, Any] = field(default_factory=dict)
+
+    def column(self, name: str) -> Any:
+        """A column, with any dates as days."""
+        days = self._days(ast.Name(quote(name)))
+        values = self.table[name] if days is None else days[0]
+        return values.clip(*self.limits[name]) if name in self.limits else values
 
     def evaluate(self, node: ast.expr, state: dict[str, Any]) -> Any:
         """Evaluate a node from `parse`. Functions that learn from the data do so in `state`."""
@@ -198,10 +227,9 @@ class Scope:
             case ast.Name() | ast.Attribute() if ast.unparse(node) in _CONTRASTS:
                 return _CONTRASTS[ast.unparse(node)]()
             case ast.Name():
-                days = self._days(node)
-                return self.table[unquote(node.id)] if days is None else days[0]
-            case ast.Attribute(ast.Attribute(ast.Name(name)), field):
-                return getattr(self.table[unquote(name)].dt, DATE_FIELDS[field])
+                return self.column(unquote(node.id))
+            case ast.Attribute(ast.Attribute(ast.Name(name)), part):
+                return getattr(self.table[unquote(name)].dt, DATE_FIELDS[part])
             case ast.Attribute():
                 return np.pi
             case ast.Call():
