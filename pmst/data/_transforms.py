@@ -45,6 +45,10 @@ class Transform:
         mean, var = np.broadcast_arrays(_floats(mean), _floats(var))
         return mean, var
 
+    def recentred(self, z: np.ndarray, var: Any) -> np.ndarray:
+        """Return the centre at which noise of this variance leaves the data's mean as z has it."""
+        return z
+
     def threshold(self, value: ArrayLike) -> np.ndarray:
         """Return the z above which ``inverse(z) > value``."""
         value = _floats(value)
@@ -87,6 +91,9 @@ class Log(Transform):
     def moments(self, mean: ArrayLike, var: ArrayLike) -> Moments:
         mean, var = _floats(mean), _floats(var)
         return self.inverse(mean + var / 2), -np.expm1(-var) * np.exp(2 * (mean + var))
+
+    def recentred(self, z: np.ndarray, var: Any) -> np.ndarray:
+        return z - var / 2
 
 
 class Log1p(Log):
@@ -152,6 +159,9 @@ class Sqrt(Transform):
     def slope(self, values: ArrayLike) -> np.ndarray:
         values = _floats(values)
         return 0.5 / np.sqrt(np.where(values == 0, self.zero_width / 4, values))
+
+    def recentred(self, z: np.ndarray, var: Any) -> np.ndarray:
+        return np.minimum(z, np.sqrt(np.maximum(z**2 - var, 0)))
 
     def moments(self, mean: ArrayLike, var: ArrayLike) -> Moments:
         mean, var = _floats(mean), _floats(var)

@@ -16,6 +16,7 @@ from pmst.likelihoods import (
     Normal,
     StudentT,
     Tweedie,
+    carried,
     check_values,
     link_of,
 )
@@ -73,6 +74,19 @@ def on_own_scale(rows: Observations | Block, transform: Transform) -> dict[str, 
         for name in set(own) - {"trials"}:
             own[name] = np.where(rows.values == recorded[name], rows.y, own[name])
     return own
+
+
+def with_known_errors(rows: Observations) -> tuple[np.ndarray, Any]:
+    """The values that the model takes, and the variance of their known errors."""
+    schema = rows.schema
+    if rows.noise is None or not schema.transform.name:
+        return rows.y, 0.0 if rows.noise is None else rows.noise**2
+    errors = rows.table[schema.noise_name].to_numpy(float)
+    y, variances = carried(schema.transform, rows.values, errors)
+    # A value stays on its side of any limit.
+    limits = NO_LIMITS | on_own_scale(rows, schema.transform)
+    inside = (np.nextafter(limits[name], -end) for name, end in NO_LIMITS.items())
+    return np.where(schema.censored(rows.table), rows.y, y.clip(*inside)), variances
 
 
 def rough_measurement(kind: type[Likelihood], rows: Observations) -> Measurement:

@@ -17,7 +17,7 @@ from pmst.data import Block, Observations, embed
 from pmst.engines import Wanted
 from pmst.gp import Point, Process, RowTerms, observe
 from pmst.likelihoods import link_of
-from pmst.model._likelihood import hidden_variance, on_field_scale
+from pmst.model._likelihood import hidden_variance, on_field_scale, with_known_errors
 from pmst.model._parameters import Parameters, unknown
 from pmst.model._scales import Scales
 from pmst.model._spec import Spec
@@ -138,18 +138,18 @@ class Model(Prior):
     def _condition(self, rows: Observations, engine: Wanted, pilot: Point | None) -> None:
         terms = self.terms.values()
         self.effects = effects = [one for term in terms for one in term.effects(rows)]
-        scale = self.scale_columns(rows)
+        scale, (y, known) = self.scale_columns(rows), with_known_errors(rows)
         row_terms = RowTerms(
             scale if self._scaled else scale[:1],
             self.scale if self._scaled else np.empty(0),
             tuple(one.columns.shape[1] for one in effects),
             pt.concatenate([one.covariance.ravel() for one in effects]) if effects else np.empty(0),
-            0.0 if rows.noise is None else rows.noise**2,
+            known,
         )
         self.process = Process(
             self.pymc,
             self.cov,
-            (pt.constant(rows.X), pt.constant(rows.y), pt.constant(self.trend.mean(rows))),
+            (pt.constant(rows.X), pt.constant(y), pt.constant(self.trend.mean(rows))),
             engine,
             noise=0.0 if self.noise.latent else pt.square(tensor(self.noise.sigma)),
             likelihoods=self.noise.likelihoods(rows),

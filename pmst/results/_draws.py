@@ -53,7 +53,12 @@ class JointDraws:
             return np.zeros(len(joint.mean))
         each = self._predictor.only(joint.number).each()
         parts = zip(each, self._blocks, self._split(joint.mean), strict=True)
-        return np.hstack([one.whole_noise(block, mean) + 0 * mean for one, block, mean in parts])[0]
+        return np.hstack(
+            [
+                one.noise(block) + one.known_errors(block, mean) + 0 * mean
+                for one, block, mean in parts
+            ]
+        )[0]
 
     def _split(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(np.atleast_2d(values), self._ends, axis=1)
@@ -80,7 +85,8 @@ class JointDraws:
         field = mean + errors
         if not self._noise or (self._areas and not block.recorded):
             return one.expected_at(field, block, local)
-        variance = one.whole_noise(block, mean)
+        variance = one.noise(block) + (known := one.known_errors(block, mean))
+        field = one.transform.recentred(field, known)
         measurement = one.measurement(variance, block)
         given = variance[0], measurement and measurement.over(0), one.transform, rng
         if not self._areas:

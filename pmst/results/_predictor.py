@@ -133,7 +133,9 @@ class Predictor:
         self, rows: Block | Observations, means: np.ndarray, variances: np.ndarray
     ) -> Predictive | Outcomes:
         """The prediction of a measurement at each row, from that of the field."""
-        field, noise = Predictive(means, variances, self.transform), self.whole_noise(rows, means)
+        known = self.known_errors(rows, means)
+        field = Predictive(self.transform.recentred(means, known), variances, self.transform)
+        noise = self.noise(rows) + known
         return measured(field, noise, self.measurement(noise, rows))
 
     def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes | Squares:
@@ -173,25 +175,19 @@ class Predictor:
             else self.transform.inverse(field)
         )
 
-    def whole_noise(self, rows: Block | Observations, means: np.ndarray) -> np.ndarray:
-        """With the known errors. Targets that give none get the fitted rows' mean variance."""
-        if isinstance(rows, Observations):
-            return self.noise(rows) + _known_errors(rows)
+    def known_errors(self, rows: Block | Observations, means: np.ndarray) -> Any:
+        """Their variance on the field's scale. Targets that give none get the fitted rows' mean."""
+        if (fitted := self.rows).noise is None:
+            return 0.0
         if rows.noise is None:
-            return self.noise(rows) + np.mean(_known_errors(self.rows))
-        level = self.transform.inverse(means.mean(axis=0))
-        return self.noise(rows) + _error_variance(self.transform, rows.noise, level)
-
-
-def _known_errors(rows: Observations) -> np.ndarray | float:
-    """The variance that each row's known error adds to a prediction, on the Gaussian scale."""
-    if rows.noise is None:
-        return 0.0
-    sd = rows.table[rows.schema.noise_name].to_numpy()
-    return _error_variance(rows.schema.transform, sd, rows.values)
+            sd = fitted.table[fitted.schema.noise_name].to_numpy()
+            return _error_variance(self.transform, sd, fitted.values).mean()
+        sd = (
+            rows.noise if isinstance(rows, Block) else rows.table[rows.schema.noise_name].to_numpy()
+        )
+        return _error_variance(self.transform, sd, self.transform.inverse(means.mean(axis=0)))
 
 
 def _error_variance(transform: Transform, sd: np.ndarray, values: np.ndarray) -> np.ndarray:
-    # Within one sd of a transform's bound the slope grows without limit. That only mutes a row in
-    # the likelihood, but transformed back it would swamp a prediction.
+    # Within one sd of a transform's bound the slope grows without limit, and would swamp a result.
     return np.square(sd * transform.slope(np.maximum(values, transform.lower + sd)))

@@ -44,22 +44,8 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
     if named or not any(one.kind is Normal for one in model.noise.responses):
         return
     field = Posterior.of(model.process, posterior_points(posterior, 1))
-    (mean, variance), setting = field.cavities(0), field.setting(0)
-    judged = np.repeat(
-        [one.kind is Normal for one in model.noise.responses], [*map(len, rows.parts)]
-    )
-    if of := setting.measurements:
-        # A value at a limit counts for as much as the field lies on its wrong side.
-        _, slope, curvature = of.tilt(rows.y, mean, variance)
-        squares, plain = (
-            judged * slope**2 / (curvature + 1e-300),
-            judged & np.isinf(of.bends(rows.y)),
-        )
-    else:
-        squares, plain = (
-            (rows.y - mean) ** 2 / (variance + setting.draw.noise * setting.terms.factors**2),
-            judged,
-        )
+    normal = [one.kind is Normal for one in model.noise.responses]
+    squares, plain = _misfits(field, np.repeat(normal, [len(part) for part in rows.parts]))
     usual = np.quantile(squares[plain], 0.9) if plain.any() else np.inf
     far = (squares > 0.15 * squares.sum()) & (squares > 25 * usual)
     if far.any():
@@ -70,6 +56,16 @@ def _warn_of_misfits(model: Model, posterior: xr.Dataset) -> None:
             "and set any mistakes to NaN, or use likelihood='student_t'.",
             DataWarning,
         )
+
+
+def _misfits(field: Posterior, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The squared, standardised errors of the rows that are `normal`; and which have no limit."""
+    (mean, variance), setting, y = field.cavities(0), field.setting(0), field.rows.y
+    if not (of := setting.measurements):
+        return (y - mean) ** 2 / (variance + setting.draw.noise * setting.terms.factors**2), normal
+    # A value at a limit counts for as much as the field lies on its wrong side.
+    _, slope, curvature = of.tilt(y, mean, variance)
+    return normal * slope**2 / (curvature + 1e-300), normal & np.isinf(of.bends(y))
 
 
 def _warn_of_level(model: Model, posterior: xr.Dataset) -> None:

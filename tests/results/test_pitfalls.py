@@ -53,7 +53,8 @@ def test_scores_averages_and_series_say_so_too():
     plt.close("all")
 
 
-def test_a_value_that_only_its_neighbours_expose_is_named():
+@pytest.mark.parametrize("limit", [None, -9.5, -9], ids=["no limit", "near a limit", "at a limit"])
+def test_a_value_that_only_its_neighbours_expose_is_named(limit):
     data = known.table(8, 15, 0)
     data["v"] = 10 * np.sin(data["t"] / 3) + np.random.default_rng(0).normal(0, 0.2, len(data))
     row = data.index[data["t"] == 5][0]
@@ -61,7 +62,7 @@ def test_a_value_that_only_its_neighbours_expose_is_named():
     priors = known.POINTS[0] | {"variance": 50, "ls_space": 1e5, "nugget": 1e-4}
     del priors["sigma"]
     with pytest.warns(pmst.DataWarning, match=f"from their neighbours.*-9 in row {row} "):
-        pmst.fit(data, "v", **known.COLUMNS, priors=priors, random_seed=0, progressbar=False)
+        pmst.fit(data, "v", **known.COLUMNS, priors=priors, censor_below=limit, random_seed=0)
 
 
 @pytest.mark.parametrize(

@@ -161,21 +161,17 @@ def test_bad_options_are_refused(fit, options, message):
 
 
 @pytest.mark.filterwarnings("ignore:.*far beyond all the others")
-@pytest.mark.parametrize(("transform", "variance"), [("log", 1), ("sqrt", 0.3 / 4)])
-def test_a_value_within_its_error_of_zero_does_not_swamp_predictions(transform, variance):
+@pytest.mark.parametrize("transform", ["log", "sqrt"])
+def test_a_value_within_its_error_of_zero_does_not_swamp_predictions(transform):
     data = DATA.assign(error=0.3, v=DATA["v"].where(DATA.index != 100, 1e-4))
     fit = known.fit_at(data, transform=transform, noise="error")
-    # No error counts for more than that of a value one sd above zero.
-    level = np.maximum(data["v"], 0.3)
-    error = 0.3**2 / (level**2 if transform == "log" else 4 * level)
-    assert error.max() == pytest.approx(variance)
-    exact = fit.predict(TARGETS.assign(error=0.0))["mean"]
-    expected = exact * np.exp(error.mean() / 2) if transform == "log" else exact + error.mean()
-    np.testing.assert_allclose(fit.predict(TARGETS)["mean"], expected, rtol=1e-3)
+    # An error has mean zero, so it widens a prediction and leaves its mean alone.
+    exact, found = fit.predict(TARGETS.assign(error=0.0)), fit.predict(TARGETS)
+    np.testing.assert_allclose(found["mean"], exact["mean"], rtol=1e-3)
+    assert ((exact["sd"] < found["sd"]) & (found["sd"] < 1.5 * exact["sd"])).all()
 
     rest = known.fit_at(data[1:], transform=transform, noise="error")
-    exact = rest.predict(data[:1].assign(error=0.0))["mean"].item()
-    expected = exact * np.exp(variance / 2) if transform == "log" else exact + variance
+    expected = rest.predict(data[:1].assign(error=0.0))["mean"].item()
     for result in (rest.validate(data[:1]), fit.cross_validate("point")):
         assert result.predictions["mean"][100] == pytest.approx(expected, rel=1e-3)
 

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import pmst
 from pmst import DataError
 from pmst.data import read_observations, read_targets
 from pmst.trend import harmonics, principal_coordinates
@@ -152,3 +153,24 @@ def test_a_cyclic_spline_closes_after_a_whole_turn(table, values, period):
 def test_a_spline_that_holds_a_constant_is_told_of_its_constraint(table, trend):
     with pytest.raises(DataError, match='constraints="center"'):
         read(table, f"v ~ {trend}")
+
+
+@pytest.mark.parametrize(
+    "trend", ["poly(a, 3)", "bs(a, df=6)", "a + I(a**2)", "cr(a, df=4, constraints='center') + a:b"]
+)
+def test_curved_terms_level_off_beyond_the_data(table, trend):
+    rows = read(table, f"v ~ {trend}")
+    ends = table.loc[[table["a"].idxmin(), table["a"].idxmax()]]
+    with pytest.warns(pmst.DataWarning, match="beyond the fitted range of 'a'"):
+        beyond = rows.further(ends.assign(a=ends["a"] + [-50, 50]))
+    np.testing.assert_allclose(beyond.design, rows.further(ends).design)
+
+
+def test_lines_and_cycles_go_on_beyond_the_data(table):
+    rows, new = (
+        read(table, "v ~ b + poly(a, 1) + I(sin(b)**2)"),
+        table[:3].assign(a=[50, 60, 70], b=90.0),
+    )
+    design = rows.further(new).design
+    np.testing.assert_allclose(design[:, [1, 3]], [[90, np.sin(90) ** 2]] * 3)
+    assert (np.diff(design[:, 2]) > 0).all()
