@@ -18,6 +18,7 @@ BENCHMARKS = [
     "sampler",
     "networks",
     "latent",
+    "skew",
     "likelihoods",
     "seasons",
     "regions",

@@ -18,7 +18,7 @@ def carried(
     """Gaussian values and variances, on the transformed scale, that tell what these values do.
 
     The transform's slope alone would give a value more weight the higher it has erred, and so bias
-    every mean. These are stand-ins instead, matched once against the spread of all values.
+    every mean. These are stand-ins instead, matched once against the spread of the true values.
     """
     order = np.argsort(values, stable=True)
     # Errors that rise with the values, without exception, were computed from them.
@@ -38,12 +38,15 @@ def carried(
             return transform.forward(level), self.error * transform.slope(level)
 
     y, variances = transform.forward(values), np.square(errors * transform.slope(values))
+    # Values within an error of the bound would swell the spread.
+    levels = np.maximum(values, transform.lower + errors)
+    whole, own = transform.forward(levels).var(), np.square(errors * transform.slope(levels)).mean()
     # For small errors the slope is right, and the integrals would have too few digits.
-    if len(some := np.flatnonzero(variances > 1e-6 * y.var())) and np.ptp(y):
-        mean, spread = np.full(len(some), y.mean()), np.full(len(some), y.var())
-        _, slope, curvature = Measurement(Reading, {"error": errors[some]}).tilt(
-            y[some], mean, spread
-        )
-        curvature = np.maximum(curvature, _WEAKEST / spread)
+    if whole and len(some := np.flatnonzero(variances > 1e-6 * whole)):
+        mean = np.full(len(some), transform.forward(levels).mean())
+        spread = np.full(len(some), max(whole - own, whole / 10))
+        reading = Measurement(Reading, {"error": errors[some]})
+        _, slope, curvature = reading.tilt(y[some], mean, spread)
+        curvature = np.maximum(curvature, _WEAKEST / whole)
         y[some], variances[some] = mean + slope / curvature, 1 / curvature - spread
     return y, variances

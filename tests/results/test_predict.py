@@ -172,8 +172,9 @@ def test_a_value_within_its_error_of_zero_does_not_swamp_predictions(transform):
 
     rest = known.fit_at(data[1:], transform=transform, noise="error")
     expected = rest.predict(data[:1].assign(error=0.0))["mean"].item()
-    for result in (rest.validate(data[:1]), fit.cross_validate("point")):
-        assert result.predictions["mean"][100] == pytest.approx(expected, rel=1e-3)
+    assert rest.validate(data[:1]).predictions["mean"][100] == pytest.approx(expected, rel=1e-3)
+    # The other rows' weights go by the spread of all 30 or so values, this one included.
+    assert fit.cross_validate("point").predictions["mean"][100] == pytest.approx(expected, rel=1e-2)
 
 
 def test_single_joint_draws_range_over_the_posterior():

@@ -54,7 +54,7 @@ def stratum(case, route="exact", **options):
 def assert_like(mean, quantiles, true):
     """Within 10% or 0.1 sd."""
     expected = np.vstack([true.mean(axis=0), np.quantile(true, [0.05, 0.95], axis=0)])
-    errors = abs(np.vstack([mean, np.reshape(quantiles, (2, -1))]) - expected)
+    errors = abs(np.vstack([mean, np.asarray(quantiles).reshape(2, -1)]) - expected)
     np.testing.assert_array_less(errors, 0.1 * np.maximum(abs(expected), true.std(axis=0)))
 
 
@@ -68,7 +68,7 @@ def test_an_empty_stratum_has_the_true_posterior(case, route):
     assert_like(found["mean"], found["quantiles"], true)
     draws = found["draws"].to_numpy()
     assert_like(draws.mean(axis=0), np.quantile(draws, [0.05, 0.95], axis=0), true)
-    total = fit.total(rows, [0.05, 0.95], weights=1, draws=10_000, **options)
+    total = fit.total(rows, quantiles=[0.05, 0.95], weights=1, draws=10_000, **options)
     assert_like(total["mean"], total["quantiles"], true.sum(axis=1, keepdims=True))
     drawn = fit.idata.posterior["trend"].sel(term="deep").to_numpy()
     assert_like(drawn.mean(), np.quantile(drawn, [0.05, 0.95]), slope)
