@@ -47,13 +47,11 @@ class Predictive:
         return means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
 
     def mean_misleads(self) -> np.ndarray:
-        """Where the mean lies above the 90% quantile, or rests on a tenth of the draws."""
+        """Where the mean lies above the 90% quantile."""
         if not self.transform.explosive:
             return np.zeros(self.means.shape[1], bool)
         logs, count = self.means + self.variances / 2, len(self.means)
-        total = logsumexp(logs, axis=0)
-        effective = np.exp(2 * total - logsumexp(2 * logs, axis=0))
-        return (self.above(total - np.log(count)) < 0.1) | (effective < count / 10)
+        return self.above(logsumexp(logs, axis=0) - np.log(count)) < 0.1
 
     def above(self, z: Any) -> np.ndarray:
         """The probability of exceeding `z`, on the Gaussian scale."""

@@ -13,7 +13,7 @@ from pmst.gp._gaussian import Predictive
 from pmst.likelihoods import Measurement, Normal, StudentT
 
 # For the distribution function, the draws are merged into this many normal fields.
-_GROUPS = 6
+_GROUPS, _SCRAMBLED = 6, (2, 5, 0, 1, 4, 3)
 # The variance of a mixture's means, over that within its normals, from which it may be skewed.
 _APART = 0.25
 # Integrals over the values take this many cells on each side, and leave out this chance.
@@ -77,15 +77,17 @@ class Outcomes:
         """
         means, variances, measurement = self._field.means, self._field.variances, self._measurement
         last = measurement.values.get([None, *measurement.kind.bounds][-1] or "", np.zeros(()))
+        order = np.argsort(last[:, 0] if last.ndim == 2 else np.zeros(len(means)), stable=True)
+        groups, found = np.array_split(order, min(_GROUPS, len(means))), []
+        # The highest normals should not all get the highest parameters.
+        turns = [k for k in _SCRAMBLED if k < len(groups)]
+        ends = np.cumsum([len(groups[k]) for k in turns])[:-1]
         apart = means.var(axis=0) > _APART * variances.mean(axis=0)
-        key = np.where(apart, means, last[:, :1] if last.ndim == 2 else 0)
-        found = []
-        for some in np.array_split(np.argsort(key, 0, stable=True), min(_GROUPS, len(means))):
+        for k, alike in zip(turns, np.split(np.argsort(means, axis=0), ends), strict=True):
+            some = np.where(apart, alike, groups[k][:, None])
             mean, variance = (np.take_along_axis(one, some, 0) for one in (means, variances))
-            spread = variance.mean(axis=0) + mean.var(axis=0)
-            found.append(
-                (len(some) / len(means), mean.mean(axis=0), spread, measurement.over(some))
-            )
+            both = mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0)
+            found.append((len(some) / len(means), *both, measurement.over(groups[k])))
         return found
 
     def _cdf(self, z: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pmst.engines import Kriging
+from pmst.engines import Kriging, in_time_order
 from pmst.gp import _hamiltonian
 from pmst.gp._observed import Observed, as_gaussian
 from pmst.gp._pins import Pinned
@@ -72,7 +72,8 @@ class Skew:
         bends, precision = setting.measurements.bends(rows.y), 1 / cavities[1] + stand_ins[0]
         field = np.array([(cavities[0] / cavities[1] + stand_ins[1]) / precision, precision**-0.5])
         widest = np.argsort(-field[1] / bends, stable=True)[: min(_MOST, _NUMBERS // len(bends))]
-        pins = np.sort(widest[field[1, widest] > _WIDE * bends[widest]])
+        pins = widest[field[1, widest] > _WIDE * bends[widest]]
+        pins = pins[in_time_order(rows.plan.X[pins])]
         return cls(rows, setting, stand_ins, field, pins) if len(pins) else None
 
     def _factors(self, setting: Setting) -> np.ndarray:

@@ -53,12 +53,8 @@ class Measurement:
         )
 
     def over(self, draws: Any) -> "Measurement":
-        """With the mean over some draws, of the values that have a first axis of draws.
-
-        The draws may be a column for each row.
-        """
-        draws = np.reshape(draws, (-1, 1)) if np.ndim(draws) < 2 else draws
-        return self.by_draw(lambda values: np.take_along_axis(values, draws, 0).mean(axis=0))
+        """With the mean over some draws, of the values that have a first axis of draws."""
+        return self.by_draw(lambda values: np.atleast_2d(values[draws]).mean(axis=0))
 
     def by_draw(self, change: Callable[[np.ndarray], np.ndarray]) -> "Measurement":
         """With a change to the values that have a first axis of draws."""

@@ -76,17 +76,17 @@ def on_own_scale(rows: Observations | Block, transform: Transform) -> dict[str, 
     return own
 
 
-def with_known_errors(rows: Observations) -> tuple[np.ndarray, Any]:
-    """The values that the model takes, and the variance of their known errors."""
+def with_known_errors(rows: Observations, fitted: Observations) -> tuple[np.ndarray, Any, Any]:
+    """The values that the model takes, their known errors' variance, and their log Jacobian."""
     schema = rows.schema
     if rows.noise is None or not schema.transform.name:
-        return rows.y, 0.0 if rows.noise is None else rows.noise**2
-    errors = rows.table[schema.noise_name].to_numpy(float)
-    y, variances = carried(schema.transform, rows.values, errors)
+        return rows.y, 0.0 if rows.noise is None else rows.noise**2, rows.log_jacobian
+    both = (np.array([one.values, one.table[schema.noise_name]], float) for one in (rows, fitted))
+    y, variances, log_jacobian = carried(schema.transform, *both)
     # A value stays on its side of any limit.
-    limits = NO_LIMITS | on_own_scale(rows, schema.transform)
+    limits, censored = NO_LIMITS | on_own_scale(rows, schema.transform), schema.censored(rows.table)
     inside = (np.nextafter(limits[name], -end) for name, end in NO_LIMITS.items())
-    return np.where(schema.censored(rows.table), rows.y, y.clip(*inside)), variances
+    return np.where(censored, rows.y, y.clip(*inside)), variances, log_jacobian * ~censored
 
 
 def rough_measurement(kind: type[Likelihood], rows: Observations) -> Measurement:
@@ -117,14 +117,19 @@ def _guess(kind: type[Likelihood], rows: Observations) -> tuple[np.ndarray, floa
         (low, high), spread = measurement.support(), 1.0
         if link_of(kind).explosive and y.any():
             # A log-normal's variance, from its moments.
-            spread = np.log(max(np.mean(y * (y - measurement.discrete)) / y.mean() ** 2, np.e))
+            effort = np.exp(rows.offset - rows.offset.max())
+            second = y @ (y - measurement.discrete) / (effort @ effort)
+            spread = np.log(max(second / (y.sum() / effort.sum()) ** 2, np.e))
         return measurement.peak(y)[0], spread * np.mean((y == low) | (y == high) | (sides != 0))
     if issubclass(kind, StudentT):
         low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
         # The outliers that this likelihood is for must not set the priors.
         reach = 1.5 * (high - low) or np.inf
         y = y.clip(middle - reach, middle + reach)
-    return _past_limits(y, sides) if sides.any() and np.ptp(y) else (y, 0.0)
+    if not (sides.any() and np.ptp(y - rows.offset)):
+        return y, 0.0
+    guess, variance = _past_limits(y - rows.offset, sides)
+    return np.where(sides, guess + rows.offset, y), variance
 
 
 def _past_limits(y: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, float]:
@@ -144,7 +149,7 @@ def _past_limits(y: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, float]:
     bounds = (None, None), (0, 2 * np.log(_MOST_HIDDEN))
     centre, log = optimize.minimize(loss, [0, 0], jac=True, bounds=bounds, tol=1e-12).x
     _, slope, curvature = exact.tilt(z, centre * ones, (variance := np.exp(log)) * ones)
-    guess = np.where(sides, y.mean() + y.std() * (centre + variance * slope), y)
+    guess = y.mean() + y.std() * (centre + variance * slope)
     return guess, y.var() * variance * np.mean(1 - variance * curvature)
 
 

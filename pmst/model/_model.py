@@ -138,7 +138,8 @@ class Model(Prior):
     def _condition(self, rows: Observations, engine: Wanted, pilot: Point | None) -> None:
         terms = self.terms.values()
         self.effects = effects = [one for term in terms for one in term.effects(rows)]
-        scale, (y, known) = self.scale_columns(rows), with_known_errors(rows)
+        scale = self.scale_columns(rows)
+        y, known, self.log_jacobian = with_known_errors(rows, self.observations)
         row_terms = RowTerms(
             scale if self._scaled else scale[:1],
             self.scale if self._scaled else np.empty(0),

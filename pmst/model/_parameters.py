@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from pmst._program import Program
 from pmst.cov import FINITE, FRACTION, NON_NEGATIVE, POSITIVE, Interval
 from pmst.model._scales import Reach, Scales
 
+# The shape of a Weibull that is about as wide as a log-normal with a log sd of 1.
+_LIGHT = 1.5
 BELOW_ONE, CORRELATION = Interval(0, 1, "left"), Interval(-1, 1, "both")
 _WORDS = {POSITIVE: "above 0", NON_NEGATIVE: "at least 0"}
 _WORDS |= {FRACTION: "a share, from 0 to 1", BELOW_ONE: "a share, from 0 to below 1"}
@@ -137,14 +140,8 @@ class Parameters:
             )
 
     def positive(self, name: str, median: Any, spread: float, **options: Any) -> Any:
-        """As a rule a log-normal parameter. Unless told otherwise, it may be fixed at 0."""
+        """A log-normal parameter. Unless told otherwise, it may be fixed at 0."""
         mu, options = np.log(np.float64(median)), {"bounds": NON_NEGATIVE} | options
-        if self.explosive and options.get("unit") == "variance":
-            # The data's mean goes with exp(variance / 2), which has no mean under a log-normal.
-            # Under a Weibull whose shape is above 1, it has every moment.
-            shape = np.float64(1 + 0.5 / spread**2)
-            scale = np.exp(mu) / np.log(2) ** (1 / shape)
-            return self.add(name, lambda: pm.Weibull.dist(shape, scale), **options)
         return self.add(name, lambda: pm.LogNormal.dist(mu, np.float64(spread)), **options)
 
     def length(self, name: str, axis: str) -> Any:
@@ -165,7 +162,13 @@ class Parameters:
 
     def variance(self, name: str = "variance", share: float = 1.0, spread: float = 1.0) -> Any:
         """A variance, whose prior median is a `share` of the data's."""
-        return self.positive(name, share * self.scales.variance, spread, unit="variance")
+        median = np.float64(share * self.scales.variance)
+        # A mean goes with exp(variance / 2), so a log-normal's tail would decide it. A small share
+        # keeps that tail, to be free to turn out large.
+        if self.explosive and share >= 0.5:
+            light = partial(pm.Weibull.dist, np.float64(_LIGHT), median / np.log(2) ** (1 / _LIGHT))
+            return self.add(name, light, unit="variance", bounds=NON_NEGATIVE)
+        return self.positive(name, median, spread, unit="variance")
 
     def sigma(self, each: Sequence[Scales] = (), labels: Any = None) -> Any:
         """The noise's sd, or that of `each` variable.

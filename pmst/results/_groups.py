@@ -21,13 +21,13 @@ from pmst.model import OBSERVED, Model
 def add_log_likelihood(model: Model, idata: Any, progressbar: bool) -> None:
     """Store each row's log density given the others."""
     terms = log_likelihood(_every_draw(model, idata), progressbar)
-    terms += model.observations.log_jacobian
+    terms += model.log_jacobian
     store_by_row(idata, "log_likelihood", model.pymc, OBSERVED, terms)
 
 
 def with_joint_log_likelihood(model: Model, idata: Any) -> Any:
     """A copy of `idata` that has the likelihood which the draws came from."""
-    joint = _every_draw(model, idata).joint_log_likelihood() + model.observations.log_jacobian.sum()
+    joint = _every_draw(model, idata).joint_log_likelihood() + model.log_jacobian.sum()
     groups = groups_of(idata)
     if "correction" in groups.get("sample_stats", ()):
         made = groups["sample_stats"]["correction"].reindex_like(groups["posterior"])

@@ -76,7 +76,6 @@ DATE_FIELDS = {
     field: field
     for field in ("year", "quarter", "month", "day", "hour", "day_of_year", "day_of_week")
 } | {"dayofyear": "day_of_year", "dayofweek": "day_of_week", "weekday": "day_of_week"}
-_CURVED = {"poly", "bs", "cr", "Pow", "square", "power", "exp"}
 _ENDLESS = {"harmonics", "cc", "sin", "cos", "Mod", "offset", "C"}
 # Values that span just one of these have both ends of their cycle.
 _TURNS = [1, 2 * np.pi, 7, 12, 24, 360, 365]
@@ -170,13 +169,19 @@ def _names(node: ast.expr) -> str:
 
 
 def curved_in(code: str) -> set[str]:
-    """The columns of which an expression is a polynomial, a power or a spline."""
-    nodes = [node for node in _walk(parse(code)) if _names(node) in _CURVED and not _is_line(node)]
-    return {name for node in nodes for name in columns_in(ast.unparse(node))}
+    """The columns of which an expression is a polynomial or a spline, but for parts of dates."""
+    nodes = [part for node in filter(_is_curved, _walk(parse(code))) for part in _walk(node)]
+    dates = [part for node in nodes if isinstance(node, ast.Attribute) for part in _parts(node)]
+    return {unquote(n.id) for n in nodes if isinstance(n, ast.Name) and n not in dates}
 
 
-def _is_line(node: ast.expr) -> bool:
-    return _names(node) == "poly" and [*map(ast.unparse, _parts(node)[1:2])] in ([], ["1"])
+def _is_curved(node: ast.expr) -> bool:
+    if _names(node) not in ("poly", "Pow", "power"):
+        return _names(node) in ("bs", "cr", "square")
+    match _parts(node):
+        case [_, ast.Constant(int(degree) | float(degree)), *_]:
+            return degree > 1
+    return False
 
 
 def goes_on(code: str) -> bool:

@@ -140,3 +140,13 @@ def test_known_errors_under_a_transform_leave_the_mean_unbiased(transform, compu
     for noise in (False, True):
         found = fit.predict(data[:1], noise=noise, posterior_draws=1)["mean"].item()
         assert found == pytest.approx(10, rel=0.015)
+
+
+def test_the_likelihood_under_known_errors_is_that_of_the_readings():
+    data, rng = known.table(10, 20, 0), np.random.default_rng(0)
+    data = data.assign(v=abs(rng.normal(10, 3, 200)), error=3.0)
+    priors = POINT | {"variance": 1e-8, "lasting_variance": 0, "offset_variance": 0, "sigma": 1e-3}
+    options = {"transform": "log", "noise": "error", "priors": priors | {"Intercept": np.log(10)}}
+    fit = pmst.fit(data, "v", **known.COLUMNS, **options, draws=1)
+    expected = stats.norm.logpdf(data["v"], 10, 3).sum()
+    assert known.log_density(fit) == pytest.approx(expected, abs=0.02 * len(data))

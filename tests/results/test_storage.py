@@ -61,13 +61,23 @@ def test_a_fit_can_be_sent_to_another_worker():
     xr.testing.assert_equal(pickle.loads(pickle.dumps(fit)).predict(TARGETS), fit.predict(TARGETS))
 
 
+def under_a_root(data):
+    """Normal roots that tell what the values with their errors do, by a sum over a fine grid."""
+    roots, grid = np.sqrt(data["v"].to_numpy()), np.linspace(0, 4, 4001)[:, None]
+    spread = roots.var() - np.mean(data["error"] ** 2 / (4 * data["v"]))
+    misses = (data["v"].to_numpy() - grid**2) / data["error"].to_numpy()
+    weights = np.exp(-(misses**2) / 2 - (grid - roots.mean()) ** 2 / (2 * spread))
+    mean, second = ((weights * grid**k).sum(0) / weights.sum(0) for k in (1, 2))
+    own = 1 / (1 / (second - mean**2) - 1 / spread)
+    return data.assign(v=(mean + (mean - roots.mean()) * own / spread) ** 2, known=np.sqrt(own))
+
+
 @pytest.mark.parametrize("version", VERSIONS)
 def test_a_file_of_each_format_still_predicts_as_brute_force_does(version):
     fit = pmst.load(VERSIONS[version])
     names = [name for name in known.NAMES if version > 1 or name != "lasting_variance"]
     points = [{name: point[name] for name in names} for point in known.POINTS]
-    data = fit._rows.table
-    rows = data.assign(known=data["error"] / (2 * np.sqrt(data["v"])))
+    rows = under_a_root(fit._rows.table)
     means, sds = known.mixture(rows, TARGETS.assign(known=0), points, transform="sqrt", noise=False)
     result = fit.predict(TARGETS, noise=False)
     noise = np.mean([point["sigma"] ** 2 for point in points])

@@ -166,6 +166,12 @@ def test_curved_terms_level_off_beyond_the_data(table, trend):
     np.testing.assert_allclose(beyond.design, rows.further(ends).design)
 
 
+def test_a_curve_in_a_part_of_the_date_leaves_a_line_in_the_date_free(table):
+    rows = read(table, "v ~ date + poly(date.dt.day, 2)")
+    later = rows.further(table.assign(date=table["date"] + pd.Timedelta("1000D")))
+    np.testing.assert_allclose(later.design[:, 1], rows.design[:, 1] + 1000)
+
+
 def test_lines_and_cycles_go_on_beyond_the_data(table):
     rows, new = (
         read(table, "v ~ b + poly(a, 1) + I(sin(b)**2)"),
