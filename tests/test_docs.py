@@ -24,7 +24,7 @@ GROUPS |= {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The mean misleads")
+@pytest.mark.filterwarnings("ignore:The mean misleads", "ignore:Some targets lie beyond")
 @pytest.mark.parametrize("group", GROUPS)
 def test_the_code_runs(group, tmp_path, monkeypatch, real_data):
     monkeypatch.chdir(tmp_path)

@@ -23,7 +23,7 @@ _MOST, _NUMBERS, _BLUR = 500, 25_000_000, 0.002
 # With the most pins. Fewer leave time for more.
 _CHAINS = 100
 # A shape is cut into so many slices, and a mixture has at least so many normals.
-_SLICES, _NORMALS = 25, 100
+_SLICES, _NORMALS = 50, 100
 # The skew is lost in a prediction of whose variance the pins explain less than this.
 _LEAST_SHARE = 0.05
 _MILD, _TARGETS = 0.4, 64
@@ -56,7 +56,7 @@ class Skew:
             log, slope = true(x)
             return log + x**2 @ bend / 2 + x @ rise, slope + bend * x + rise
 
-        chains = _CHAINS * min(_MOST // len(pins), 4)
+        chains = _CHAINS * min(_MOST // len(pins), 10)
         # With numbers of its own, so that maps do not depend on a seed.
         rng = np.random.default_rng(0)
         self.draws = _hamiltonian.draws(
