@@ -92,11 +92,11 @@ def test_a_tables_slope_matches_differences_and_its_source():
     assert np.ptp(factors(x)[0] + np.exp(x[:, 0] / 2) - special.log_ndtr(x[:, 1])) < 0.01
 
 
-@given(st.lists(st.integers(1, 300), min_size=1, max_size=5))
-def test_every_category_gets_the_same_prior_whatever_its_size(sizes):
-    basis = np.linalg.qr(np.eye(len(sizes)).repeat(sizes, axis=0))[0]
-    each = (basis @ _even(basis))[np.cumsum(sizes) - 1]
-    np.testing.assert_allclose(each @ each.T, np.eye(len(sizes)), atol=1e-8)
+@given(st.lists(st.integers(3, 300), min_size=1, max_size=5))
+def test_every_category_counts_for_as_much_whatever_its_size(sizes):
+    levels = np.eye(len(sizes)).repeat(sizes, axis=0)
+    weights = _even(np.c_[levels[:, 1:], np.linspace(0.1, 1, len(levels)) ** 9])
+    np.testing.assert_allclose(weights, levels @ (1 / np.array(sizes)) / len(sizes))
 
 
 @pytest.mark.parametrize("share", [0.5, 0.96])

@@ -17,9 +17,9 @@ from pmst.model._terms.base import Context, Table, Term
 
 # Each direction of the trend has a prior sd of this many sds of the response.
 _WIDTH = 10.0
-# Values that only bound the field would let a category run off so far. There no row's trend has an
-# sd of over so many sds of the field, or on a link's scale at least the second number.
-_BOUNDED_WIDTH, _LINKED_LEAST = 3.0, 4.0
+# Values that only bound the field would let a category run off so far. There it is 2 sds of the
+# field, and on a link's scale at least 2.5.
+_BOUNDED_WIDTH, _LINKED_LEAST = 2.0, 2.5
 _ROUNDS = 20
 
 
@@ -71,23 +71,25 @@ def _prior(part: Observations, rows: Observations, spec: Spec) -> tuple[np.ndarr
         spread = _WIDTH * size * np.eye(len(free))
         if hidden or link_of(kind).name:
             sd = _BOUNDED_WIDTH * np.sqrt(size**2 / len(y) + hidden)
-            spread = max(sd, _LINKED_LEAST * bool(link_of(kind).name)) * _even(basis)
+            factor = linalg.cholesky(basis.T @ (_even(design[:, free])[:, None] * basis))
+            spread = max(sd, _LINKED_LEAST * bool(link_of(kind).name)) * np.linalg.inv(factor)
         root[np.ix_(free, free)] = inverse @ spread
     return centre, root[:, root.any(axis=0)]
 
 
-def _even(basis: np.ndarray) -> np.ndarray:
-    """The root of the widest prior for a basis's coefficients that gives no row an sd of over 1.
+def _even(design: np.ndarray) -> np.ndarray:
+    """Weights for the rows, under which a category of four counts for as much as one of thousands.
 
-    So a category of four rows is as free as one of thousands. The rows' weights are a D-optimal
-    design (Kiefer and Wolfowitz 1960), which no unit or origin changes.
+    They are a D-optimal design (Kiefer and Wolfowitz 1960) for the columns that code categories.
     """
+    codes = [(c - c.min()) / np.ptp(c) for c in design.T if len(np.unique(c)) == 2]
+    codes += [c for c in design.T if set(np.unique(c)[:4]) == {-1, 0, 1}]
+    basis = linalg.orth(np.column_stack([np.ones(len(design)), *codes]))
     weights = np.full(len(basis), 1 / len(basis))
     for _ in range(_ROUNDS):
         root = np.linalg.inv(linalg.cholesky(basis.T @ (weights[:, None] * basis)))
-        variances = np.square(basis @ root).sum(axis=1)
-        weights *= variances / basis.shape[1]
-    return root / np.sqrt(variances.max())
+        weights *= np.square(basis @ root).mean(axis=1)
+    return weights
 
 
 def _normal(name: str, prior: Any) -> tuple[float, float]:
