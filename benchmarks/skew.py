@@ -2,6 +2,7 @@
 
 Both get the default priors. For each table it prints the worst error of the predictions and of the
 joint draws, over the rows and some new places, as a multiple of 10% or 0.1 sd, whichever is more.
+`coverage` gives the share of a field that its 90% intervals hold, over tables with non-detects.
 Usage: skew.py [--seed=N] [case ...]
 """
 
@@ -123,10 +124,42 @@ def compare(case: str) -> None:
     print(pd.DataFrame(worst, ["mean", "5%", "95%"]).T.round(2).to_string(), flush=True)
 
 
+def covered(share: float, rng: np.random.Generator) -> float:
+    """A scattered survey or a network of wells, with its own ranges, variance and noise."""
+    if rng.random() < 0.5:
+        places, years, time = rng.uniform(0, 100, (300, 2)), np.zeros(300), None
+    else:
+        places, years, time = (
+            rng.uniform(0, 100, (30, 2)).repeat(10, 0),
+            np.arange(300) % 10,
+            "year",
+        )
+    lags = (
+        cdist(places, places) / rng.uniform(8, 30),
+        abs(years[:, None] - years) / rng.uniform(1, 8),
+    )
+    field = rng.uniform(1, 2) * np.linalg.cholesky(np.exp(-sum(lags))) @ rng.normal(size=300)
+    values = np.exp(field + rng.normal(0, sigma := rng.uniform(0.2, 0.5), 300))
+    table = pd.DataFrame(places, columns=["x", "y"]).assign(year=years, v=values)
+    options = {"transform": "log", "censor_below": np.quantile(values, share), "progressbar": False}
+    fit = pmst.fit(table, "v", space=["x", "y"], time=time, **options, random_seed=rng)
+    low, high = np.log(fit.predict(table, [0.05, 0.95], noise=False)["quantiles"]) - sigma**2 / 2
+    return float(np.mean((low < field) & (field < high)))
+
+
+def coverage() -> None:
+    for share in (0.5, 0.8, 0.96):
+        held = [covered(share, np.random.default_rng([SEED, table])) for table in range(20)]
+        print(f" {share:.0%} non-detects: {np.mean(held):.1%}, least {min(held):.0%}", flush=True)
+
+
 CASES = {one.__name__: one for one in (empty_stratum, empty_year, no_detection, separation)}
 
 if __name__ == "__main__":
     logging.getLogger("pmst").setLevel(logging.WARNING)
-    for name in [word for word in sys.argv[1:] if not word.startswith("--")] or CASES:
+    for name in [word for word in sys.argv[1:] if not word.startswith("--")] or [
+        *CASES,
+        "coverage",
+    ]:
         print(name, flush=True)
-        compare(name)
+        compare(name) if name in CASES else coverage()

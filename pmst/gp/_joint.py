@@ -179,10 +179,6 @@ class Joint:
             found += effect.slopes @ (root @ rng.standard_normal((root.shape[1], count)))
         return np.ascontiguousarray(found.T)
 
-    def mirrored(self, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """As many further `errors`. Without a skew, their mirror images serve, and come cheap."""
-        return self.errors(len(errors), rng) if self._whole.skew else -errors
-
     def covariance(self, weights: np.ndarray) -> np.ndarray:
         """That of the sums with each column of `weights`."""
         root, merged = self._trend.root, np.zeros((self._whole.point.max() + 1, weights.shape[1]))

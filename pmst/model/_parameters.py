@@ -19,8 +19,10 @@ from pmst._program import Program
 from pmst.cov import FINITE, FRACTION, NON_NEGATIVE, POSITIVE, Interval
 from pmst.model._scales import Reach, Scales
 
-# The shape of a Weibull that is about as wide as a log-normal with a log sd of 1.
-_LIGHT = 1.5
+# Under a logarithm a mean goes with exp(variance / 2), so a generous prior inflates it, and a
+# log-normal's tail makes it infinite. There these are Weibull: the shape, and the median's share.
+_LIGHT = {"variance": (2.0, 0.7), "k1": (2.0, 0.5), "lasting_variance": (1.2, 0.15)}
+_LIGHT |= {"k2": (1.2, 0.15), "k3": (1.2, 0.15), "offset_variance": (1.2, 0.05)}
 BELOW_ONE, CORRELATION = Interval(0, 1, "left"), Interval(-1, 1, "both")
 _WORDS = {POSITIVE: "above 0", NON_NEGATIVE: "at least 0"}
 _WORDS |= {FRACTION: "a share, from 0 to 1", BELOW_ONE: "a share, from 0 to below 1"}
@@ -160,15 +162,23 @@ class Parameters:
         least = 0.25 if name == "power_time" else self.roughest
         return self.add(name, lambda: pm.TruncatedNormal.dist(1.25, 0.5, lower=least, upper=2.0))
 
+    @property
+    def site_discount(self) -> float:
+        """What divides the sites' usual shares of the variance.
+
+        A few wells cannot tell those, and under a logarithm they multiply every total.
+        """
+        return max(1.0, self.scales.variance**0.5) if self.explosive else 1.0
+
     def variance(self, name: str = "variance", share: float = 1.0, spread: float = 1.0) -> Any:
         """A variance, whose prior median is a `share` of the data's."""
-        median = np.float64(share * self.scales.variance)
-        # A mean goes with exp(variance / 2), so a log-normal's tail would decide it. A small share
-        # keeps that tail, to be free to turn out large.
-        if self.explosive and share >= 0.5:
-            light = partial(pm.Weibull.dist, np.float64(_LIGHT), median / np.log(2) ** (1 / _LIGHT))
+        if self.explosive and name in _LIGHT:
+            shape, share = np.array(_LIGHT[name])
+            share /= self.site_discount if name == "offset_variance" else 1
+            scale = share * self.scales.variance / np.log(2) ** (1 / shape)
+            light = partial(pm.Weibull.dist, shape, scale)
             return self.add(name, light, unit="variance", bounds=NON_NEGATIVE)
-        return self.positive(name, median, spread, unit="variance")
+        return self.positive(name, share * self.scales.variance, spread, unit="variance")
 
     def sigma(self, each: Sequence[Scales] = (), labels: Any = None) -> Any:
         """The noise's sd, or that of `each` variable.

@@ -57,9 +57,10 @@ def maps(
             "maps takes a result of Fit.predict that has two columns of space. For a line of "
             "stations, use series, or xarray's own plots."
         )
+    wide = "warning" in prediction.get("mean", xr.DataArray()).attrs
     if variables is None:
         variables = [name for name in ("mean", "sd", "exceedance") if name in prediction]
-        if "warning" in prediction.get("mean", xr.DataArray()).attrs and "quantiles" in prediction:
+        if wide and "quantiles" in prediction:
             variables = ["quantiles", *(name for name in variables if name == "exceedance")]
     variables = [variables] if isinstance(variables, str) else list(variables)
     if missing := set(variables) - set(prediction):
@@ -77,7 +78,7 @@ def maps(
     figure, axes = panels(ax, count, columns if shape > 0.6 or len(times) > 1 else 1, size)
     for j, layer in enumerate(layers):
         own = axes[j :: len(layers)]
-        norm, unit = _scale(layer), _unit(prediction, layer)
+        norm, unit = _scale(layer, wide), _unit(prediction, layer)
         variable = layer[VARIABLE].item() if VARIABLE in layer.coords else None
         for axis, time in zip(own, times, strict=True):
             image = _draw(axis, _at(layer, names[2], time), names, norm, ground.placed(axis))
@@ -100,12 +101,12 @@ def _layers(array: xr.DataArray) -> list[xr.DataArray]:
     return [array]
 
 
-def _scale(layer: xr.DataArray) -> Normalize:
+def _scale(layer: xr.DataArray, wide: bool) -> Normalize:
     if layer.name == "exceedance":
         return Normalize(0, 1)
     low, most, high = np.nanquantile(layer, [0, 0.9, 1])
     # A few peaks would leave all the rest in one colour.
-    if low > 0 and high > 10 * most:
+    if low > 0 and (high > 10 * most or (wide and high > 30 * low)):
         return LogNorm(max(low, most / 100), high, clip=True)
     return Normalize(low, high)
 

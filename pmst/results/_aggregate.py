@@ -19,7 +19,7 @@ from pmst.results._means import noted
 from pmst.results._predict import by_variable
 from pmst.results._predictor import Predictor
 
-# The least and most pairs of draws, and the numbers that the draws between those may take.
+# The least and most draws, without their mirror images, and the numbers that they may take.
 _LEAST, _MOST, _NUMBERS = 500, 4000, 3e8
 # Dense algebra on fewer points × draws is over before a progress bar could help.
 _SHOWN = 100_000
@@ -55,11 +55,11 @@ class _Sums:
         entries = weights / self.weights[groups], (np.arange(len(groups)), groups)
         self._shares = sparse.csr_array(entries, (len(groups), len(self.weights)))
 
-    def pairs(self, todo: list[Task], progressbar: bool) -> np.ndarray:
-        """Draws × groups, and the same again for their mirror images."""
+    def drawn(self, todo: list[Task], progressbar: bool) -> np.ndarray:
+        """Draws × groups; and the same for their mirror images, unless the field has a skew."""
 
         def work(joint: Joint, errors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-            both = errors, joint.mirrored(errors, rng)
+            both = [errors] if self.draws.field.skew else [errors, -errors]
             return np.array([self.draws.values(joint, one, rng) @ self._shares for one in both])
 
         return np.hstack(list(self.draws.field.batches(work, todo, progressbar)))
@@ -103,13 +103,13 @@ def aggregate(
     values = np.empty((2, 0, len(present)))
     if count:
         todo = tasks(range(len(predictor.posterior)), count, rng)
-        values = sums.pairs(todo, request.progressbar) * factors
+        values = sums.drawn(todo, request.progressbar) * factors
     if closed:
         found, own = sums.closed(request.progressbar), factors[present]
         scaled = Predictive(found.means * own, found.variances * own**2, found.transform)
         rows[:, present] = request.stack(scaled)
     else:
-        rows[:, present] = request.of_sample(values.reshape(2 * count, -1)[:, present])
+        rows[:, present] = request.of_sample(np.vstack(values)[:, present])
     chosen, results = values[0, rng.permutation(count)[:draws]], []
     for v, (one, region) in enumerate(zip(predictor.each(), regions, strict=True)):
         own = np.arange(v * size, (v + 1) * size)
@@ -153,7 +153,7 @@ def _gaps(
     sums = _Sums(predictor, both, 2 * size, noise, True, trial=True)
     # With numbers of its own, so that the cells do not depend on the user's seed.
     todo = tasks(range(0, count, -(-count // _TRIED_AT)), _TRIED, np.random.default_rng(0))
-    fine, rough = sums.pairs(todo, False).reshape(-1, len(regions), 2, size).transpose(2, 0, 1, 3)
+    fine, rough = sums.drawn(todo, False).reshape(-1, len(regions), 2, size).transpose(2, 0, 1, 3)
     # Medians, since under a logarithm a few draws would decide any mean. A normal's is 0.67 sds.
     middle = np.median(fine, axis=0)
     spread = np.median(abs(fine - middle), axis=0) + 1e-6 * abs(middle) + 1e-300

@@ -14,9 +14,8 @@ def caution(misleads: Any, what: str, cure: str) -> dict[str, Any]:
     if not (count := int(np.nansum(misleads))):
         return {}
     message = (
-        f"The mean misleads at {count:,} of {np.isfinite(misleads).sum():,} {what}. The prediction "
-        "is so wide on the log scale that rare, huge values decide its mean and sd, which may "
-        f"change from run to run. {cure}"
+        f"The mean misleads at {count:,} of {np.isfinite(misleads).sum():,} {what}, since rare, "
+        f"huge values put it above the 90% quantile: {cure}."
     )
     warn(message, FitWarning)
     return {"warning": message}
@@ -26,7 +25,7 @@ def noted(
     result: xr.Dataset, predictor: Predictor, noise: bool, misleads: Any = (), what: str = "targets"
 ) -> xr.Dataset:
     """Note in a result if its mean `misleads`, or if it is of a median, for want of a mean."""
-    attrs = caution(misleads, what, "Use the median, which is quantile 0.5, and other quantiles.")
+    attrs = caution(misleads, what, "use the median there")
     for name in ("mean", "sd"):
         result[name].attrs |= attrs
     if not (noise or predictor.has_mean):

@@ -166,7 +166,7 @@ def _mean_scores(scored: pd.DataFrame) -> pd.Series:
 
 def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:
     """Label the rows' results, and average them."""
-    cure = "So do rmse, mae and bias: judge by crps and log_score, or by the column 'median'."
+    cure = "judge by crps, log_score or the column 'median', and not by rmse, mae or bias"
     attrs = caution(np.asarray(scored.get("misleads", ()), float), "rows", cure)
     scored = scored.drop(columns=["misleads", *["median"] * (not attrs)], errors="ignore")
     places = rows.frame().rename(columns=lambda name: f"{name}_" if name in scored else name)

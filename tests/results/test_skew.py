@@ -107,8 +107,19 @@ def test_the_default_variance_allows_for_what_limits_hide(share, monkeypatch):
     data["v"], limit = np.exp(1.5 * scores), np.exp(1.5 * stats.norm.ppf(share))
     fit = pmst.fit(data, "v", **known.COLUMNS, transform="log", censor_below=limit)
     variances = pm.draw(fit.model["variance"], 10_000, random_seed=0)
-    assert np.median(variances) == pytest.approx(1.5**2, rel=0.1)
+    assert np.median(variances) == pytest.approx(0.7 * 1.5**2, rel=0.1)
     assert variances.max() < 10 * 1.5**2
+
+
+@pytest.mark.parametrize("family", ["gneiting", "product_sum"])
+def test_under_a_logarithm_the_prior_variances_add_up_to_the_datas(family, monkeypatch):
+    monkeypatch.setattr("pmst.results._fitting.infer", lambda *_: None)
+    data = known.table(20, 25, 0).assign(v=np.random.default_rng(0).lognormal(0, 2, 500))
+    model = pmst.fit(data, "v", **known.COLUMNS, transform="log", family=family).model
+    parts = [rv for rv in model.free_RVs if rv.name.endswith("variance") or rv.name[0] == "k"]
+    total = sum(pm.draw(parts, 20_000, random_seed=0))
+    assert total.mean() == pytest.approx(np.log(data["v"]).var(), rel=0.1)
+    assert total.max() < 5 * total.mean()
 
 
 @pytest.mark.parametrize("likelihood", ["poisson", "negative_binomial"])

@@ -58,7 +58,7 @@ class FieldTerm(Term):
         if not p.scales.sites_repeat:
             p.refuse_without_sites("nugget", "site term")
             return
-        nugget = p.add("nugget", lambda: pm.Beta.dist(2.0, 8.0), bounds=BELOW_ONE)
+        nugget = p.add("nugget", lambda: pm.Beta.dist(2.0, 8.0 * p.site_discount), bounds=BELOW_ONE)
         if is_zero(nugget):
             return
         if sill is None:
