@@ -19,6 +19,7 @@ BENCHMARKS = [
     "networks",
     "latent",
     "skew",
+    "structures",
     "likelihoods",
     "seasons",
     "regions",

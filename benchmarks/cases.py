@@ -90,3 +90,9 @@ def lagrangian() -> Case:
 def anisotropic() -> Case:
     wind = irish().data.query("'1970' <= date < '1971'")
     return Case(wind, "speed ~ harmonics(date, 1)", GLOBE | ROOT | {"anisotropic": True})
+
+
+def modis() -> Case:
+    rows = pd.read_csv(Path(os.environ["PMST_DATA"]).parent / "modis_temperature.csv.gz")
+    out = rows.pop("withheld") == 1
+    return Case(rows[~out], "temp", GLOBE | {"time": None}, rows[out])

@@ -81,6 +81,45 @@ CASES = {
         lambda odds, d: likelihoods.Tweedie(2 - 1 / (1 + odds), d),
         lambda y, eta, odds, d: tweedie(y, pt.exp(eta), 2 - 1 / (1 + odds), d),
     ),
+    "beta": (
+        {"dispersion": 0.05},
+        lambda rng, eta: rng.beta(20 / (1 + np.exp(-eta)), 20 / (1 + np.exp(eta))),
+        likelihoods.Beta,
+        lambda y, eta, d: pm.logp(pm.Beta.dist(pt.sigmoid(eta) / d, pt.sigmoid(-eta) / d), y),
+    ),
+    "zero_inflated_poisson": (
+        {"odds": 0.4},
+        lambda rng, eta: rng.poisson(1.4 * np.exp(eta)) * (rng.random(len(eta)) < 1 / 1.4),
+        lambda odds: likelihoods.ZeroInflatedPoisson(odds / (1 + odds)),
+        lambda y, eta, odds: pm.logp(
+            pm.ZeroInflatedPoisson.dist(1 / (1 + odds), (1 + odds) * pt.exp(eta)), y
+        ),
+    ),
+    "zero_inflated_negative_binomial": (
+        {"odds": 0.4, "dispersion": 0.4},
+        lambda rng, eta: (
+            rng.poisson(rng.gamma(2.5, 0.56 * np.exp(eta))) * (rng.random(len(eta)) < 1 / 1.4)
+        ),
+        lambda odds, d: likelihoods.ZeroInflatedNegativeBinomial(odds / (1 + odds), d),
+        lambda y, eta, odds, d: pm.logp(
+            pm.ZeroInflatedNegativeBinomial.dist(1 / (1 + odds), (1 + odds) * pt.exp(eta), 1 / d), y
+        ),
+    ),
+    # A hurdle's other part is binomial.
+    "hurdle_gamma": (
+        {"dispersion": 0.4},
+        lambda rng, eta: rng.gamma(2.5, np.exp(eta) / 2.5) * (rng.random(len(eta)) < 0.6),
+        lambda d: likelihoods.HurdleGamma(dispersion=d, zero_probability=0.0),
+        lambda y, eta, d: pm.logp(pm.Gamma.dist(1 / d, pt.exp(-eta[y > 0]) / d), y[y > 0]),
+    ),
+    "hurdle_lognormal": (
+        {"dispersion": 0.4},
+        lambda rng, eta: rng.lognormal(eta, 0.6) * (rng.random(len(eta)) < 0.6),
+        lambda d: likelihoods.HurdleLogNormal(dispersion=d, zero_probability=0.0),
+        lambda y, eta, d: pm.logp(
+            pm.LogNormal.dist(eta[y > 0] - pt.log1p(d) / 2, pt.sqrt(pt.log1p(d))), y[y > 0]
+        ),
+    ),
     "censored": (
         {"sigma": 0.4},
         lambda rng, eta: rng.normal(eta, 0.4).clip(0.2, 1.8),

@@ -83,6 +83,20 @@ def beside_gpboost(case: cases.Case) -> None:
     print(pd.DataFrame(table).T.round(4).to_string())
 
 
+def smooth_cod(likelihood: str, depth: str = "s(log(depth))") -> None:
+    """The scores, and the biomass on the survey's whole grid, which has shallower cells."""
+    case = fifth(pmst.datasets.pacific_cod(), f"density ~ 0 + C(year) + {depth}", likelihood)
+    fit, seconds = timed(lambda: case.fit(SEED))
+    found = scores(fit.validate(case.withheld, progressbar=False).predictions)
+    print(fit, f"\n {seconds:.0f} s,", found.round(4).to_dict())
+    cells, options = (
+        pmst.datasets.pacific_cod(grid=True),
+        {"random_seed": SEED, "progressbar": False},
+    )
+    total = fit.total(cells, times=2017, weights=4 / 1000, **options)
+    print(f" Tonnes in 2017: {total['quantiles'].values.round()}, mean {total['mean'].item():.0f}")
+
+
 def outlier() -> None:
     """One of New York's ozone values is typed with an extra zero."""
     clean = cases.new_york()
@@ -124,6 +138,9 @@ JOBS = {
         fifth(pmst.datasets.pacific_cod(), "present" + COD, "binomial")
     ),
     "rockfish": lambda: beside_gpboost(rockfish()),
+    "cod_smooth": lambda: smooth_cod("tweedie"),
+    "cod_hurdle": lambda: smooth_cod("hurdle_gamma"),
+    "cod_hurdle_quadratic": lambda: smooth_cod("hurdle_gamma", "poly(log(depth), 2)"),
     "outlier": outlier,
     "large": large,
 }

@@ -60,6 +60,25 @@ def _tweedie_draw(eta, rng):
     return rng.gamma(rng.poisson(rate) * shape, scale)
 
 
+def with_zeros(law, zero):
+    """Another law, some of whose values become zero. The field is the log of the mean of all."""
+    lift = -np.log(1 - zero)
+    return Law(
+        law.values | {"zero_probability": zero},
+        lambda y, eta: np.logaddexp(
+            np.where(y == 0, np.log(zero), -np.inf), law.log(y, eta + lift) - lift
+        ),
+        lambda y, eta: zero + (1 - zero) * law.cdf(y, eta + lift),
+        lambda y, eta: (1 - zero) * law.sf(y, eta + lift),
+        lambda eta, rng: law.draw(eta + lift, rng) * (rng.random(np.shape(eta)) > zero),
+        True,
+    )
+
+
+def _beta(eta):
+    return stats.beta(20 * special.expit(eta), 20 * special.expit(-eta))
+
+
 LAWS = {
     "normal": scipy_law({"sigma": 0.3}, lambda eta: stats.norm(eta, 0.3)),
     "student_t": scipy_law({"df": 5.0, "sigma": 0.3}, lambda eta: stats.t(5, eta, 0.3)),
@@ -76,7 +95,11 @@ LAWS = {
         lambda y, eta: _tweedie_sum(stats.gamma.sf, y, np.minimum(eta, 9)),
         _tweedie_draw,
     ),
+    "beta": scipy_law({"dispersion": 0.05}, _beta)._replace(
+        draw=lambda eta, rng: _beta(eta).rvs(random_state=rng).clip(1e-9, 1 - 1e-9)
+    ),
 }
+LAWS |= {f"zero_inflated_{n}": with_zeros(LAWS[n], 0.3) for n in ("poisson", "negative_binomial")}
 
 
 def measurement(name, below=-np.inf, above=np.inf):

@@ -209,6 +209,8 @@ def variogram(
     observations = read_observations(
         data, value, space=space, lonlat=lonlat, time=time, transform=transform, station=station
     )
+    if observations.schema.smooths or observations.schema.varying:
+        raise DataError("Only pmst.fit infers s(x) and (1 | group). Use bs(x, df=5) or C(group).")
     names = None if station is None else observations.table[str(station)].to_numpy(object)
     classes = choose_classes(observations, distance_bins, time_lags, time_tolerance)
     return Variogram(observations, classes, names)

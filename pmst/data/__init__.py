@@ -19,6 +19,7 @@ from pmst.data._several import (
     read_variables,
     responses_in,
 )
+from pmst.data._smooths import BEYOND, LINE, WAVE, Smooth
 from pmst.data._storage import restore, store
 from pmst.data._tables.arrays import by_index, finite, numbered, points, singular, too_alike
 from pmst.data._tables.covariates import kind_of, read_covariate, require

@@ -15,7 +15,7 @@ from pmst.data._tables.numbers import refuse
 from pmst.data._tables.source import as_source, present
 
 #: The attributes that hold what `Schema.designs` gives.
-DESIGNS = "design", "scale_design", "effect_design"
+DESIGNS = "design", "scale_design", "effect_design", "smooth_design"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,8 +32,8 @@ class Observations:
         The response on the data's scale, and transformed.
     design, design_names
         The trend's columns, on the user's scale.
-    scale_design, effect_design
-        The columns of ``scale=`` and ``varying=``, if any.
+    scale_design, effect_design, smooth_design
+        The columns of ``scale=``, ``varying=`` and ``s(...)``, if any.
     noise
         Known standard deviations on the transformed scale, by the delta method, or None.
     log_jacobian
@@ -54,6 +54,7 @@ class Observations:
     design_names: tuple[str, ...]
     scale_design: np.ndarray
     effect_design: np.ndarray
+    smooth_design: np.ndarray
     noise: np.ndarray | None
     log_jacobian: np.ndarray
     dropped: int
@@ -69,7 +70,7 @@ class Observations:
         values = table[schema.response].to_numpy(copy=True)
         slope = schema.transform.slope(values)
         X = schema.coordinates(table) if X is None else X
-        design, scale_design, effect_design = schema.designs(table)
+        design, scale_design, effect_design, smooth_design = schema.designs(table)
         return cls(
             table=table,
             X=X,
@@ -78,6 +79,7 @@ class Observations:
             design=design,
             scale_design=scale_design,
             effect_design=effect_design,
+            smooth_design=smooth_design,
             design_names=tuple(schema.trend.names),
             noise=None
             if schema.noise_name is None

@@ -1,7 +1,8 @@
 """Read the observed table: the one way in for `fit` and the classical methods."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from pmst.data._observations import Observations
 from pmst.data._places.frames import Frame, metres
 from pmst.data._places.space import Space
 from pmst.data._schema import NO_CLOCK, Schema, observed_rows
-from pmst.data._sides import ScaleDesign, Varying, parse_side
+from pmst.data._sides import ScaleDesign, Varying, by_part, parse_side
+from pmst.data._smooths import Smooth
 from pmst.data._tables.covariates import kind_of, require
 from pmst.data._tables.layouts import refuse_wide
 from pmst.data._tables.numbers import read_numbers
@@ -33,7 +35,7 @@ from pmst.data._tables.source import (
 )
 from pmst.data._times.clock import Clock
 from pmst.data._transforms import get_transform
-from pmst.trend import Design, Terms, check_rank, parse_formula
+from pmst.trend import Design, check_rank, parse_formula
 
 
 def read_observations(
@@ -47,7 +49,7 @@ def read_observations(
     noise: str | None = None,
     station: str | None = None,
     recording: Recording | None = None,
-    scale: str | None = None,
+    scale: str | Mapping[str, str | None] | None = None,
     varying: str | None = None,
     peers: Sequence[str] = (),
 ) -> Observations:
@@ -73,19 +75,19 @@ def read_observations(
         The trials and limits. Without it, text such as ``<0.5`` is refused. With it, the values
         need not be Gaussian, and so the caller must look for wild ones.
     scale, varying : str, optional
-        The right sides of formulas for the log of the sd, and for coefficients that vary.
+        The right sides of formulas for the log of the sd, and for coefficients that vary. The
+        first may be a dict, for the "field" and the "noise".
     peers : list of str
         All the responses, if there are several. The rows of all set the origin, the stations and
         the clock, so that each gets the same.
     """
     terms = parse_formula(formula, map(str, keys(as_source(data))))
     response, source = terms.response, as_source(data, terms.response)
-    sides = {
-        role: parse_side(role, text, response, map(str, keys(source)))
-        for role, text in {"scale": scale, "varying": varying}.items()
-        if text is not None
-    }
-    covariates = Terms(response, [t for one in (terms, *sides.values()) for t in one.terms]).columns
+    side = partial(parse_side, response=response, columns=[*map(str, keys(source))])
+    scales = {role: (text, side("scale", text)) for role, text in by_part(scale).items()}
+    varies = terms.grouped + ([] if varying is None else side("varying", varying).terms)
+    further = [term for _, one in scales.values() for term in one.terms] + varies
+    covariates = replace(terms, terms=terms.terms + further).columns
     given = {"time": time, "noise": noise, "station": station}
     time, noise, station = (None if v is None else _name(v, role) for role, v in given.items())
     if space is not None and lonlat is not None:
@@ -146,12 +148,11 @@ def read_observations(
     else:
         schema, X = settle(schema, table, table[response].to_numpy())
     table, X, codes = screen(schema, table, X, unused.drop(columns=list(peers), errors="ignore"))
-    schema = replace(schema, trend=Design.fit(terms, schema.scope(table)))
+    schema = replace(schema, trend=Design.fit(terms, scope := schema.scope(table)))
     _check_size(len(table), len(schema.trend.names), dropped)
-    if spread := sides.get("scale"):
-        schema = replace(schema, scale=ScaleDesign.fit(str(scale), spread, schema.scope(table)))
-    if varies := sides.get("varying"):
-        schema = replace(schema, varying=Varying.fit(str(varying), varies, schema.scope(table)))
+    sides: dict[str, Any] = {role: ScaleDesign.fit(*one, scope) for role, one in scales.items()}
+    sides["smooths"] = [Smooth.fit(one, scope) for one in terms.smooths]
+    schema = replace(schema, varying=Varying.fit(varies, scope) if varies else None, **sides)
     observations = replace(Observations.of(schema, table, dropped, X), station=codes)
     if np.ptp(observations.values) <= 4 * np.spacing(abs(observations.values).max()):
         _refuse_constant(observations)

@@ -1,6 +1,6 @@
 """Everything that was learnt from the observed table, and is needed to read another."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pmst.data._places.frames import Frame, metres, moved
 from pmst.data._places.space import Space
 from pmst.data._places.stations import Stations
 from pmst.data._sides import ScaleDesign, Varying
+from pmst.data._smooths import Smooth
 from pmst.data._tables.covariates import read_covariate, require
 from pmst.data._tables.numbers import read_numbers, refuse, warn_of_codes
 from pmst.data._tables.recording import NO_LIMITS, Recording, sign_of
@@ -31,6 +32,7 @@ from pmst.data._transforms import Transform
 from pmst.trend import Design, Scope, columns_in
 
 NO_CLOCK = Clock(None, False, None, (0.0, 0.0))
+_SCALES = "scale", "field_scale", "noise_scale"
 
 
 def observed_rows(table: pd.DataFrame, response: str) -> pd.DataFrame:
@@ -66,6 +68,14 @@ class Schema:
     recording: Recording | None = None
     scale: ScaleDesign | None = None
     varying: Varying | None = None
+    field_scale: ScaleDesign | None = None
+    noise_scale: ScaleDesign | None = None
+    smooths: list[Smooth] = field(default_factory=list)
+
+    @property
+    def scales(self) -> dict[str, ScaleDesign]:
+        """Those that there are, by name."""
+        return {name: one for name in _SCALES if (one := getattr(self, name))}
 
     @property
     def space_names(self) -> tuple[str, ...]:
@@ -120,7 +130,8 @@ class Schema:
         designs = [
             self.trend,
             *(t.slopes for t in terms),
-            *([self.scale.design] if self.scale else []),
+            *(one.design for one in self.scales.values()),
+            *(one.x for one in self.smooths),
         ]
         needed = {name for one in designs for code in one.factors for name in columns_in(code)}
         named = (name for term in terms for code in term.groups for name in columns_in(code))
@@ -256,10 +267,11 @@ class Schema:
         return np.ascontiguousarray(np.c_[places, self._on_ticks(table)[1]])
 
     def designs(self, table: pd.DataFrame) -> list[np.ndarray]:
-        """Return the columns of the trend, the scale and what varies. Each may have none."""
+        """Return the columns of the trend, the scales, what varies, and the smooths, if any."""
         scope = Scope(table, {}) if table.empty else self.scope(table)
-        parts = self.trend, self.scale, self.varying
-        return [part.matrix(scope) if part else np.empty((len(table), 0)) for part in parts]
+        kinds: Any = [self.trend], self.scales.values(), filter(None, [self.varying]), self.smooths
+        none = np.empty((len(table), 0))
+        return [np.hstack([none, *(one.matrix(scope) for one in kind)]) for kind in kinds]
 
     def describe(self, table: pd.DataFrame, row: int) -> str:
         """Name the row at a position by its label, place and time."""
@@ -273,5 +285,6 @@ class Schema:
 
 def places_only(schema: Schema) -> Schema:
     """For targets that need no time and no covariate."""
-    nothing: dict[str, Any] = dict.fromkeys(["noise_name", "recording", "scale", "varying"])
+    nothing: dict[str, Any] = dict.fromkeys(["noise_name", "recording", *_SCALES, "varying"])
+    nothing["smooths"] = []
     return replace(schema, clock=NO_CLOCK, covariates={}, trend=Design({}, [], []), **nothing)

@@ -1,7 +1,7 @@
 """The right sides that ``scale=`` and ``varying=`` take, and their columns."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,15 @@ from pmst.trend import (
 _EXAMPLES = {"scale": "harmonics(date, 2)", "varying": "depth + C(observer)"}
 
 
+def by_part(scale: Any) -> dict[str, Any]:
+    """The formulas of ``scale=``, under the names that a `Schema` has for them."""
+    if not isinstance(scale, Mapping):
+        return {} if scale is None else {"scale": scale}
+    if strange := [part for part in scale if part not in ("field", "noise")]:
+        raise DataError(f"scale= has the parts 'field' and 'noise', and no {strange[0]!r}.")
+    return {f"{part}_scale": text for part, text in scale.items() if text is not None}
+
+
 def parse_side(role: str, text: str, response: str, columns: Iterable[str]) -> Terms:
     """The terms of the argument `role`, without an intercept unless ``varying=`` spells it out."""
     if not isinstance(text, str) or re.match(r"\s*[^~(\s][^~(]*~", text):
@@ -30,11 +39,12 @@ def parse_side(role: str, text: str, response: str, columns: Iterable[str]) -> T
             f"{role}= takes the right side of a formula, such as {_EXAMPLES[role]!r}; got {text!r}."
         )
     text = text.strip().removeprefix("~")
-    if role == "varying" and (bar := re.fullmatch(r"\(?\s*1\s*\|\s*(\w+)\s*\)?", text)):
-        raise DataError(f"For a random intercept, write varying='C({bar[1]})'.")
     spelt = role == "varying" and re.search(r"(^|\+)\s*1\s*(\+|$)", re.sub(r"\(.*?\)", "", text))
-    terms = parse_formula(f"`{response}` ~ {text}", columns).terms
-    if not (own := [term for term in terms if term or spelt]):
+    barred = role == "varying" and re.fullmatch(r"[^(]*\|[^)]*", text)
+    terms = parse_formula(f"`{response}` ~ {f'({text})' if barred else text}", columns)
+    if terms.smooths or (terms.grouped and role != "varying"):
+        raise DataError(f"{role}= takes no s(...) or groups. For a curve, use bs(x, df=5).")
+    if not (own := [term for term in terms.terms if term or spelt] + terms.grouped):
         raise DataError(f"{role}={text!r} has no term but a constant. Name one, or leave it out.")
     return Terms(response, own)
 
@@ -95,7 +105,7 @@ class VaryingTerm:
         if groups and not 1 < len(levels) < len(matrix):
             raise DataError(
                 f"{name!r} has {len(levels):,} categories in {len(matrix):,} rows. A random effect "
-                "needs at least two, and some with several rows. Drop it from varying=."
+                "needs at least two, and some with several rows. Drop that term."
             )
         return cls(name, slopes, matrix.mean(axis=0) * bool(numbers), groups, levels)
 
@@ -118,15 +128,17 @@ def _labels(codes: list[str], scope: Scope) -> list[str]:
 
 @dataclass(frozen=True)
 class Varying:
-    """The terms of ``varying=``."""
+    """The terms of ``varying=``, and those of the formula like ``(x | group)``."""
 
     formula: str
     terms: list[VaryingTerm]
 
     @classmethod
-    def fit(cls, formula: str, terms: Terms, scope: Scope) -> "Varying":
+    def fit(cls, terms: list[list[str]], scope: Scope) -> "Varying":
         """Learn the state from the observations."""
-        return cls(formula, [VaryingTerm.fit(codes, scope) for codes in terms.terms])
+        distinct = {frozenset(codes): codes for codes in terms}.values()
+        formula = " + ".join(unquote(":".join(codes)) or "1" for codes in distinct)
+        return cls(formula, [VaryingTerm.fit(codes, scope) for codes in distinct])
 
     def matrix(self, scope: Scope) -> np.ndarray:
         """Each term's columns in turn."""

@@ -27,9 +27,9 @@ def store(observations: Observations) -> xr.Dataset:
         "y": ("row", observations.y),
         "station": ("row", observations.station),
     }
-    for name, term in zip(DESIGNS, ("term", "scale_term", "effect_term"), strict=True):
+    for name in DESIGNS:
         if (design := getattr(observations, name)).size:
-            arrays[name] = (("row", term), design)
+            arrays[name] = (("row", name.replace("design", "term")), design)
     state = asdict(schema)
     state["transform"]["name"] = schema.transform.name
     header: dict[str, Any] = {"version": VERSION, "dropped": observations.dropped, "schema": state}

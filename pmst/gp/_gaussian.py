@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import elementwise
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import log_expit, logsumexp, ndtr, ndtri
 
 from pmst.data import Transform
 
 # With so little skew and kurtosis, a mixture's CRPS is its matching normal's to four digits.
 _NORMAL = 2e-3
 _RULE = np.column_stack(np.polynomial.legendre.leggauss(40))
+# The normals in a product's mixture.
+_PRODUCTS = 300
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,20 @@ class Predictive:
         """The mean and sd on the data's scale."""
         means, variances = self.transform.moments(self.means, self.variances)
         return means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+
+    def times_chance(self, chance: "Predictive") -> "Predictive":
+        """Under a logarithm: the product with an independent `chance`, which is under a logit."""
+        count = max(_PRODUCTS, len(self.means))
+        scores = ndtri((np.arange(count) + 0.5) / count)[:, None]
+        # Steps of the golden ratio pair each normal with chances from all over their range.
+        ranks = np.argsort(np.argsort(np.arange(count) * 0.618034 % 1))
+        own, other = (np.arange(count) * len(one.means) // count for one in (self, chance))
+        logs = np.sort(log_expit(chance.means[other] + chance.sds[other] * scores[ranks]), axis=0)
+        means, variances = self.means[own] + logs[ranks], self.variances[own]
+        exact = logsumexp(self.means + self.variances / 2, axis=0, b=1 / len(self.means))
+        exact += np.log(chance.moments()[0] + 1e-300)
+        missed = exact - logsumexp(means + variances / 2, axis=0, b=1 / count)
+        return Predictive(means + missed, variances, self.transform)
 
     def mean_misleads(self) -> np.ndarray:
         """Where the mean lies above the 90% quantile."""

@@ -26,10 +26,11 @@ class Ladder(NamedTuple):
     shares: np.ndarray
 
     @classmethod
-    def of(cls, columns: np.ndarray) -> "Ladder":
+    def of(cls, columns: np.ndarray, alone: bool = False) -> "Ladder":
         """Along one axis, from zero to the data's width.
 
         A band holds the variance between two lags, and what averaging leaves of the finer variance.
+        An axis that is `alone` has no other to multiply its bands, and so gets more rungs.
         """
         points = np.unique(columns, axis=0) if columns.size else columns[:1]
         if len(points) < 2:
@@ -37,7 +38,7 @@ class Ladder(NamedTuple):
         tree, some = KDTree(points), points[:: max(1, len(points) // 200)]
         spacing = np.median(tree.query(some, k=2)[0][:, 1])
         width = max(2 * np.sqrt(points.var(axis=0).sum()), 2 * spacing)
-        lags = np.r_[0, np.geomspace(spacing, width, min(_RUNGS, len(points)))]
+        lags = np.r_[0, np.geomspace(spacing, width, min(_RUNGS * (1 + 2 * alone), len(points)))]
         within = [tree.query_ball_point(some, lag, return_length=True).mean() for lag in lags]
         return cls._between(lags, np.array(within))
 

@@ -14,7 +14,8 @@ def usual_noise(process: Process, rows: np.ndarray) -> Any:
     some, known = rows[np.linspace(0, len(rows) - 1, 9).astype(int)], process.terms.known
     known = known[some].mean() if np.ndim(known) else 0.0
     if not process.likelihoods:
-        return (process.noise[some].sum() / 9 if process.noise.ndim else process.noise) + known
+        noise = process.usual_noise
+        return (noise[some].sum() / 9 if noise.ndim else noise) + known
     setting, X, y = process.settings()(process.start), process.points(), process.values()
     assert setting.measurements
     kind, values = process.likelihoods[v := int(setting.measurements.variable[rows[0]])]

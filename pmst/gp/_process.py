@@ -43,6 +43,8 @@ class Process:
     those of the `terms`' effects. The `pilot` is the point that an approximate engine is laid out
     for, and `describe` names a row in messages.
 
+    `noise_logs` are those of any factors for each row's noise sd.
+
     For the sampler, `bands` are those of any terms that the `broadband` covariance leaves out.
     """
 
@@ -54,6 +56,7 @@ class Process:
         engine: Wanted,
         *,
         noise: Any = 0.0,
+        noise_logs: Any = None,
         likelihoods: Sequence[tuple[type[Likelihood], Mapping[str, Any]]] = (),
         design: np.ndarray | None = None,
         terms: RowTerms = _PLAIN,
@@ -65,7 +68,10 @@ class Process:
         # Not the model itself, which would travel with every Op that is pickled.
         self._variables, self.named = model.basic_RVs, list(model.named_vars.values())
         self.cov, self.broadband, self.bands = cov, broadband or cov, bands
-        (self.X, self.y, self.mean), self.noise = rows, tensor(noise)
+        (self.X, self.y, self.mean), self._noise_logs = rows, noise_logs
+        self.noise = self.usual_noise = tensor(noise)
+        if noise_logs is not None and not likelihoods:
+            self.noise = self.noise * pt.exp(2 * noise_logs)
         self.wanted, self.design, self.terms, self._describe = engine, design, terms, describe
         if variables_behind(self._variables, [self.X]):
             raise DataError("X depends on random variables. For that, use pm.gp.Marginal.")
@@ -92,6 +98,8 @@ class Process:
 
     def _scaled(self, sigma: Any) -> Any:
         """A likelihood's sigma is noise too: the factors scale it, and known errors add to it."""
+        if self._noise_logs is not None:
+            sigma = sigma * pt.exp(self._noise_logs)
         if self.terms.scales:
             sigma = sigma * pt.exp(pt.dot(self.terms.design, self.terms.coefficients))
         return pt.sqrt(sigma**2 + self.terms.known) if np.ndim(self.terms.known) else sigma
@@ -214,6 +222,10 @@ class Process:
         if point is not self.pilot:
             self.pilot, self._observed = point, None
             self._plan = self._plan if self._plan and (self._plan.exact or not lay_out) else None
+
+    def share_plan(self, other: "Process") -> None:
+        """Until the pilot moves, take the layout of a like process at the same rows."""
+        self._plan = other.plan()
 
     def on(self, engine: Wanted) -> "Process":
         """The same process on another engine. If that is `ITERATIVE`, it has only a gradient."""

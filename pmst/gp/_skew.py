@@ -27,6 +27,8 @@ _SLICES, _NORMALS = 50, 100
 # The skew is lost in a prediction of whose variance the pins explain less than this.
 _LEAST_SHARE = 0.05
 _MILD, _TARGETS = 0.4, 64
+# Over the root of their number, how far the log of the draws' variance may be off by chance.
+_CHANCE = 6.0
 
 
 class Skew:
@@ -138,9 +140,12 @@ class Skew:
         centres -= (mean := centres.mean(axis=1, keepdims=True))
         variance = (centres**2 + spreads).mean(axis=1, keepdims=True)
         skew = (centres * (centres**2 + 3 * spreads)).mean(axis=1, keepdims=True) / variance**1.5
-        # Under a mild skew, the normal's mean and sd are better than those of so few draws.
-        mild = np.exp(-np.square(skew / _MILD))
-        stretch = (np.square(loadings).sum(axis=1, keepdims=True) / variance) ** (mild / 2)
+        # Under a mild skew, the normal's mean and sd are better than those of so few draws. But a
+        # zero that may be a false one widens the field, which no stand-in can do.
+        ratio = np.square(loadings).sum(axis=1, keepdims=True) / variance
+        wider = np.log(ratio).clip(None, 0) * self.draws.shape[1] ** 0.5 / _CHANCE
+        mild = np.exp(-np.square(skew / _MILD) - wider**4)
+        stretch = ratio ** (mild / 2)
         return ((1 - mild) * mean + stretch * centres)[:, None], (stretch**2 * spreads)[:, None]
 
 

@@ -125,3 +125,44 @@ class Gamma(Likelihood):
 
     def _variance(self, mean: np.ndarray) -> np.ndarray:
         return self.dispersion * mean**2
+
+
+class Beta(Likelihood):
+    """Shares between 0 and 1, such as ground cover, on a logit link.
+
+    Parameters
+    ----------
+    dispersion : number, random variable or vector
+        Above 0. It is 1 / ``nu`` in PyMC, and 1 / ``phi`` in sdmTMB.
+    censor_below, censor_above
+        As in `Likelihood`.
+    """
+
+    law, link = stats.beta, "logit"
+    bounds: ClassVar = {"dispersion": Interval(0)}
+    priors: ClassVar = {"dispersion": lambda: pm.LogNormal.dist(-3.0, 1.5)}
+    dispersion: Any
+
+    def __init__(self, dispersion: Any, **limits: Any) -> None:
+        super().__init__(dispersion=dispersion, **limits)
+
+    def arguments(self, mean: np.ndarray) -> dict[str, Any]:
+        return self._at(special.logit(mean))
+
+    def _at(self, eta: np.ndarray) -> dict[str, Any]:
+        # Not from the mean, which far out rounds to 1.
+        a, b = (special.expit(side * np.clip(eta, -600, 600)) for side in (1, -1))
+        return {"a": a / self.dispersion, "b": b / self.dispersion}
+
+    def _log_kernel(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        a, b = self._at(eta).values()
+        return (a - 1) * np.log(y) + (b - 1) * np.log1p(-y) - special.betaln(a, b)
+
+    def _variance(self, mean: np.ndarray) -> np.ndarray:
+        return mean * (1 - mean) * self.dispersion / (1 + self.dispersion)
+
+    def _peak(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # A mean near an end gives values that are far nearer still.
+        a, b = y / self.dispersion - 1 / np.log(y), (1 - y) / self.dispersion - 1 / np.log1p(-y)
+        a, b = (np.clip(one, 1e-3, 1 / self.dispersion) for one in (a, b))
+        return np.log(a / b), np.sqrt(1 / (a + 1) + 1 / (b + 1))

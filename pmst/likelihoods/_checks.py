@@ -6,6 +6,7 @@ import numpy as np
 
 from pmst._errors import DataError
 from pmst.likelihoods._measurement import Measurement
+from pmst.likelihoods._zeros import Hurdle
 
 #: ``refuse(bad, what, cure)`` raises an error that names the first of any bad rows.
 Refuse = Callable[[np.ndarray, str, str], None]
@@ -22,6 +23,13 @@ def check_each_value(measurement: Measurement, y: np.ndarray, refuse: Refuse) ->
     if trials is not None:
         odd = np.broadcast_to(~(trials >= 1) | (trials % 1 != 0), y.shape)
         refuse(odd, "whose trials are no whole number of at least 1", "Correct or drop those rows.")
+    refuse(
+        np.broadcast_to(
+            (measurement.lower > -np.inf) & issubclass(measurement.kind, Hurdle), y.shape
+        ),
+        "with a lower limit, below which a hurdle cannot tell absence from a small amount",
+        "Set non-detects to 0, or use likelihood='tweedie'.",
+    )
     y, (low, high) = np.clip(y, measurement.lower, measurement.upper), measurement.support()
     refuse(
         y < low,
@@ -29,6 +37,13 @@ def check_each_value(measurement: Measurement, y: np.ndarray, refuse: Refuse) ->
         "Set any code for missing data to NaN. For values of either sign, use "
         "likelihood='normal' or 'student_t'.",
     )
+    if measurement.link.name == "logit" and not measurement.discrete:
+        refuse(
+            (y == low) | (y >= high),
+            f"that a {name} likelihood cannot give, since it takes shares between 0 and 1",
+            "Divide percentages by 100. For exact 0 and 1, give the nearest that could be told "
+            "from them, as in censor_below=0.005 and censor_above=0.995.",
+        )
     if measurement.discrete:
         amounts = "'tweedie'" if (y == 0).any() else "'gamma'"
         rates = "trials=" if trials is not None else "offset(log(effort))"
@@ -47,8 +62,8 @@ def check_each_value(measurement: Measurement, y: np.ndarray, refuse: Refuse) ->
     refuse(
         (y == low) & ~measurement.replace(censor_below=-np.inf).atoms(y),
         f"of {np.min(low):g}, which a {name} likelihood cannot give",
-        "For true zeros, use likelihood='tweedie'. If they lie below a detection limit, give "
-        "that as censor_below=.",
+        "For true zeros, use likelihood='tweedie' or 'hurdle_gamma'. If they lie below a detection "
+        "limit, give that as censor_below=.",
     )
 
 

@@ -12,6 +12,7 @@ from pmst.likelihoods import _quadrature
 from pmst.likelihoods._amounts import Normal, StudentT
 from pmst.likelihoods._base import LINKS, Likelihood
 from pmst.likelihoods._quadrature import Tilted
+from pmst.likelihoods._zeros import Hurdle
 
 # Rows are integrated this many at a time, to stay in the cache.
 _ROWS = 1500
@@ -115,7 +116,7 @@ class Measurement:
         Student-t's does so alike on both sides, which is not counted.
         """
         if self.link.name:
-            return np.ones(len(y))
+            return np.where((y == 0) & issubclass(self.kind, Hurdle), np.inf, 1.0)
         plain = (self.sides(y) == 0) & issubclass(self.kind, Normal | StudentT)
         return np.where(plain, np.inf, self.peak(y)[1])
 

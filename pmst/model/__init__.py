@@ -9,6 +9,7 @@ from pmst.model._likelihood import (
 )
 from pmst.model._model import Model, Prior
 from pmst.model._parameters import check_prior, unknown
+from pmst.model._presence import presence
 from pmst.model._spec import Spec
 from pmst.model._stored import DATA, MODEL, Groups, model_groups, portable, restore_model
 from pmst.model._terms import OBSERVED, RandomEffect, Response, call_family

@@ -27,7 +27,7 @@ def _joint(p: Parameters, ls_space: str, ls_time: str) -> tuple[Any, Any]:
     """A metric kernel and its speed. Its two ranges are less entangled than range and speed."""
     ls = p.length(ls_space, "space")
     duration = p.length(ls_time, "time")
-    speed = ls / duration if "time" in p.blind else report("speed", ls / duration)
+    speed = ls / duration if "time" in p.blind else report("speed" + p.suffix, ls / duration)
     return cov.PoweredExponential(p.scales.dimensions + 1, ls, p.power("power")), speed
 
 

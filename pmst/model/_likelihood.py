@@ -11,6 +11,7 @@ from pmst.data import NO_LIMITS, Block, Observations, Transform, warn_of_wild_va
 from pmst.likelihoods import (
     LIKELIHOODS,
     Binomial,
+    Hurdle,
     Likelihood,
     Measurement,
     Normal,
@@ -26,7 +27,10 @@ from pmst.model._parameters import unknown
 _HEAP, _TOWERING = 0.1, 3
 # Limits may hide a spread of so many times that of the recorded values.
 _MOST_HIDDEN = 50
+# Over the number of values within the limits, this is about the variance of the log of that spread.
+_DOUBT = 10.0
 _OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial", "t": "student_t"}
+_OTHER_NAMES |= {"delta_gamma": "hurdle_gamma", "zip": "zero_inflated_poisson"}
 _OTHER_NAMES |= dict.fromkeys(["nb", "negbin", "nbinom2"], "negative_binomial")
 
 
@@ -110,16 +114,25 @@ def hidden_variance(kind: type[Likelihood], rows: Observations) -> float:
     return _guess(kind, rows)[1]
 
 
+def doubt_of(kind: type[Likelihood], rows: Observations) -> float:
+    """How far the logarithm of that variance may be off, if few values lie within the limits."""
+    hidden = np.count_nonzero(rough_measurement(kind, rows).sides(rows.y))
+    return min(hidden / len(rows) * np.sqrt(_DOUBT / max(len(rows) - hidden, 1)), 1.0)
+
+
 def _guess(kind: type[Likelihood], rows: Observations) -> tuple[np.ndarray, float]:
     measurement, y = rough_measurement(kind, rows), rows.y
     sides = measurement.sides(y)
+    if issubclass(kind, Hurdle):
+        logs = np.log(y[y > 0]) - rows.offset[y > 0]
+        return np.where(y > 0, np.log(y + (y == 0)), logs.mean() + rows.offset), float(logs.var())
     if link_of(kind).name:
         (low, high), spread = measurement.support(), 1.0
         if link_of(kind).explosive and y.any():
             # A log-normal's variance, from its moments.
             effort = np.exp(rows.offset - rows.offset.max())
             second = y @ (y - measurement.discrete) / (effort @ effort)
-            spread = np.log(max(second / (y.sum() / effort.sum()) ** 2, np.e))
+            spread = max(np.log(max(second / (y.sum() / effort.sum()) ** 2, 1)), 1.0)
         return measurement.peak(y)[0], spread * np.mean((y == low) | (y == high) | (sides != 0))
     if issubclass(kind, StudentT):
         low, middle, high = np.quantile(y, [0.05, 0.5, 0.95])
@@ -159,7 +172,13 @@ def check_response(kind: type[Likelihood], rows: Observations) -> None:
         _warn_of_heaps(rows)
     else:
         check_values(rough_measurement(kind, rows), rows.y, rows.refuse)
-    if link_of(kind).name and not issubclass(kind, Binomial):
+    if issubclass(kind, Hurdle) and (rows.y.all() or len(np.unique(rows.y)) < 4):
+        raise DataError(
+            f"A hurdle needs both zeros and several amounts, and column {rows.schema.response!r} "
+            f"has {np.sum(rows.y == 0):,} zeros in {len(rows):,} rows. Use likelihood="
+            + ("'gamma'." if rows.y.all() else "'binomial' on 0 and 1.")
+        )
+    if link_of(kind).explosive:
         # Among many zeros, any count would look wild.
         if (rows.y > 0).sum() >= 20:
             warn_of_wild_values(on_field_scale(kind, rows.take(rows.y > 0)), "")

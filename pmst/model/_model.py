@@ -3,6 +3,7 @@
 import copy
 import operator
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -17,11 +18,21 @@ from pmst.data import Block, Observations, embed
 from pmst.engines import Wanted
 from pmst.gp import Point, Process, RowTerms, observe
 from pmst.likelihoods import link_of
-from pmst.model._likelihood import hidden_variance, on_field_scale, with_known_errors
+from pmst.model._likelihood import doubt_of, hidden_variance, on_field_scale, with_known_errors
 from pmst.model._parameters import Parameters, unknown
+from pmst.model._presence import prefixes, presence, split
 from pmst.model._scales import Scales
 from pmst.model._spec import Spec
-from pmst.model._terms import OBSERVED, TERMS, Context, NoiseTerm, Term, TrendTerm
+from pmst.model._terms import (
+    OBSERVED,
+    TERMS,
+    Context,
+    FieldTerm,
+    NoiseTerm,
+    Term,
+    TrendTerm,
+    broad_columns,
+)
 from pmst.model._variables import coregionalise
 
 Named = Mapping[str, Any] | None
@@ -53,6 +64,7 @@ class Prior:
             for kind in (kind for kind in TERMS if kind.name in self.states):
                 self.terms[kind.name] = kind(context, **self.states[kind.name])  # type: ignore[call-arg]
             self.noise: NoiseTerm = context.terms["noise"]
+            self.field: FieldTerm = context.terms["field"]
             kernels = [term for term in self.terms.values() if term.cov is not None]
             self._links = {
                 t: coregionalise(t, p, self.noise.responses) for t in kernels * rows.marks
@@ -75,16 +87,22 @@ class Prior:
         for v, (part, kind) in enumerate(zip(rows.parts, kinds, strict=True)):
             rough, wide = on_field_scale(kind, part), embed(part, rows.parts, v)
             basis, residual = self.trend.columns(wide), rough.y - self.trend.mean(wide)
-            own = Scales.of(rough, basis[:, basis.any(axis=0)], residual)
+            own = Scales.of(
+                rough, np.c_[basis[:, basis.any(axis=0)], broad_columns(part)], residual
+            )
             # Under a link, the guess has the likelihood's noise, which makes up for a part.
             join: Any = max if link_of(kind).name else operator.add
-            each.append(own._replace(variance=join(own.variance, hidden_variance(kind, part))))
+            hidden = hidden_variance(kind, part)
+            # The few values past a limit lie close together as a rule, and so vary too little.
+            variance = join(own.variance, hidden) * np.exp(doubt_of(kind, part))
+            each.append(own._replace(variance=variance, total=own.total + hidden))
         # Places and times are all the rows', and variances the first variable's.
         scales = Scales.of(rows, np.empty((len(rows), 0)), rows.y) if rows.marks else each[0]
         p = Parameters(scales._replace(variance=each[0].variance), each, self.spec.priors, kept)
         # A field that is rougher than exponential imitates a likelihood's dispersion. That makes
         # a second mode, and a log-normal tail that inflates every predicted mean.
         p.roughest = 1.0 * any(link_of(kind).name and kind.bounds for kind in kinds)
+        p.doubt = doubt_of(kinds[0], rows.parts[0])
         p.explosive = any(
             link_of(kind).explosive or part.schema.transform.explosive
             for part, kind in zip(rows.parts, kinds, strict=True)
@@ -104,7 +122,12 @@ class Prior:
 
 
 class Model(Prior):
-    """The prior, and the observed rows as a `process`, with the random `effects` laid out."""
+    """The prior, and the observed rows as a `process`, with the random `effects` laid out.
+
+    A variable that has a hurdle has the model of its presence among the `gates`, by its position.
+    """
+
+    reason = ""
 
     def __init__(
         self,
@@ -114,7 +137,12 @@ class Model(Prior):
         states: Named = None,
         pilot: Point | None = None,
         engine: Wanted | None = None,
+        gates: dict[int, "Model"] | None = None,
     ) -> None:
+        if gates is None:
+            spec, specs = split(rows, spec)
+            gates = {v: Model(presence(rows.parts[v]), own) for v, own in specs.items()}
+        self.gates, self.prefixes = gates, prefixes(rows, spec)
         super().__init__(rows, spec, kept, states)
         names = {rv.name for rv in self.pymc.free_RVs}
         if pilot is not None and set(pilot) != names:
@@ -125,6 +153,11 @@ class Model(Prior):
         self._scaled = [term for term in self.terms.values() if term.scale is not None]
         #: The coefficients of `scale_columns`, symbolic.
         self.scale = pt.concatenate([term.scale for term in self._scaled] or [tensor([])])
+        #: The same for the noise's sd over the rows' factors, or None.
+        self.noise_scale = None
+        if any(term.noise_scale is not None for term in self._scaled):
+            each = (0 * t.scale if t.noise_scale is None else t.noise_scale for t in self._scaled)
+            self.noise_scale = pt.concatenate(list(each))
         self._condition(rows, engine or spec.engine, pilot)
         self.process.kernels()(self.process.start).kernel.check()
         with self.pymc:
@@ -153,6 +186,7 @@ class Model(Prior):
             (pt.constant(rows.X), pt.constant(y), pt.constant(self.trend.mean(rows))),
             engine,
             noise=0.0 if self.noise.latent else pt.square(tensor(self.noise.sigma)),
+            noise_logs=None if self.noise_scale is None else pt.dot(scale, self.noise_scale),
             likelihoods=self.noise.likelihoods(rows),
             design=np.hstack([self.trend.columns(rows), *(one.columns for one in effects)]),
             terms=row_terms,
@@ -163,14 +197,35 @@ class Model(Prior):
         )
 
     def given(self, rows: Observations) -> "Model":
-        """The same parameters, for kriging from other rows."""
-        other = copy.copy(self)
+        """The same parameters, for kriging its own field from other rows."""
+        other = self.without_gates()
         other._condition(rows, self.spec.engine, self.process.pilot)
+        return other
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether any parameter is free."""
+        return any(one.pymc.free_RVs for one in (self, *self.gates.values()))
+
+    def nested(self, structures: int) -> "Model":
+        """The same with another number of structures."""
+        return Model(self.observations, replace(self.spec, structures=structures), gates=self.gates)
+
+    def because(self, reason: str) -> "Model":
+        """Note why it has its number of structures."""
+        self.reason = reason
+        return self
+
+    def without_gates(self) -> "Model":
+        """The amounts alone."""
+        other = copy.copy(self)
+        other.gates = {}
         return other
 
     def on(self, rows: Observations) -> "Model":
         """The same terms for some of the rows, with default priors that suit those."""
-        return Model(rows, self.spec, self.fixed, self.states)
+        gates = {v: one.on(presence(rows.parts[v])) for v, one in self.gates.items()}
+        return Model(rows, self.spec, self.fixed, self.states, gates=gates)
 
     def check_reach(self, X: np.ndarray) -> None:
         """Refuse targets that need a length scale about which nothing is known."""

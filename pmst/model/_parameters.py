@@ -1,5 +1,6 @@
 """A family's parameters: the user's priors, or else defaults that are scaled to the data."""
 
+import copy
 import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -78,11 +79,23 @@ class Parameters:
         self.roughest = 0.0
         #: Whether any variable's field is a logarithm.
         self.explosive = False
+        #: The sd of the error in the log of the data's variance.
+        self.doubt = 0.0
         #: Where the default prior of the noise's sd is cut, once it is added.
         self.least_sigma: Any = 0.0
+        #: What each name gets at its end, and the share of each variance that one structure has.
+        self.suffix, self._share = "", 1.0
         self.priors: dict[str, Any] = {}
+        #: The latest structure's ranges, and the factors from those to the next one's.
+        self.lengths, self.stretches = dict[str, Any](), dict[str, Any]()
         self.blind: dict[str, str] = {}
         self.units: dict[str, str | None] = {}
+
+    def of_structure(self, number: int, count: int) -> "Parameters":
+        """For one of so many nested structures, from 1 on. What it adds is remembered here too."""
+        other = copy.copy(self)
+        other.suffix, other._share = f"_{number}" * (number > 1), 1 / count
+        return other
 
     def add(
         self,
@@ -98,6 +111,7 @@ class Parameters:
 
         A default prior is cut at `floor`. `labels` gives a vector's dimension and its names.
         """
+        name += self.suffix
         if labels and name in pm.modelcontext(None).named_vars:
             raise DataError(f"pmst.fit adds {name!r} itself. Rename it in the family function.")
         prior = self.given.get(name, self._kept.get(name))
@@ -111,19 +125,19 @@ class Parameters:
             raise DataError(f"The prior for {name!r} must have shape {shape}, got {got}.")
         if random:
             # A copy, so that one distribution can serve several names and fits.
-            copy = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+            own = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
             # PyMC gives this one no transform, and NUTS would run into its bounds.
             bounded = type(prior.owner.op).__name__ == "LogitNormal"
             extra = {"default_transform": pm.distributions.transforms.logodds} if bounded else {}
             if np.any(floor) and name not in self.given:
                 above = pm.distributions.transforms.Interval(
-                    bounds_fn=lambda *_: (pt.constant(np.asarray(floor, copy.dtype)), None)
+                    bounds_fn=lambda *_: (pt.constant(np.asarray(floor, own.dtype)), None)
                 )
                 extra = {"default_transform": above}
             if labels:
                 pm.modelcontext(None).add_coord(*labels)
                 extra["dims"] = labels[:1]
-            return pm.modelcontext(None).register_rv(copy, name, **extra)
+            return pm.modelcontext(None).register_rv(own, name, **extra)
         if not np.all(bounds._contains(prior)):
             words = _WORDS.get(bounds, bounds)
             raise ValidityError(f"{name} must be {words}, got {prior}. Change its value.")
@@ -131,7 +145,8 @@ class Parameters:
 
     def fix(self, **values: float) -> None:
         """Make numbers the defaults of some parameters that are yet to be added."""
-        self._kept = {name: np.array(v, float) for name, v in values.items()} | dict(self._kept)
+        own = {name + self.suffix: np.array(value, float) for name, value in values.items()}
+        self._kept = own | dict(self._kept)
 
     def refuse_without_sites(self, name: str, term: str) -> None:
         """A term that needs places to repeat may be asked for only with a size of 0."""
@@ -149,12 +164,35 @@ class Parameters:
     def length(self, name: str, axis: str) -> Any:
         """A length scale in "space", "time" or the "site" term's time."""
         reach: Reach | None = getattr(self.scales, axis)
-        if reach is not None:
-            unit = "space" if axis == "space" else "time"
-            return self.positive(name, np.exp(reach.mu), reach.sigma, unit=unit, bounds=POSITIVE)
-        if name not in self.given:
-            self.blind.setdefault(axis, name)
-        return self.add(name, 1.0, bounds=POSITIVE)
+        unit, own = "space" if axis == "space" else "time", name + self.suffix
+        if reach is None:
+            if own not in self.given:
+                self.blind.setdefault(axis, own)
+            return self.add(name, 1.0, bounds=POSITIVE)
+        if name in self.stretches:
+            self.units[own], found = unit, self.lengths[name] * self.stretches[name]
+            found = report(own, found)
+        else:
+            # The first of several structures is the finest.
+            median = np.exp(reach.mu - reach.sigma * (1 - self._share) * (not self.suffix))
+            found = self.positive(name, median, reach.sigma, unit=unit, bounds=POSITIVE)
+        self.lengths[name] = found
+        return found
+
+    def follow(self) -> None:
+        """Make this structure's ranges multiples of the last one's, with a product above 1.
+
+        Otherwise the two could swap roles, and make a second mode.
+        """
+        axes = {f"ls_{axis}": getattr(self.scales, axis) for axis in ("space", "time")}
+        names = [name for name, reach in axes.items() if reach]
+        if any(name + self.suffix in self.given for name in axes):
+            return
+        growth = self.add("growth", lambda: pm.Gamma.dist(3.0, 1.5), bounds=NON_NEGATIVE)
+        lean = self.add("lean", lambda: pm.Normal.dist(0.0, 1.0)) if len(names) > 1 else 0.0
+        self.stretches = {
+            n: np.exp(growth + s * lean) for n, s in zip(names, (1, -1), strict=False)
+        }
 
     def power(self, name: str) -> Any:
         """A smoothness, kept from 0, where the field could not be told from noise."""
@@ -172,13 +210,16 @@ class Parameters:
 
     def variance(self, name: str = "variance", share: float = 1.0, spread: float = 1.0) -> Any:
         """A variance, whose prior median is a `share` of the data's."""
+        whole = self._share * self.scales.variance
         if self.explosive and name in _LIGHT:
             shape, share = np.array(_LIGHT[name])
+            # The sd of a Weibull's logarithm is 1.28 over its shape.
+            shape = 1 / np.hypot(1 / shape, self.doubt / 1.28)
             share /= self.site_discount if name == "offset_variance" else 1
-            scale = share * self.scales.variance / np.log(2) ** (1 / shape)
+            scale = share * whole / np.log(2) ** (1 / shape)
             light = partial(pm.Weibull.dist, shape, scale)
             return self.add(name, light, unit="variance", bounds=NON_NEGATIVE)
-        return self.positive(name, share * self.scales.variance, spread, unit="variance")
+        return self.positive(name, share * whole, spread, unit="variance")
 
     def sigma(self, each: Sequence[Scales] = (), labels: Any = None) -> Any:
         """The noise's sd, or that of `each` variable.

@@ -26,7 +26,8 @@ class Scales(NamedTuple):
     """None of these depends on the order of the rows or on an origin, and each follows the units.
 
     `space` is None at a single station, and `time` and `site` at a single time. `rounding` is
-    the sd of the values' rounding error if any replicates agree, and otherwise 0.
+    the sd of the values' rounding error if any replicates agree, and otherwise 0. The `variance`
+    is what the trend leaves of the `total`.
     """
 
     dimensions: int
@@ -37,6 +38,7 @@ class Scales(NamedTuple):
     height: float
     sites_repeat: bool
     rounding: float
+    total: float
 
     @classmethod
     def of(cls, observations: Observations, basis: np.ndarray, residual: np.ndarray) -> "Scales":
@@ -61,6 +63,15 @@ class Scales(NamedTuple):
         repeat = len(places) > 1 and cell.max() + 1 >= 2 * len(places)
         agree = row_codes(cell, observations.y).max() + 1 < len(X) and np.ptp(observations.y)
         rounding = float(np.diff(np.unique(observations.y)).min() / np.sqrt(12)) if agree else 0.0
+        total = float(max(variance, residual.var()))
         return cls(
-            X.shape[1] - 1, float(variance), space, time, site, float(height), repeat, rounding
+            X.shape[1] - 1,
+            float(variance),
+            space,
+            time,
+            site,
+            float(height),
+            repeat,
+            rounding,
+            total,
         )

@@ -26,6 +26,10 @@ class Spec:
     #: By variable. Any other is Gaussian.
     likelihoods: Mapping[str, Any] = field(default_factory=dict)
     season: Any = None
+    #: None leaves their number to the data.
+    structures: int | None = 1
+    #: The coefficient of ``offset(...)``.
+    offsets: float = 1.0
 
     def kind(self, part: Observations) -> type[Likelihood]:
         """The class of a variable's likelihood."""
@@ -43,6 +47,10 @@ class Spec:
             raise unknown("family", self.family, FAMILIES)
         if callable(self.family) and self.anisotropic:
             raise DataError("Use pmst.cov.Anisotropic inside your family, not anisotropic=True.")
+        if self.structures not in (None, 1, 2, 3) or isinstance(self.structures, bool | float):
+            raise DataError(f"structures= takes 1, 2 or 3, got {self.structures!r}.")
+        if callable(self.family) and self.structures != 1:
+            raise DataError("Add the structures up inside your family, and leave structures= out.")
         check_engine(self.engine)
         if not isinstance(self.priors, Mapping):
             raise DataError(f"priors= takes a dict from names to priors, got {self.priors!r}.")

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from pmst._errors import DataError
-from pmst.data import Several, in_turn, restore, store
+from pmst.data import Observations, Several, in_turn, restore, store
 from pmst.engines import ENGINES, Engine, Route, as_route
 from pmst.likelihoods import LIKELIHOODS
 from pmst.model import _distributions
 from pmst.model._model import Model
+from pmst.model._presence import presence
 from pmst.model._spec import Spec
 
 DATA, MODEL = "pmst_data", "pmst_model"
@@ -22,9 +23,15 @@ Groups = dict[str, xr.Dataset]
 
 def model_groups(model: Model) -> Groups:
     """All that it takes to build the model again, but for functions and unusual priors."""
+    parts = model.observations.parts
+    data = {_data_group(v): store(part) for v, part in enumerate(parts)}
+    return data | {MODEL: xr.Dataset(attrs={"settings": json.dumps(_settings(model))})}
+
+
+def _settings(model: Model) -> dict[str, Any]:
     spec, process, route = model.spec, model.process, model.process.plan().route
     names = {kind: name for name, kind in LIKELIHOODS.items()}
-    settings = {
+    return {
         "family": None if callable(spec.family) else spec.family,
         "likelihoods": [names.get(one.kind) for one in model.noise.responses],
         "likelihood_fingerprint": _likelihood_fingerprint(model),
@@ -36,10 +43,9 @@ def model_groups(model: Model) -> Groups:
         "reason": route.reason,
         "pilot": {v.name: np.asarray(process.pilot[v.name]).tolist() for v in model.pymc.free_RVs},
         "fingerprint": _fingerprint(model),
+        "structures": model.reason,
+        "presence": [[v, model.prefixes[v], _settings(one)] for v, one in model.gates.items()],
     }
-    parts = model.observations.parts
-    data = {_data_group(v): store(part) for v, part in enumerate(parts)}
-    return data | {MODEL: xr.Dataset(attrs={"settings": json.dumps(settings)})}
 
 
 def _data_group(variable: int) -> str:
@@ -48,7 +54,10 @@ def _data_group(variable: int) -> str:
 
 def portable(model: Model) -> tuple[Groups, Any, dict[str, Any], Any]:
     """The arguments of `restore_model`. A model holds closures, and so does not pickle itself."""
-    unusual = {n: p for n, p in model.priors.items() if _distributions.encode(p) is None}
+    priors = dict(model.priors)
+    for v, gate in model.gates.items():
+        priors |= {model.prefixes[v] + name: one for name, one in gate.priors.items()}
+    unusual = {n: p for n, p in priors.items() if _distributions.encode(p) is None}
     return model_groups(model), model.spec.family, unusual, model.spec.likelihoods
 
 
@@ -96,21 +105,36 @@ def restore_model(
             "This fit's family was a function, which a file does not hold. "
             "Pass the same function again: pmst.load(path, family=...)."
         )
-    if settings["family"] is not None and family not in (None, settings["family"]):
+    if settings["family"] is not None and family not in (None, "auto", settings["family"]):
         raise DataError(f"This fit's family is {settings['family']!r}. Leave family= out.")
     parts = [restore(groups[_data_group(v)]) for v in range(len(settings["likelihoods"]))]
+    return _built(settings, parts, family, priors or {}, likelihood)
+
+
+def _built(
+    settings: dict[str, Any],
+    parts: list[Observations],
+    family: Any,
+    priors: Mapping[str, Any],
+    likelihood: Any = None,
+    prefix: str = "",
+) -> Model:
     likelihoods, kept = {}, {}
+    gates = {
+        v: _built(own, [presence(parts[v])], family, priors, None, before)
+        for v, before, own in settings.get("presence", ())
+    }
     for part, named in zip(parts, settings["likelihoods"], strict=True):
         likelihoods[part.schema.response] = _likelihood(named, likelihood, part.schema.response)
     for name, stored in settings["priors"].items():
-        if stored is None and name not in (priors or {}):
+        if stored is None and prefix + name not in priors:
             raise DataError(
-                f"The prior for {name!r} is of a kind that a file does not hold. "
-                f"Pass it again: pmst.load(path, priors={{{name!r}: ...}})."
+                f"The prior for {prefix + name!r} is of a kind that a file does not hold. "
+                f"Pass it again: pmst.load(path, priors={{{prefix + name!r}: ...}})."
             )
-        kept[name] = (priors or {})[name] if stored is None else _distributions.decode(stored)
+        kept[name] = priors[prefix + name] if stored is None else _distributions.decode(stored)
     spec = Spec(
-        settings["family"] or family,  # type: ignore[arg-type]
+        settings["family"] or family,
         {name: kept[name] for name in settings["given"]},
         engine=_decode_engine(settings["requested_engine"]),
         likelihoods=likelihoods,
@@ -118,7 +142,7 @@ def restore_model(
     pilot = {name: np.array(value, float) for name, value in settings["pilot"].items()}
     route = Route(_decode_engine(settings["engine"]), settings["reason"])
     rows = Several.stack(parts) if parts[1:] else parts[0]
-    model = Model(rows, spec, kept, settings["terms"], pilot, route)
+    model = Model(rows, spec, kept, settings["terms"], pilot, route, gates)
     if not np.allclose(_fingerprint(model), settings["fingerprint"], rtol=1e-5, atol=0):
         raise DataError(
             "This family gives other covariances than the saved fit had. "
@@ -131,7 +155,7 @@ def restore_model(
             "This likelihood gives other densities than the saved fit had. "
             "Pass the class that the fit was made with."
         )
-    return model
+    return model.because(settings.get("structures", ""))
 
 
 def _likelihood(named: str | None, given: Any, variable: str) -> Any:

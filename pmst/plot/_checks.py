@@ -11,7 +11,7 @@ from pmst._compat import groups_of
 from pmst._errors import DataError
 from pmst.likelihoods import link_of
 from pmst.plot._style import BLUE, GREY, gaussian_unit, labelled, panels
-from pmst.results import Fit, Validation, model_of, scalars
+from pmst.results import Fit, Validation, model_of, one_part, scalars
 
 
 def prior_posterior(fit: Fit, *, ax: Any = None) -> Figure:
@@ -24,7 +24,7 @@ def prior_posterior(fit: Fit, *, ax: Any = None) -> Figure:
     ax : array of Axes, optional
         One for each scalar parameter that has a prior, the trend apart.
     """
-    variables = fit.model.free_RVs
+    variables = one_part(fit).model.free_RVs
     if not variables:
         raise DataError("Every parameter of this fit is fixed, so there is nothing to draw.")
     posterior = scalars(groups_of(fit.idata)["posterior"][[v.name for v in variables]])

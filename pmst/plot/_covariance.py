@@ -10,9 +10,10 @@ from matplotlib.patches import Patch
 
 from pmst._errors import DataError
 from pmst.classical import LeastSquaresFit, Variogram, schema_of
+from pmst.cov import at_lags
 from pmst.likelihoods import link_of
 from pmst.plot._style import GREY, gaussian_unit, labelled, panels, shades
-from pmst.results import Fit, Predictor, model_of, predictor_of, variable_of
+from pmst.results import Fit, Predictor, model_of, one_part, predictor_of, variable_of
 
 _DRAWS = 200
 
@@ -27,6 +28,8 @@ def covariance(
     variable: str | None = None,
 ) -> Figure:
     """Draw the covariance's posterior median and 90% band, without measurement error.
+
+    Any nested structures are drawn too, as broken lines under the first curve.
 
     Parameters
     ----------
@@ -44,7 +47,7 @@ def covariance(
     """
     if along not in ("space", "time"):
         raise ValueError(f"along must be 'space' or 'time', got {along!r}.")
-    rows = (own := predictor_of(fit, _DRAWS).of(variable_of(fit, variable))).rows
+    rows = (own := predictor_of(one_part(fit), _DRAWS).of(variable_of(fit, variable))).rows
     schema = rows.schema
     reach = 0.7 * np.linalg.norm(np.ptp(rows.X[:, :-1], axis=0))
     names = [("distance", schema.space_unit), ("time lag", schema.time_unit)]
@@ -52,13 +55,13 @@ def covariance(
     shares, steps = np.r_[0, np.linspace(1e-6, 1, 120)], _time_lags(own)
     if along == "space":
         lags, levels = shares * reach, np.ravel(steps if at is None else at)
-        values = _values(own, lags, levels[:, None], direction)
+        where = lags, levels[:, None]
     else:
         distances = np.unique([float(f"{reach * share:.1g}") for share in (0, 0.2, 0.6)])
         lags, levels = shares * 2 * steps[-1], np.ravel(distances if at is None else at)
-        values = _values(own, levels[:, None], lags, direction)
+        where = levels[:, None], lags
         names.reverse()
-    figure, (axis,) = panels(ax, 1)
+    values, (figure, (axis,)) = _values(own, *where, direction), panels(ax, 1)
     for value, curves, colour in zip(
         levels, values.swapaxes(0, 1), shades(len(levels)), strict=True
     ):
@@ -66,6 +69,11 @@ def covariance(
         axis.fill_between(lags[1:], low[1:], high[1:], color=colour, alpha=0.25, lw=0)
         axis.plot(lags[1:], middle[1:], color=colour, label=f"{value:.3g}")
         axis.plot(0, middle[0], "o", color=colour, markersize=4)
+    structures = own.model.field.structures
+    for k, kernel in enumerate(structures if structures[1:] else ()):
+        curve = np.median(_values(own, *where, direction, kernel), axis=0)[0]
+        style = {"color": shades(1)[0], "linestyle": ["--", ":", "-."][k], "linewidth": 1}
+        axis.plot(lags[1:], curve[1:], label=f"{levels[0]:.3g}, structure {k + 1}", **style)
     axis.set_xlabel(labelled(*names[0]))
     axis.set_ylabel(
         labelled("covariance", gaussian_unit(schema, True, link_of(own.response.kind).name))
@@ -156,8 +164,8 @@ def _unit(own: Predictor) -> np.ndarray:
     return own.at_draws([own.response.unit])[0]
 
 
-def _values(own: Predictor, h: Any, u: Any, direction: Any) -> np.ndarray:
-    """The covariance at each draw (first axis), at distances and time lags that broadcast."""
+def _values(own: Predictor, h: Any, u: Any, direction: Any, structure: Any = None) -> np.ndarray:
+    """The covariance or one `structure`, at each draw (first axis) and at lags that broadcast."""
     draws, size = (
         list(map(own.posterior.setting, range(len(own.posterior)))),
         own.rows.schema.n_space,
@@ -169,6 +177,9 @@ def _values(own: Predictor, h: Any, u: Any, direction: Any) -> np.ndarray:
         raise ValueError(f"direction must be a non-zero vector of length {size}, got {direction}.")
     h, u = np.broadcast_arrays(np.asarray(h, float), np.asarray(u, float))
     lags = [*(h.ravel() * part for part in unit / np.linalg.norm(unit)), u.ravel()]
+    if structure is not None:
+        graph = at_lags(structure, lags) * own.model.field.weights[own.variable]
+        return own.at_draws([graph])[0].reshape(-1, *h.shape)
     marks = [np.full(1, float(own.variable))] * (2 * draws[0].kernel.marks)
     values = np.array([draw.kernel.at([*marks, *lags]) for draw in draws])
     return (values.T * _unit(own) ** 2).T.reshape(-1, *h.shape)

@@ -109,7 +109,7 @@ def aggregate(
         scaled = Predictive(found.means * own, found.variances * own**2, found.transform)
         rows[:, present] = request.stack(scaled)
     else:
-        rows[:, present] = request.of_sample(np.vstack(values)[:, present])
+        rows[:, present] = request.of_sample(values.reshape(-1, len(present))[:, present])
     chosen, results = values[0, rng.permutation(count)[:draws]], []
     for v, (one, region) in enumerate(zip(predictor.each(), regions, strict=True)):
         own = np.arange(v * size, (v + 1) * size)

@@ -1,5 +1,6 @@
 """The posterior of a coefficient that varies: a map, or one value for each category."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +18,11 @@ from pmst.results._predictor import Predictor
 def coefficient(predictor: Predictor, name: str, targets: Any, request: Request) -> xr.Dataset:
     """With the trend's coefficient of the same covariate, if it has one."""
     rows, effects = predictor.model.observations, predictor.model.effects
-    if not (names := [one.name for one in effects]):
+    if not (names := {one.name: k for k, one in enumerate(effects) if one.levels or one.in_space}):
         raise DataError("No coefficient of this fit varies. Fit with varying=, or see summary().")
     if name not in names:
         raise unknown("varying coefficient", name, names)
-    if (targets is None) != bool((one := effects[k := names.index(name)]).levels):
+    if (targets is None) != bool((one := effects[k := names[name]]).levels):
         cure = "has categories. Leave targets out" if one.levels else "is a field. Give targets"
         raise DataError(f"{name!r} {cure}.")
     if one.levels:
@@ -41,25 +42,36 @@ def coefficient(predictor: Predictor, name: str, targets: Any, request: Request)
 
 
 def _at(predictor: Predictor, k: int, places: np.ndarray | None) -> Predictive:
-    """Effect k is a weighted sum of the trend's coefficients."""
-    model, posterior, one = predictor.model, predictor.posterior, predictor.model.effects[k]
+    model, one = predictor.model, predictor.model.effects[k]
     fixed = np.array([name == one.fixed for name in model.observations.design_names], float)
-    sizes, numbers = model.process.terms.sizes, posterior.anchors.numbers
+    sizes = model.process.terms.sizes
 
     def columns(i: int) -> tuple[np.ndarray, np.ndarray]:
         weights, left = one.at(places, *(values[i] for values in predictor.effects[k]))
         random = np.pad(weights, [(0, 0), (sum(sizes[:k]), sum(sizes[k + 1 :]))])
-        design = np.c_[np.tile(fixed @ model.trend.root, (len(random), 1)), random]
-        return posterior.standardised(design, i), left
+        return np.c_[np.tile(fixed @ model.trend.root, (len(random), 1)), random], left
+
+    return of_coefficients(predictor, fixed @ model.trend.centre, columns)
+
+
+def of_coefficients(
+    predictor: Predictor, mean: Any, columns: Callable[[int], tuple[np.ndarray, Any]]
+) -> Predictive:
+    """A prior `mean` plus sums of the trend's and the effects' coefficients.
+
+    At draw i, ``columns(i)`` gives their weights, and a further variance.
+    """
+    posterior, numbers = predictor.posterior, predictor.posterior.anchors.numbers
 
     def at_draw(i: int, trend: Any) -> tuple[np.ndarray, np.ndarray]:
         design, left = columns(i)
+        design = posterior.standardised(design, i)
         variance = np.square(design @ trend.root).sum(axis=1) + left
-        return fixed @ model.trend.centre + design @ (trend.mean + posterior.trend_shift), variance
+        return mean + design @ (trend.mean + posterior.trend_shift), variance
 
     found = posterior.anchors.spread(*stacked(map(at_draw, numbers, posterior.trends(numbers))))
     if skew := posterior.skew:
-        design, left = columns(posterior.anchors.central)
-        loadings, rest = skew.of_trend(design)
+        design, left = columns(i := posterior.anchors.central)
+        loadings, rest = skew.of_trend(posterior.standardised(design, i))
         found = skew.mixture(*found, loadings, rest + left)
     return Predictive(*found, Transform())

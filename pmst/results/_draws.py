@@ -1,10 +1,11 @@
 """Joint draws at a fit's targets, on the data's scale."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from pmst.data import Block, Targets
+from pmst.data import Block, Logit, Targets
 from pmst.gp import Joint, JointPosterior, observed
 from pmst.results._predictor import Predictor
 
@@ -40,6 +41,12 @@ class JointDraws:
         pairs = zip(predictor.each(), blocks, strict=True)
         query = predictor.query(Block.joined([one.embedded(block) for one, block in pairs]))
         self.field = JointPosterior(predictor.posterior, query, areas, normal=normal)
+        self._gates = {
+            v: lru_cache(4)(
+                JointPosterior(one.posterior, one.query(blocks[v]), areas, normal=normal).at
+            )
+            for v, one in predictor.gates.items()
+        }
         self._ends = np.cumsum([len(block.X) for block in blocks])[:-1]
 
     @classmethod
@@ -71,7 +78,17 @@ class JointDraws:
         parts = zip(self._split(joint.mean), self._split(errors), local, self._blocks, strict=True)
         each = self._predictor.only(joint.number).each()
         found = [self._own(one, *part, rng) for one, part in zip(each, parts, strict=True)]
+        for v, at in self._gates.items():
+            found[v] = found[v] * self._present(at(joint.number), len(errors), rng)
         return found[0] if len(found) == 1 else np.hstack(found)
+
+    def _present(self, gate: Joint, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws of the chance of any amount, or of whether a new measurement has one."""
+        field = gate.mean + gate.errors(count, rng)
+        if self._areas and gate.local_variance.any():
+            return Logit().moments(field, gate.local_variance)[0]
+        chance = Logit().inverse(field)
+        return rng.random(field.shape) < chance if self._noise and not self._areas else chance
 
     def _own(
         self,

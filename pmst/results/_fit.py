@@ -21,9 +21,11 @@ from pmst.results import (
     _aggregate,
     _coefficient,
     _derive,
+    _effect,
     _groups,
     _lazy,
     _loo,
+    _parts,
     _predict,
     _storage,
     _summary,
@@ -84,6 +86,21 @@ class Fit:
         return self._rows.dropped
 
     @property
+    def parts(self) -> dict[str, "Fit"]:
+        """A hurdle's ``"presence"``, and its ``"amount"`` where there is any, each as a fit.
+
+        Among several variables, the first is called as in ``"catch: presence"``. It is empty
+        without a hurdle.
+        """
+        model, parts = self._model, self._rows.parts
+        each = {parts[v].label("presence", parts): (one, v) for v, one in model.gates.items()}
+        both: Any = each and each | {"amount": (model.without_gates(), None)}
+        return {
+            name: Fit(one, _parts.own_groups(model, self.idata, v), self._options)
+            for name, (one, v) in both.items()
+        }
+
+    @property
     def _rows(self) -> Observations:
         return self._model.observations
 
@@ -92,7 +109,7 @@ class Fit:
         return groups_of(self.idata).get("sample_stats", xr.Dataset())
 
     def __repr__(self) -> str:
-        return _summary.describe(self._model, self._stats.attrs)
+        return _summary.describe(self._model, self._stats)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _revive, (portable(self._model), self.idata, self._options)
@@ -195,6 +212,43 @@ class Fit:
         return _predict.by_variable(found, self._rows).assign_attrs(map_attrs(self._rows))
 
     @_on_its_cores
+    def effect(
+        self,
+        column: str,
+        values: Any = None,
+        quantiles: Numbers = (0.05, 0.5, 0.95),
+        *,
+        posterior_draws: int = 100,
+    ) -> xr.Dataset:
+        """Return what one covariate adds to the trend, less its mean over the fitted rows.
+
+        It sums all the terms that read the column, and is on the field's scale. Other covariates
+        are held at their medians.
+
+        Parameters
+        ----------
+        column : str
+            Such as ``"depth"``, also if the formula has ``s(log(depth))``.
+        values : array_like, optional
+            Where to give it. By default over the column's range, or at each category.
+        quantiles, posterior_draws
+            As in `predict`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean``, ``sd`` and ``quantiles``, along the column and any category that it interacts
+            with. A hurdle adds the dimension ``part``, and several variables ``variable``.
+
+        Examples
+        --------
+        >>> fit.effect("depth", [50, 100, 200])["quantiles"]
+        """
+        return _effect.effects(
+            predictor_of(self, posterior_draws), column, values, Request(quantiles)
+        )
+
+    @_on_its_cores
     def coefficient(
         self,
         name: str,
@@ -226,8 +280,8 @@ class Fit:
         --------
         >>> pmst.plot.maps(fit.coefficient("depth", fit.grid(5, times=2017)))
         """
-        request = Request(quantiles, exceed)
-        return _coefficient.coefficient(predictor_of(self, posterior_draws), name, targets, request)
+        predictor = predictor_of(one_part(self), posterior_draws)
+        return _coefficient.coefficient(predictor, name, targets, Request(quantiles, exceed))
 
     @_on_its_cores
     def average(
@@ -515,6 +569,10 @@ class Fit:
         FitWarning
             If any moves by more than 0.3.
         """
+        if parts := self.parts:
+            before = [*self._model.prefixes.values(), ""]
+            each = zip(before, parts.values(), strict=True)
+            return pd.concat([one.check_approximation().add_prefix(name) for name, one in each])
         return approximation(self._model, groups_of(self.idata)["posterior"], self._stats)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -533,6 +591,13 @@ def model_of(fit: Fit) -> Model:
     return fit._model
 
 
+def one_part(fit: Fit) -> Fit:
+    """The fit itself, for a question that has an answer for each part of a hurdle."""
+    if fit._model.gates:
+        raise DataError(f"A hurdle has two fields. Choose one of fit.parts: {list(fit.parts)}.")
+    return fit
+
+
 def variable_of(fit: Fit, name: str | None) -> int:
     """The position of a variable, which needs no name if the fit has only one."""
     names = [part.schema.response for part in fit._rows.parts]
@@ -546,7 +611,7 @@ def variable_of(fit: Fit, name: str | None) -> int:
 def predictor_of(fit: Fit, count: int | None) -> Predictor:
     """Some of a fit's draws. They are kept for the next call, unless `idata` has changed."""
     dataset, kept = groups_of(fit.idata)["posterior"], fit._kept
-    count = count if fit.model.free_RVs or count is None else min(count, 1)
+    count = count if fit._model.is_sampled or count is None else min(count, 1)
     if kept is None or kept.count != count or not kept.dataset.equals(dataset):
         kept = fit._kept = Predictor(fit._model, dataset.copy(deep=True), count)
     return kept

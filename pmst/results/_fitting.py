@@ -18,6 +18,7 @@ from pmst.results import _storage
 from pmst.results._fit import Fit
 from pmst.results._inference import constant, infer
 from pmst.results._loo import matching_order
+from pmst.results._structures import Summits, chosen
 from pmst.sampling import Options
 
 _log = logging.getLogger("pmst")
@@ -31,7 +32,7 @@ def fit(
     space: str | Sequence[str] | None = None,
     lonlat: Sequence[str] | None = None,
     time: str | None = None,
-    family: str | Callable[..., Any] = "gneiting",
+    family: str | Callable[..., Any] = "auto",
     anisotropic: bool = False,
     priors: Mapping[str, Any] | None = None,
     transform: str | Mapping[str, str | None] | None = None,
@@ -52,8 +53,9 @@ def fit(
     censor_below: Recorded = None,
     censor_above: Recorded = None,
     season: Any = None,
-    scale: str | None = None,
+    scale: str | Mapping[str, str | None] | None = None,
     varying: str | None = None,
+    structures: int | None = None,
 ) -> Fit:
     """Infer a space-time covariance and a trend from a table.
 
@@ -63,6 +65,7 @@ def fit(
         One row or cell an observation. Those without a response are dropped and counted.
     formula : str
         The response, and after a ``~`` the trend: ``"pm10 ~ altitude * harmonics(date, 1)"``.
+        ``s(depth)`` is a smooth, and ``(1 | vessel)`` a random intercept.
         A term ``offset(log(effort))`` has the coefficient 1. ``"Tmax + Tmin ~ lat"`` fits two to
         five variables jointly, each with its own trend. A missing value drops only that variable.
         `transform`, `likelihood`, `trials` and the limits may then be dicts, from their names.
@@ -76,6 +79,8 @@ def fit(
         ``"gneiting"``, ``"product_sum"``, ``"separable"``, ``"metric"``, ``"sum_metric"``,
         ``"integrated"``, ``"cressie_huang"`` or ``"lagrangian"``; or a function that builds a
         covariance inside the model. If it has an argument, that gets the number of columns.
+        ``"auto"`` is Gneiting with two `structures` if the data ask for them, and always one if
+        `priors` sets any of its parameters.
     anisotropic : bool
         Let the range depend on direction. A third column of space gets a range of its own.
     priors : dict, optional
@@ -96,8 +101,10 @@ def fit(
         Its workers evaluate the likelihood's batches. They need the same pmst installed.
     likelihood : str or class
         ``"normal"``, ``"student_t"``, ``"poisson"``, ``"negative_binomial"``, ``"binomial"``,
-        ``"gamma"`` or ``"tweedie"``; or a subclass of `pmst.likelihoods.Likelihood`. The first two
-        take a `transform`. Binomial has a logit link, and the others a log link.
+        ``"gamma"``, ``"tweedie"``, ``"beta"``, ``"hurdle_gamma"``, ``"hurdle_lognormal"``,
+        ``"zero_inflated_poisson"`` or ``"zero_inflated_negative_binomial"``; or a subclass of
+        `pmst.likelihoods.Likelihood`. The first two take a `transform`. Binomial and beta have a
+        logit link, and the others a log link.
     trials : int or str, optional
         For binomial: a number or a column. Without it the response is 0 or 1.
     censor_below, censor_above : float or str, optional
@@ -106,12 +113,15 @@ def fit(
     season : period or list of periods, optional
         Such as ``"1Y"`` or ``["24h", "7D"]``, or numbers in the unit of the times. Each adds a
         cycle that differs smoothly from place to place, and may drift.
-    scale : str, optional
+    scale : str or dict, optional
         The right side of a formula for the log of the sd, of field and noise together:
-        ``"harmonics(date, 2) + C(kind)"``.
+        ``"harmonics(date, 2) + C(kind)"``. Or one for each: ``{"field": "x", "noise": "C(kind)"}``.
     varying : str, optional
         The right side of a formula whose coefficients are fields in space, with mean zero. A
         category, as in ``"depth + C(observer)"``, gives random intercepts. See `Fit.coefficient`.
+    structures : {1, 2, 3}, optional
+        Add up so many copies of the family, each with longer ranges than the last. The names of
+        their parameters end in ``_2`` and ``_3``. A named family has one by default.
 
     Returns
     -------
@@ -143,13 +153,15 @@ def fit(
         raise TypeError(f"client= takes a dask.distributed.Client, got {type(client).__name__}.")
     names = responses_in(data, formula)
     likelihoods = for_each_variable("likelihood", likelihood, names, "normal")
+    auto = isinstance(family, str) and family == "auto"
     spec = Spec(
-        family,
+        "gneiting" if auto else family,
         {} if priors is None else priors,
         anisotropic,
         engine,
         dict(zip(names, likelihoods, strict=True)),
         season,
+        1 if structures is None and not auto else structures,
     )
     given = {"trials": trials, "censor_below": censor_below, "censor_above": censor_above}
     recorded = {role: for_each_variable(role, value, names) for role, value in given.items()}
@@ -166,8 +178,9 @@ def fit(
             lost = "Kept the other values of" if rows.marks else "Dropped"
             _log.info("%s %d rows that have no %r.", lost, part.dropped, part.schema.response)
     with limited(cores):
-        model = Model(rows, spec)
-        return Fit(model, infer(model, options, client), vars(options))
+        summits: Summits = {}
+        model = chosen(Model(rows, spec), options, client, summits)
+        return Fit(model, infer(model, options, client, summits), vars(options))
 
 
 def plug_in(observations: Observations, spec: Spec, values: Mapping[str, Any]) -> Fit:

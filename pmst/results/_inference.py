@@ -1,6 +1,7 @@
 """From a model to its posterior."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -11,21 +12,40 @@ from pmst._compat import groups_of, inference_data, set_group
 from pmst.engines import ITERATIVE
 from pmst.gp import Posterior, data_groups, function_of, labelled, posterior_points
 from pmst.model import Model
+from pmst.results._parts import joined
 from pmst.results._screening import screen
 from pmst.sampling import Options, TrendDraws, run
 
 
-def infer(model: Model, options: Options, client: Any = None) -> Any:
-    """Sample the parameters and the trend."""
-    model.process.announce()
+def infer(model: Model, options: Options, client: Any = None, summits: Any = None) -> Any:
+    """Sample the parameters and the trend, and those of any hurdle's presence.
+
+    Any modes that are known already are among the `summits`, by PyMC model.
+    """
+    idata = _sampled(model, options, client, summits or {})
+    for v, gate in model.gates.items():
+        own = _sampled(gate, of_gate(options, v), client, summits or {})
+        idata = joined(idata, own, model.prefixes[v])
+    return idata
+
+
+def of_gate(options: Options, variable: int) -> Options:
+    """With the same random numbers, a hurdle's two parts would move together."""
+    seed = np.random.default_rng(options.random_seed).integers(2**62) + variable
+    return replace(options, random_seed=seed)
+
+
+def _sampled(model: Model, options: Options, client: Any, summits: Any) -> Any:
+    if model.pymc not in summits:
+        model.process.announce()
     if model.pymc.free_RVs:
         at_mode = cache(lambda: Posterior.of(model.process, [model.process.pilot]))
         draws = TrendDraws(
             lambda *asked: _shocks(model, at_mode, *asked), partial(_coefficients, model)
         )
         trend = draws if model.observations.term_names else None
-        idata = run(model.pymc, options, trend, client)
-        screen(model, groups_of(idata)["posterior"])
+        idata = run(model.pymc, options, trend, client, summits.get(model.pymc))
+        screen(model.without_gates(), groups_of(idata)["posterior"])
     else:
         # With every parameter fixed, only the trend is uncertain.
         rng = np.random.default_rng(options.random_seed)

@@ -20,7 +20,8 @@ _CELLS, _PROBES = 50_000, 40
 
 
 def _prepared(variable: int, predictor: Predictor) -> Predictor:
-    predictor.posterior.prepare()
+    for one in (predictor, *predictor.gates.values()):
+        one.posterior.prepare()
     return predictor.of(variable)
 
 

@@ -22,7 +22,7 @@ def loo(model: Model, idata: Any, order: np.ndarray | slice) -> Any:
     terms = groups["log_likelihood"][[OBSERVED]]
     dim, rows = terms[OBSERVED].dims[-1], np.arange(len(model.observations))
     terms = terms.isel({dim: order}).assign_coords({dim: rows})
-    if not model.pymc.free_RVs or terms.sizes["chain"] * terms.sizes["draw"] < 30:
+    if not model.is_sampled or terms.sizes["chain"] * terms.sizes["draw"] < 30:
         raise DataError(
             "LOO reweights draws of the covariance's parameters, and this fit has too few. "
             "Use cross_validate('point'), which needs no weights."

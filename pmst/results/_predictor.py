@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pmst._errors import DataError
-from pmst.data import Block, Observations, Transform, embed
+from pmst.data import Block, Logit, Observations, Transform, embed
 from pmst.gp import (
     Expectation,
     Outcomes,
@@ -23,6 +23,7 @@ from pmst.gp import (
 )
 from pmst.likelihoods import Measurement
 from pmst.model import Model, Response, on_own_scale
+from pmst.results._parts import own_draws
 
 
 class Predictor:
@@ -37,13 +38,19 @@ class Predictor:
         self.model, self.dataset, self.count = model, dataset, count
         self._points = posterior_points(dataset, count, [rv.name for rv in model.pymc.free_RVs])
         self.posterior = Posterior.of(model.process, self._points)
-        (self._scale,) = self.at_draws([model.scale])
+        noise_scale = model.scale + (0 if model.noise_scale is None else model.noise_scale)
+        self._scale, self._noise_scale = self.at_draws([model.scale, noise_scale])
         self._own = []
         for one in model.noise.responses:
             values = self.at_draws(list(one.parameters.values()))
             self._own.append({n: v[:, None] for n, v in zip(one.parameters, values, strict=True)})
         #: For each random effect, its parameters at each draw.
         self.effects = [self.at_draws(one.parameters) for one in model.effects]
+        #: For each variable that has a hurdle, the predictor of its presence.
+        self.gates = {
+            v: Predictor(gate, own_draws(model, dataset, v), count)
+            for v, gate in model.gates.items()
+        }
         self._expected: dict[int, list[Expectation]] = {}
 
     def at_draws(self, values: Any) -> list[np.ndarray]:
@@ -95,7 +102,7 @@ class Predictor:
 
     def noise(self, rows: Block | Observations) -> np.ndarray:
         """The inferred noise's variance, draws × rows. Without a scale, it is one column."""
-        scale = self._scale[self._draws]
+        scale = self._noise_scale[self._draws]
         variance = self.parameters.get("sigma", np.zeros((len(scale), 1))) ** 2
         if not scale.size:
             return variance
@@ -130,20 +137,26 @@ class Predictor:
         return Measurement(self.response.kind, own | recorded)
 
     def observing(
-        self, rows: Block | Observations, means: np.ndarray, variances: np.ndarray
+        self, rows: Block | Observations, means: np.ndarray, variances: np.ndarray, gate: Any = None
     ) -> Predictive | Outcomes:
-        """The prediction of a measurement at each row, from that of the field."""
+        """The prediction of a measurement at each row, from the field's, and any `gate`'s."""
         known = self.known_errors(rows, means)
         field = Predictive(self.transform.recentred(means, known), variances, self.transform)
-        noise = self.noise(rows) + known
-        return measured(field, noise, self.measurement(noise, rows))
+        measurement = self.measurement(noise := self.noise(rows) + known, rows)
+        if measurement and gate is not None:
+            absent = Logit().moments(-gate[0], gate[1])[0].mean(axis=0)
+            measurement = measurement.replace(zero_probability=absent.clip(1e-300, 1 - 1e-15))
+        return measured(field, noise, measurement)
 
     def predictive(self, block: Block, noise: bool) -> Predictive | Outcomes | Squares:
         """The prediction at a block's valid rows, each by itself: a measurement, or its mean."""
-        normals = self.posterior.predictive(self.query(block))
+        normals, one = self.posterior.predictive(self.query(block)), self.gates.get(self.variable)
+        gate = one and one.posterior.predictive(one.query(block))
         if noise:
-            return self.observing(block, *normals)
+            return self.observing(block, *normals, gate)
         field, each = Predictive(*normals, self.transform), self._expectations
+        if gate:
+            return field.times_chance(Predictive(*gate, Logit()))
         return expected(field, each, self._sds(block)) if each else field
 
     def _sds(self, block: Block) -> np.ndarray:

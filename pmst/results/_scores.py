@@ -165,7 +165,9 @@ def _mean_scores(scored: pd.DataFrame) -> pd.Series:
 
 
 def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:
-    """Label the rows' results, and average them."""
+    """Label the rows' results, and average them. A hurdle's amounts have none at a zero."""
+    if not (kept := scored["observed"].notna().to_numpy()).all():
+        rows, scored = rows.take(kept), scored[kept]
     cure = "judge by crps, log_score or the column 'median', and not by rmse, mae or bias"
     attrs = caution(np.asarray(scored.get("misleads", ()), float), "rows", cure)
     scored = scored.drop(columns=["misleads", *["median"] * (not attrs)], errors="ignore")

@@ -1,8 +1,6 @@
 """The posterior as tables."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
 
 import arviz as az
 import numpy as np
@@ -10,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pmst.model import Model
+from pmst.results._parts import own_draws
 from pmst.sampling import account
 
 
@@ -44,15 +43,25 @@ def summary(dataset: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
-def describe(model: Model, sampling: Mapping[Any, Any]) -> str:
+def describe(model: Model, stats: xr.Dataset) -> str:
     """What was fitted and how, as ``print(fit)`` shows it."""
     rows, terms = model.observations, ", ".join(filter(None, map(str, model.terms.values())))
     counted, lost = (
         ("values", "are missing") if rows.marks else ("rows", "without a response were dropped")
     )
+    gates = "".join(
+        f"\n For {model.prefixes[v][:-1]}: {one.field}{_why(one)}\n {one.process.plan().route}"
+        + account(own_draws(model, stats, v).attrs)
+        for v, one in model.gates.items()
+    )
     return (
         f"<pmst.Fit of {rows.schema.formula!r}, {terms}\n"
         f" {len(rows):,} {counted} at {len(np.unique(rows.station)):,} places; "
-        f"{rows.dropped:,} {lost}\n"
-        f" {model.process.plan().route}{account(sampling)}>"
+        f"{rows.dropped:,} {lost}{_why(model)}\n"
+        f" {model.process.plan().route}{account(stats.attrs)}{gates}>"
     )
+
+
+def _why(model: Model) -> str:
+    count = "Two structures" if model.field.structures[1:] else "One structure"
+    return f"\n {count}, because {model.reason}" if model.reason else ""

@@ -1,6 +1,7 @@
 """Predict observations without their fold, their future, or any of a withheld table."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
 from pmst.data import Observations, in_turn
 from pmst.gp import Forecast, left_out
-from pmst.likelihoods import check_each_value
-from pmst.model import rough_measurement
+from pmst.likelihoods import Hurdle, check_each_value
+from pmst.model import presence, rough_measurement
 from pmst.results._predictor import Predictor
 from pmst.results._scores import Validation, collect, labels_of, score_rows
 
 Refit = Callable[[Observations], Predictor]
+#: From all variables' rows to those that one model has: the same, or a hurdle's presence.
+View = Callable[[Observations], Observations]
 # With refitting, the later half of the record is forecast in this many stretches.
 _STRETCHES = 5
 
@@ -30,9 +33,7 @@ def cross_validate(
     if horizon is not None:
         raise ValueError("horizon= belongs to cross_validate('future').")
     labels, scheme = _labels(rows, by)
-    order = np.argsort(labels, stable=True)
-    folds = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    if len(folds) < 2:
+    if len(folds := _folds(labels)) < 2:
         raise DataError(
             f"There is only one fold, so nothing is left to predict it from ({scheme})."
         )
@@ -40,12 +41,20 @@ def cross_validate(
         parts = []
         with progress("Refitting", len(folds), progressbar) as advance:
             for fold in folds:
-                rest = refit(rows.take(np.setdiff1d(order, fold)))
+                rest = refit(rows.take(labels != labels[fold[0]]))
                 parts.append(_score_new(rest, rows.take(fold), False).set_axis(fold))
                 advance(1)
         return collect(rows, pd.concat(parts).sort_index(), scheme, True)
-    field = predictor.posterior.anchors.spread(*left_out(predictor.posterior, folds))
-    return collect(rows, _score(predictor, rows, *field), scheme, False)
+
+    def field(one: Predictor, _: View, own: slice) -> Any:
+        return one.posterior.anchors.spread(*left_out(one.posterior, _folds(labels[own])))
+
+    return collect(rows, _score(predictor, rows, field), scheme, False)
+
+
+def _folds(labels: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(labels, stable=True)
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
 def validate(
@@ -141,36 +150,50 @@ def _future(
 
 def _score_new(predictor: Predictor, rows: Observations, progressbar: bool) -> pd.DataFrame:
     """Predict each row from the fitted ones."""
-    posterior, query = predictor.posterior, predictor.query(rows)
-    field = posterior.in_chunks(
-        lambda some: np.array(posterior.predictive(query.take(some))), rows.X, progressbar
-    )
-    return _score(predictor, rows, *field)
+
+    def field(one: Predictor, view: View, own: slice) -> Any:
+        posterior, query = one.posterior, one.query(view(rows))
+        return posterior.in_chunks(
+            lambda some: np.array(posterior.predictive(query.take(some))), rows.X[own], progressbar
+        )
+
+    return _score(predictor, rows, field)
 
 
 def _score_forecasts(
-    fitted: Predictor, known: Observations, rows: Observations, lag: float, progressbar: bool
+    predictor: Predictor, known: Observations, rows: Observations, lag: float, progressbar: bool
 ) -> pd.DataFrame:
     """Predict each row from the `known` ones that are at least `lag` earlier."""
-    given = fitted
-    if known is not fitted.model.observations:
-        given = Predictor(fitted.model.given(known), fitted.dataset, fitted.count)
-    forecast, query = Forecast(fitted.posterior, given.posterior), given.query(rows)
-    field = given.posterior.in_chunks(
-        lambda some: np.array(forecast.predictive(query.take(some), rows.X[some, -1] - lag)),
-        rows.X,
-        progressbar,
-    )
-    return _score(fitted, rows, *field)
+
+    def field(fitted: Predictor, view: View, own: slice) -> Any:
+        given, X = fitted, rows.X[own]
+        if known is not predictor.model.observations:
+            given = Predictor(fitted.model.given(view(known)), fitted.dataset, fitted.count)
+        forecast, query = Forecast(fitted.posterior, given.posterior), given.query(view(rows))
+        return given.posterior.in_chunks(
+            lambda some: np.array(forecast.predictive(query.take(some), X[some, -1] - lag)),
+            X,
+            progressbar,
+        )
+
+    return _score(predictor, rows, field)
 
 
 def _score(
-    predictor: Predictor, rows: Observations, means: np.ndarray, variances: np.ndarray
+    predictor: Predictor, rows: Observations, field: Callable[[Predictor, View, slice], Any]
 ) -> pd.DataFrame:
-    """Each variable's rows, given the prediction of their field."""
-    parts = []
+    """Each variable's rows, given how a model predicts its `field` at its own among them."""
+    (means, variances), parts = field(predictor, lambda rows: rows, slice(None)), []
     for one, (part, own) in zip(predictor.each(), in_turn(rows), strict=True):
         if len(part):
-            prediction = one.observing(part, means[:, own], variances[:, own])
+            gate = predictor.gates.get(v := one.variable)
+            present = gate and field(gate, partial(_presence, v), own)
+            prediction = one.observing(part, means[:, own], variances[:, own], present)
             parts.append(score_rows(part, prediction, one.transform.explosive))
+            if issubclass(one.response.kind, Hurdle) and not gate:
+                parts[-1].loc[part.values == 0, "observed"] = np.nan
     return pd.concat(parts, ignore_index=True)
+
+
+def _presence(variable: int, rows: Observations) -> Observations:
+    return presence(rows.parts[variable])

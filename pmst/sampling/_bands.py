@@ -93,7 +93,9 @@ def _of_pair(
     between: _Between, x: Variable, at: np.ndarray, fine: bool, X: np.ndarray, kinds: list[_Kind]
 ) -> Callable[[_Kind, _Kind], list[Bands]]:
     """From two kinds of row to their covariance in each band, by direction."""
-    rough = Ladder.of(X[:, :-1]), Ladder.of(X[:, -1:])
+    axes = X[:, :-1], X[:, -1:]
+    alone = len(kinds) == 1 and not all(np.ptp(one, axis=0).any() for one in axes)
+    rough = Ladder.of(axes[0], alone), Ladder.of(axes[1], alone)
     first = kinds[0], kinds[0]
     directions = _directions(partial(between, *first), x, at, X, rough[1].lags[:2].max())
 

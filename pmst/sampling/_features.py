@@ -27,9 +27,9 @@ class Features:
         program = Program([x], variances)
         shocks = 2 * np.random.default_rng(0).standard_normal((64, len(mode)))
         around = zip(*map(program, [mode, *(mode + shocks @ root.T)]), strict=True)
-        floors = [_floors(np.array(values)) for values in around]
-        logs = [pt.arcsinh(v / floor) for v, floor in zip(variances, floors, strict=True)]
-        self.bands = sum(map(len, floors))
+        each = zip(variances, around, strict=True)
+        logs = [_logarithms(band, np.array(values)) for band, values in each]
+        self.bands = sum(map(len, program(mode)))
         parts = [*logs, _parameters(target, mode)]
         self.function = differentiable(x, pt.concatenate([target.cheap[None], *parts]))
         #: The features alone, symbolic.
@@ -44,16 +44,14 @@ class Features:
         return Basis(self.rows(points)[:, 1:], np.ones(len(points)), self.bands, points.shape[1])
 
 
-def _floors(variances: np.ndarray) -> np.ndarray:
-    """Where each band turns linear, from its variance at the mode and then at points round it."""
+def _logarithms(bands: Variable, variances: np.ndarray) -> Variable:
+    """Of some bands, given their `variances` at the mode and then at points round it."""
     size = np.abs(variances[0])
     # A contrast that is not a true variance may change its sign. It is linear throughout.
-    reach = np.nanmax(np.abs(variances), axis=0)
-    return (
-        np.where((variances < 0).any(axis=0), reach, _BAND_FLOOR * size)
-        + 1e-12 * size.max()
-        + 1e-300
-    )
+    signed, reach = (variances < 0).any(axis=0), np.nanmax(np.abs(variances), axis=0)
+    floors = np.where(signed, reach, _BAND_FLOOR * size) + 1e-12 * size.max() + 1e-300
+    # One that does so only farther out would fall so steeply there that NUTS diverges.
+    return pt.arcsinh(pt.maximum(bands, np.where(signed, -1e300, 0.0)) / floors)
 
 
 def _parameters(target: Target, mode: np.ndarray) -> Variable:

@@ -30,30 +30,32 @@ class ModeSearch:
         self.widths = target.widths()
         self._whittle = WhittleClimber.of(target, self.widths)
 
-    def run(self) -> list[Mode]:
-        """The modes that matter."""
+    def run(self, start: np.ndarray | None = None) -> list[Mode]:
+        """The modes that matter. The first climb is from a `start`, or from the priors' centre."""
         target = self._target
-        target.move_pilot(None)
+        if start is None:
+            target.move_pilot(None)
         if not np.isfinite(self._heights([target.start])[0]):
             target.refuse_start()
-        starts = [target.start, *self._best(self._spread(_TRIED[0]), _CLIMBED[0])]
+        starts = [target.start if start is None else start]
+        starts += self._best(self._spread(_TRIED[0]), _CLIMBED[0])
         # The engines are laid out for the first summit, and later climbs stop when they reach it.
-        first, second = sorted(self._climbs(starts[:2]), key=lambda mode: -mode.logp)
+        first, second = sorted(self.climbs(starts[:2]), key=lambda mode: -mode.logp)
         held = any(process.holds_cavities for process in target.processes)
         for _ in range(_PILOTS * held):
             target.move_pilot(first.x, lay_out=False)
-            before, (first,) = self._heights([first.x])[0], self._climbs([first.x])
+            before, (first,) = self._heights([first.x])[0], self.climbs([first.x])
             if first.logp < before + 3 * NEGLIGIBLE:
                 break
         if target.move_pilot(first.x) and (self._whittle or held):
-            (first,) = self._climbs([first.x])
+            (first,) = self.climbs([first.x])
         self.modes = [piloted := self._settle(first)]
         self._passed = []
-        self._admit([second._replace(logp=self._heights([second.x])[0]), *self._climbs(starts[2:])])
+        self._admit([second._replace(logp=self._heights([second.x])[0]), *self.climbs(starts[2:])])
         for _ in range(_FURTHER_ROUNDS if len(self.modes) > 1 else 0):
             best = self.modes[0]
             starts = [*self._scan(), *self._best(self._spread(_TRIED[1]), _CLIMBED[1] // 2)]
-            self._admit(self._climbs(starts))
+            self._admit(self.climbs(starts))
             if self.modes[0] is best:
                 break
         if self.modes[0] is not piloted and target.move_pilot(self.modes[0].x):
@@ -63,7 +65,7 @@ class ModeSearch:
     def again(self) -> list[Mode]:
         """The modes that matter, found anew after the target's likelihood has changed."""
         starts, self.modes = [mode.x for mode in weighty(self.modes)], []
-        first, *others = sorted(self._climbs(starts), key=lambda mode: -mode.logp)
+        first, *others = sorted(self.climbs(starts), key=lambda mode: -mode.logp)
         self.modes = [self._settle(first)]
         self._admit(others)
         return weighty(self.modes)
@@ -119,7 +121,9 @@ class ModeSearch:
         peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] > heights[2:]))
         return list(points[peaks[np.argsort(-heights[peaks + 1], stable=True)]][: _CLIMBED[1] // 2])
 
-    def _climbs(self, starts: list[np.ndarray]) -> list[Mode]:
+    def climbs(self, starts: list[np.ndarray]) -> list[Mode]:
+        """Where a climb from each start ends."""
+
         def one(x: np.ndarray) -> tuple[Mode, int]:
             if self._whittle:
                 return self._whittle.climb(x, tuple(self.modes))

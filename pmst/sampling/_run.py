@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,7 +12,7 @@ from pmst import _parallel
 from pmst._compat import inference_data
 from pmst._errors import FitWarning, warn
 from pmst._progress import progress
-from pmst.gp import STALLED, data_groups
+from pmst.gp import STALLED, Point, data_groups
 from pmst.sampling import _report
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode, weighty
@@ -119,17 +119,60 @@ def sample(
     return run(pm.modelcontext(model), options)
 
 
-def run(
-    model: pm.Model, options: Options, trend: TrendDraws | None = None, client: Any = None
-) -> Any:
-    """`sample`, with the `trend` that the model's likelihood integrates out, and a `client`."""
+class Summit(NamedTuple):
+    """A search that has found the `modes`, and what a run needs to go on from there."""
+
+    target: Target
+    batches: Batches
+    search: ModeSearch
+    modes: list[Mode]
+    rng: np.random.Generator
+    started: float
+
+    @property
+    def point(self) -> Point:
+        """The best mode, on the variables' own scales."""
+        return self.target.point(self.modes[0].x)
+
+
+def explore(
+    model: pm.Model, options: Options, client: Any = None, start: Point | None = None
+) -> Summit:
+    """Find the modes, with the first climb from any `start`."""
     started, rng = time.perf_counter(), np.random.default_rng(options.random_seed)
     bar = progress("Finding the mode", None, options.progressbar)
     with _parallel.limited(options.cores), bar as advance:
         target = Target(model, rng)
         batches = Batches(advance, None if client is None else Cluster(client))
         search = ModeSearch(target, batches, rng)
-        modes = search.run()
+        modes = search.run(None if start is None else target.unconstrained([start])[0])
+    return Summit(target, batches, search, modes, rng, started)
+
+
+def climbed(model: pm.Model, start: Point, other: Summit) -> tuple[Point, float]:
+    """The higher end of two climbs, and its log likelihood less that at an `other` model's mode.
+
+    One is from the `start`, and one from the priors' centre.
+    """
+    target = Target(model, other.rng)
+    starts = [*target.unconstrained([start]), target.start]
+    end = max(ModeSearch(target, other.batches, other.rng).climbs(starts), key=lambda end: end.logp)
+    before = other.target.likelihood(other.modes[0].x).value
+    return target.point(end.x), target.likelihood(end.x).value - before
+
+
+def run(
+    model: pm.Model,
+    options: Options,
+    trend: TrendDraws | None = None,
+    client: Any = None,
+    summit: Summit | None = None,
+) -> Any:
+    """`sample`, with the `trend` that the likelihood integrates out, a `client` and a `summit`."""
+    target, batches, search, modes, rng, started = summit or explore(model, options, client)
+    bar = progress("Learning the likelihood", None, options.progressbar)
+    with _parallel.limited(options.cores), bar as batches.advance:
+        batches.advance(batches.count)
         tune = _TUNING if options.tune is None else options.tune
         correction = Correction(target, batches)
         job = Job(target, modes, batches, correction, trend, options.draws, tune, rng)

@@ -116,7 +116,7 @@ def _parts(node: ast.expr) -> list[ast.expr]:
             return [*args, *(word.value for word in keywords)]
     raise DataError(
         f"A formula cannot hold {unquote(ast.unparse(node))!r}. Compute it as a column first. "
-        "Formulas take arithmetic (with ** for powers), comparisons, C, I, offset, harmonics, "
+        "Formulas take arithmetic (with ** for powers), comparisons, C, I, s, offset, harmonics, "
         f"{', '.join([*_STATEFUL, *_MATHS])}."
     )
 

@@ -2,29 +2,33 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
 from pmst._errors import DataError
 from pmst.trend._expression import columns_in, offsets_in, quote, unquote
-
-_STRING = r"""'[^']*'|"[^"]*\""""
+from pmst.trend._penalised import STRING, SmoothCall, is_smooth, without_bars
 
 
 @dataclass(frozen=True)
 class Terms:
-    """A parsed formula. Each term is a product of expressions, and the intercept is empty."""
+    """A parsed formula. Each term is a product of expressions, and the intercept is empty.
+
+    Those with random coefficients are apart: the `smooths`, and those that are `grouped`.
+    """
 
     response: str
     terms: list[list[str]]
+    smooths: list[SmoothCall] = field(default_factory=list)
+    grouped: list[list[str]] = field(default_factory=list)
 
     @property
     def columns(self) -> dict[str, bool]:
         """The covariates, each with whether it is wrapped in ``C()``."""
         found: dict[str, bool] = {}
-        for term in self.terms:
+        for term in (*self.terms, *self.grouped, [one.x for one in self.smooths]):
             for code in term:
                 for name, named in columns_in(code).items():
                     found[name] = found.get(name, False) or named
@@ -65,16 +69,9 @@ def parse_formula(formula: str, columns: Iterable[str]) -> Terms:
     (response, *others), right = split_responses(formula, columns)
     if others:
         raise DataError(f"Only pmst.fit takes several responses, as in {formula!r}. Name one.")
-    try:
-        parsed = Formula(_quote_names(right, columns).strip() or "1")
-    except (FormulaicError, SyntaxError) as error:
-        raise DataError(
-            f"Cannot read the formula {formula!r}: {unquote(str(error).splitlines()[0])[:120]} "
-            "Name each covariate, with `backticks` round unusual names."
-        ) from error
-    if not isinstance(parsed, SimpleFormula):
-        raise DataError(f"The formula {formula!r} has several parts. Use one ~ and no |.")
-    terms = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
+    fixed, bars = without_bars(_quote_names(right, columns))
+    grouped = [term + group for slopes, group in bars for term in _terms(slopes, formula)]
+    terms, smooths = _without_smooths(_terms(fixed, formula))
     if any(len(t) > 1 or not whole for t in terms for code in t for whole in offsets_in(code)):
         raise DataError(
             f"In {formula!r}, offset(...) must be a term of its own, as in '+ offset(log(hooks))'. "
@@ -83,7 +80,34 @@ def parse_formula(formula: str, columns: Iterable[str]) -> Terms:
     written = sum(len(offsets_in(code)) for term in terms for code in term)
     if re.search(r"-\s*offset\(", right) and written < right.count("offset("):
         raise DataError("A minus drops a term from a formula. To subtract, write '+ offset(-x)'.")
-    return Terms(response, terms)
+    return Terms(response, terms, smooths, grouped)
+
+
+def _terms(right: str, formula: str) -> list[list[str]]:
+    try:
+        parsed = Formula(right.strip() or "1")
+    except (FormulaicError, SyntaxError) as error:
+        raise DataError(
+            f"Cannot read the formula {formula!r}: {unquote(str(error).splitlines()[0])[:120]} "
+            "Name each covariate, with `backticks` round unusual names."
+        ) from error
+    if not isinstance(parsed, SimpleFormula):
+        raise DataError(
+            f"The formula {formula!r} has several parts. Use one ~, and | only as in + (1 | group)."
+        )
+    return [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
+
+
+def _without_smooths(terms: list[list[str]]) -> tuple[list[list[str]], list[SmoothCall]]:
+    """A smooth has a mean of zero, so its ``by=`` joins the other terms."""
+    smooth = [term for term in terms if any(map(is_smooth, term))]
+    if product := next((term for term in smooth if len(term) > 1), None):
+        raise DataError(f"Write s(x, by=group) in place of {unquote(':'.join(product))!r}.")
+    terms, calls = [t for t in terms if t not in smooth], [SmoothCall.of(*t) for t in smooth]
+    for by in (one.by for one in calls if one.by):
+        if not any(len(t) == 1 and columns_in(*t).keys() == columns_in(by).keys() for t in terms):
+            terms.append([by])
+    return terms, calls
 
 
 def _quote_names(text: str, columns: list[str]) -> str:
@@ -104,6 +128,6 @@ def _quote_names(text: str, columns: list[str]) -> str:
         return quote(next(group for group in match.groups() if group is not None))
 
     pattern = (
-        rf"""`([^`]*)`|\bQ\(['"](.*?)['"]\)|({_STRING})|(?<![\w.])(?!(?<=%)in%)({names})(?!\w)"""
+        rf"""`([^`]*)`|\bQ\(['"](.*?)['"]\)|({STRING})|(?<![\w.])(?!(?<=%)in%)({names})(?!\w)"""
     )
     return re.sub(pattern, replace, text)

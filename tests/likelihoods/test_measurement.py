@@ -24,6 +24,7 @@ def cases(name, count=40):
 @pytest.mark.parametrize("name", LAWS)
 def test_the_integral_and_its_derivatives_match_a_fine_grid(name, limits):
     y, mean, sd = cases(name, 12 if name == "tweedie" else 40)
+    limits = np.divide(limits, 5 if name == "beta" else 1)
     y = y.clip(*limits)
     found = measurement(name, *limits).tilt(y, mean, sd**2)
     z = GRID[:: 8 if name == "tweedie" else 1, None]

@@ -153,3 +153,23 @@ def test_simulated_slopes_are_recovered_in_any_unit(unit, tmp_path):
 def test_a_bad_formula_is_refused(scale, message):
     with pytest.raises(pmst.DataError, match=message):
         fixed(scale=scale)
+
+
+@pytest.mark.parametrize("limit", [None, -50], ids=["plain", "stand-ins"])
+def test_field_and_noise_may_each_have_their_own(limit, tmp_path):
+    data, point = known.table(), known.POINTS[0]
+    priors = point | {"Intercept": 2, "field_scale": 0.3, "noise_scale": [0.5, -0.1]}
+    options = {"scale": {"field": "w", "noise": "w + t"}, "censor_below": limit, **known.COLUMNS}
+    pmst.fit(data[1:], "v", priors=priors, **options).save(tmp_path / "fit.nc")
+    fit, (w, t) = (
+        pmst.load(tmp_path / "fit.nc"),
+        (data[["w", "t"]] - data[1:][["w", "t"]].mean()).T.values,
+    )
+    K = known.field(point, data) * np.exp(0.3 * (w[:, None] + w))
+    K += np.diag(np.square(point["sigma"] * np.exp(0.5 * w - 0.1 * t)))
+    y, found = data["v"].to_numpy() - 2, fit.predict(data[:1])
+    assert known.log_density(fit) == pytest.approx(brute.log_density(K[1:, 1:], y[1:]))
+    mean, variance = brute.conditional(K, y, np.arange(1, len(y)), np.arange(1))
+    np.testing.assert_allclose([found["mean"] - 2, found["sd"] ** 2], [mean, variance[0]], 1e-3)
+    free = pmst.model.Model(fit._rows, pmst.model.Spec())
+    np.testing.assert_allclose(*known.slopes_and_differences(free.pymc), rtol=2e-3, atol=2e-3)

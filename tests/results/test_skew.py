@@ -107,8 +107,9 @@ def test_the_default_variance_allows_for_what_limits_hide(share, monkeypatch):
     data["v"], limit = np.exp(1.5 * scores), np.exp(1.5 * stats.norm.ppf(share))
     fit = pmst.fit(data, "v", **known.COLUMNS, transform="log", censor_below=limit)
     variances = pm.draw(fit.model["variance"], 10_000, random_seed=0)
-    assert np.median(variances) == pytest.approx(0.7 * 1.5**2, rel=0.1)
-    assert variances.max() < 10 * 1.5**2
+    # The fewer values are seen, the more the prior leaves open.
+    assert 0.3 < np.mean(variances < 1.5**2) < 0.8
+    assert np.mean(variances > 3 * 1.5**2) == pytest.approx(0.1 * (share > 0.9), abs=0.05)
 
 
 @pytest.mark.parametrize("family", ["gneiting", "product_sum"])

@@ -199,7 +199,7 @@ def test_an_intercept_and_slopes_by_category_follow_their_formulas():
     [
         ("0", "no term but a constant"),
         ("v ~ w", "right side of a formula"),
-        ("(1 | crew)", r"write varying='C\(crew\)'"),
+        ("s(w)", "takes no s"),
         ("depth", "depth"),
         ("I(0 * w)", "constant"),
         ("C(error)", "some with several rows"),

@@ -5,11 +5,13 @@ from functools import cache
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import pmst
 from pmst._compat import groups_of
+from pmst._program import Program
 from pmst.data import read_observations
 from pmst.engines import ITERATIVE, Exact, Panel, Route, Vecchia, _iterative, _route
 from pmst.model import Model, Spec
@@ -17,7 +19,7 @@ from pmst.sampling import _correction, _learning
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import Mode
 from pmst.sampling._emulator import Basis, Emulator, TrainingPoint
-from pmst.sampling._features import Features
+from pmst.sampling._features import Features, _logarithms
 from pmst.sampling._modes import ModeSearch
 from pmst.sampling._remainder import Remainder
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
@@ -392,3 +394,9 @@ def test_a_corrections_doubt_grows_in_every_direction():
     fitted = basis.fit(training, np.ones(8), np.eye(size), "gradients")
     steps = np.c_[np.zeros(size), basis.centre + 1e-4 * np.eye(size)]
     assert np.linalg.matrix_rank(fitted.doubts(steps), 1e-8) == size
+
+
+def test_a_band_that_turns_negative_far_out_makes_no_cliff():
+    near = np.array([[1.0, 1.0], [0.5, -0.5]])
+    found = Program([], [_logarithms(pt.as_tensor([-3.0, -3.0]), near)])()[0]
+    np.testing.assert_allclose(found, [0, np.arcsinh(-3)])

@@ -45,7 +45,8 @@ class Cells(NamedTuple):
         same = row_codes(self.groups, *block.X.T, *block.scale_design.T, *block.effect_design.T)
         first, weights = first_rows(same), np.bincount(same, self.weights)
         shares = sparse.csr_array((self.weights / weights[same], (same, np.arange(len(same)))))
-        block = replace(block.take(first), design=shares @ block.design)
+        trend = {name: shares @ getattr(block, name) for name in ("design", "smooth_design")}
+        block = replace(block.take(first), **trend)
         return Cells(block, weights, self.groups[first])
 
 

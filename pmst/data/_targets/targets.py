@@ -43,6 +43,7 @@ class Block:
     design: np.ndarray
     scale_design: np.ndarray
     effect_design: np.ndarray
+    smooth_design: np.ndarray
     noise: np.ndarray | None
     valid: np.ndarray
     recorded: dict[str, np.ndarray] = field(default_factory=dict)
@@ -51,15 +52,15 @@ class Block:
     def of(cls, schema: Schema, table: pd.DataFrame, valid: np.ndarray) -> "Block":
         """From the clean rows of the valid cells."""
         noise = table[schema.noise_name].to_numpy(float) if schema.noise_name in table else None
-        X, (trend, scale, varying) = schema.coordinates(table), schema.designs(table)
-        return cls(X, trend, scale, varying, noise, valid, schema.recorded(table))
+        arrays: Any = schema.coordinates(table), *schema.designs(table), noise, valid
+        return cls(*arrays, recorded=schema.recorded(table))  # type: ignore[misc]
 
     def take(self, rows: Any) -> "Block":
         """Some of the valid cells."""
         X, noise = self.X[rows], None if self.noise is None else self.noise[rows]
         recorded = {name: values[rows] for name, values in self.recorded.items()}
-        designs = self.design[rows], self.scale_design[rows], self.effect_design[rows]
-        return Block(X, *designs, noise, np.ones(len(X), bool), recorded)
+        designs = {name: getattr(self, name)[rows] for name in DESIGNS}
+        return Block(X, **designs, noise=noise, valid=np.ones(len(X), bool), recorded=recorded)
 
     @classmethod
     def joined(cls, blocks: Sequence["Block"]) -> "Block":

@@ -7,6 +7,7 @@ from pmst.model._terms.noise import NoiseTerm, Response
 from pmst.model._terms.scale import ScaleTerm
 from pmst.model._terms.season import SeasonTerm
 from pmst.model._terms.site import SiteTerm
+from pmst.model._terms.smooth import SmoothTerms, broad_columns
 from pmst.model._terms.trend import TrendTerm
 from pmst.model._terms.varying import VaryingTerms
 
@@ -19,5 +20,6 @@ TERMS: list[type[Term]] = [
     SeasonTerm,
     ScaleTerm,
     VaryingTerms,
+    SmoothTerms,
     NoiseTerm,
 ]

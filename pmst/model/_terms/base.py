@@ -35,12 +35,13 @@ class RandomEffect(ABC):
     """Normal coefficients of some `columns` at the rows, with a symbolic `covariance`.
 
     `Fit.coefficient` finds it by `name`, and adds the trend's coefficient that is called `fixed`.
-    It has `levels`, or else is a field in space.
+    That needs it to have `levels`, or to be a field `in_space`.
     """
 
     name: str
     fixed: str = ""
     levels: Sequence[str] = ()
+    in_space = False
     columns: np.ndarray
     covariance: Any
     #: Symbolic values, which `at` and `of_targets` get as numbers.
@@ -50,9 +51,9 @@ class RandomEffect(ABC):
     def of_targets(self, targets: Table) -> Callable[..., Effect]:
         """From the `parameters` to what it adds at some targets."""
 
-    @abstractmethod
     def at(self, places: Any, *parameters: Any) -> tuple[np.ndarray, np.ndarray]:
         """At some places, or at each level: the coefficients' weights, and the variance left."""
+        raise NotImplementedError
 
 
 class Term:
@@ -71,6 +72,8 @@ class Term:
     weights: Sequence[Any] = (1.0,)
     #: Symbolic coefficients of `scale_columns`, in the logarithm of the rows' factors.
     scale: Any = None
+    #: The same for the noise's sd over those factors, if it differs by row.
+    noise_scale: Any = None
 
     @classmethod
     def state_for(cls, rows: Observations, spec: Spec) -> dict[str, Any] | None:

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pmst import cov
 from pmst._errors import DataError
 from pmst.data import Observations
+from pmst.gp import Point
 from pmst.model._families import FAMILIES, Stretch
 from pmst.model._parameters import BELOW_ONE, Parameters, is_zero, report
 from pmst.model._spec import Spec
@@ -23,12 +24,14 @@ OBSERVED = "y"
 class FieldTerm(Term):
     """A named family gives the `nugget`'s share of its variance to the sites: `site_variance`.
 
-    If it is a `correlation` times a `variance`, it has no part of its own that lasts.
+    If it is a `correlation` times a `variance`, it has no part of its own that lasts. Those are
+    the first of the nested `structures`'. It `is_given` if the user set any of its parameters.
     """
 
     name = "field"
     site_variance: Any = None
     correlation: Any = None
+    is_given = True
 
     @classmethod
     def state_for(cls, rows: Observations, spec: Spec) -> dict[str, Any]:
@@ -41,20 +44,28 @@ class FieldTerm(Term):
             )
         if spec.anisotropic and rows.schema.n_space < 2:
             raise DataError("anisotropic=True needs at least two columns of space.")
-        return {"anisotropic": bool(spec.anisotropic)}
+        return {"anisotropic": bool(spec.anisotropic), "structures": spec.structures or 1}
 
-    def __init__(self, context: Context, anisotropic: bool) -> None:
-        rows, p, family = context.rows, context.p, context.spec.family
-        self._label = getattr(family, "__name__", family)
-        if rows.schema.time_name is None:
-            # Only differences in time could tell these apart.
-            p.fix(power_time=1, beta=0, k3=0, **{"k2": 0} if family != "sum_metric" else {})
+    def __init__(self, context: Context, anisotropic: bool, structures: int = 1) -> None:
+        p, family = context.p, context.spec.family
+        self._label, self.structures = getattr(family, "__name__", family), list[Any]()
         if callable(family):
             self.cov = call_family(family, p.scales.dimensions + 1)
             return
-        shared, sill = FAMILIES[family](p, _stretch(p) if anisotropic else lambda kernel: kernel)
-        self.variance = p.variance() if sill is None else 1.0
-        self.correlation, self.cov = shared if sill is None else None, self.variance * shared
+        matrix = _stretch(p) if anisotropic else None
+
+        def stretch(kernel: Any) -> Any:
+            return cov.Anisotropic(kernel, matrix=matrix) if anisotropic else kernel
+
+        each = (p.of_structure(k + 1, structures) for k in range(structures))
+        (shared, variance, sill), *further = (_structure(context, own, stretch) for own in each)
+        self.variance, self.correlation = variance, shared if sill is None else None
+        self.structures = [variance * shared, *(size * one for one, size, _ in further)]
+        self._add_nugget(p, shared, sill)
+        self.cov = sum(self.structures[1:], self.structures[0])
+        self.is_given = bool(p.priors.keys() & p.given.keys())
+
+    def _add_nugget(self, p: Parameters, shared: Any, sill: Any) -> None:
         if not p.scales.sites_repeat:
             p.refuse_without_sites("nugget", "site term")
             return
@@ -62,16 +73,35 @@ class FieldTerm(Term):
         if is_zero(nugget):
             return
         if sill is None:
-            self.cov = (self.variance * (1 - nugget)) * shared
+            self.structures[0] = (self.variance * (1 - nugget)) * shared
         self.site_variance = (
             self.variance * nugget if sill is None else sill * nugget / (1 - nugget)
         )
 
+    def extended(self, point: Point) -> Point:
+        """From a point with one structure to one with a second like it, with longer ranges."""
+        names = "power_space", "power_time", "beta", "variance"
+        added = {f"{name}_2": point[name] for name in names if name in point}
+        return {**point, **added, "growth_2": np.array(2.0), "lean_2": np.array(0.0)}
+
     def __str__(self) -> str:
-        return f"family {self._label!r}"
+        count = f" in {len(self.structures)} structures" * (len(self.structures) > 1)
+        return f"family {self._label!r}{count}"
 
 
-def _stretch(p: Parameters) -> Stretch:
+def _structure(context: Context, p: Parameters, stretch: Stretch) -> tuple[Any, Any, Any]:
+    """One copy of the family: its kernel, what multiplies that, and any sill of its own."""
+    family = str(context.spec.family)
+    if context.rows.schema.time_name is None:
+        # Only differences in time could tell these apart.
+        p.fix(power_time=1, beta=0, k3=0, **{"k2": 0} if family != "sum_metric" else {})
+    if p.suffix:
+        p.follow()
+    shared, sill = FAMILIES[family](p, stretch)
+    return shared, p.variance() if sill is None else 1.0, sill
+
+
+def _stretch(p: Parameters) -> Any:
     """Geometric anisotropy that keeps areas, so `ls_space` is the two ranges' geometric mean."""
     if {"angle", "ratio"} & set(p.given):
         angle = p.add("angle", lambda: pm.Uniform.dist(-np.pi / 2, np.pi / 2))
@@ -90,8 +120,7 @@ def _stretch(p: Parameters) -> Stretch:
     if p.scales.dimensions == 3:
         vertical = p.positive("ratio_vertical", p.scales.height, 1.5)
         rows = [[*rows[0], 0.0], [*rows[1], 0.0], [0.0, 0.0, np.float64(1) / vertical]]
-    matrix = pt.stack([pt.stack([pt.cast(x, "float64") for x in row]) for row in rows])
-    return lambda kernel: cov.Anisotropic(kernel, matrix=matrix)
+    return pt.stack([pt.stack([pt.cast(x, "float64") for x in row]) for row in rows])
 
 
 def call_family(family: Callable[..., Any], columns: int) -> Any:

@@ -11,7 +11,7 @@ from pmst._errors import DataError
 from pmst._program import Program
 from pmst.data import Observations
 from pmst.likelihoods import link_of
-from pmst.model._likelihood import hidden_variance, on_field_scale
+from pmst.model._likelihood import doubt_of, hidden_variance, on_field_scale
 from pmst.model._spec import Spec
 from pmst.model._terms.base import Context, Table, Term
 
@@ -52,7 +52,7 @@ class TrendTerm(Term):
 def _prior(part: Observations, rows: Observations, spec: Spec) -> tuple[np.ndarray, np.ndarray]:
     """Zellner's prior, which no unit or origin changes, for each term without the user's."""
     names, design, kind = part.design_names, part.design, spec.kind(part)
-    given = {n: np.ones(()) for n in names if n not in part.term_names}
+    given = {n: np.array(spec.offsets) for n in names if n not in part.term_names}
     given |= {
         n: spec.priors[own] for n in names if (own := part.label(n, rows.parts)) in spec.priors
     }
@@ -70,7 +70,7 @@ def _prior(part: Observations, rows: Observations, spec: Spec) -> tuple[np.ndarr
         size = float(np.linalg.norm(y - basis @ level))
         spread = _WIDTH * size * np.eye(len(free))
         if hidden or link_of(kind).name:
-            sd = _BOUNDED_WIDTH * np.sqrt(size**2 / len(y) + hidden)
+            sd = _BOUNDED_WIDTH * np.sqrt(size**2 / len(y) + hidden) * np.exp(doubt_of(kind, part))
             factor = linalg.cholesky(basis.T @ (_even(design[:, free])[:, None] * basis))
             spread = max(sd, _LINKED_LEAST * bool(link_of(kind).name)) * np.linalg.inv(factor)
         root[np.ix_(free, free)] = inverse @ spread

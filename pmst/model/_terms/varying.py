@@ -62,6 +62,8 @@ class _ByCategory(RandomEffect):
 class _InSpace(RandomEffect):
     """Its coefficients are its values at the knots. A target adds what those leave unexplained."""
 
+    in_space = True
+
     def __init__(self, slope: _Slope, rows: Observations, knots: Knots, sd: Any, ls: Any) -> None:
         self.name, self.fixed, self.parameters = slope.name, slope.fixed, [sd, ls]
         self._slope, self._knots, self._marks = slope, knots, rows.marks

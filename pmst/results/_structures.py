@@ -1,0 +1,64 @@
+"""Choose the number of nested structures, for ``family="auto"``.
+
+One structure has one range, which dense data pin to the finest scale. It then misjudges how far
+rows differ that lie farther apart. Where it does, another is tried, and kept if it fits far better.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pmst.engines import scattered_ranks
+from pmst.gp import Posterior
+from pmst.model import Model
+from pmst.results._inference import of_gate
+from pmst.sampling import Options, Summit, climbed, explore
+
+_LEAST_ROWS = 1000
+# Rows are thinned to each of these numbers, as often as it takes to use so many in all.
+_THINNED, _USED = (25, 100, 400), 2000
+# The factor by which their variance must be off, and the nats that another structure must gain.
+_MISJUDGED, _GAIN = 1.25, 20.0
+
+#: The searches that have been made, by model.
+Summits = dict[Any, Summit]
+
+
+def chosen(model: Model, options: Options, client: Any, summits: Summits) -> Model:
+    """The model with one structure, or two if its data ask. Its mode is added to `summits`."""
+    for v, gate in model.gates.items():
+        model.gates[v] = chosen(gate, of_gate(options, v), client, summits)
+    if model.spec.structures or not model.pymc.free_RVs or model.field.is_given:
+        return model
+    if len(model.observations) < _LEAST_ROWS:
+        return model.because(f"fewer than {_LEAST_ROWS:,} rows seldom show more")
+    model.process.announce()
+    summit, reason = explore(model.pymc, options, client), "it suits near and far rows alike"
+    if (factor := _misjudged(model, summit)) > _MISJUDGED:
+        (nested := model.nested(2)).process.share_plan(model.process)
+        point, gain = climbed(nested.pymc, nested.field.extended(summit.point), summit)
+        reason = f"a second would gain only {max(gain, 0):.0f} nats"
+        if gain > _GAIN:
+            model, summit = nested, explore(nested.pymc, options, client, point)
+            reason = f"one is {factor:.1f} times off between far rows, and loses {gain:,.0f} nats"
+    summits[model.pymc] = summit
+    return model.because(reason)
+
+
+def _misjudged(model: Model, summit: Summit) -> float:
+    """The worst factor between the rows' squared errors and their variance, after thinning."""
+    field = Posterior.of(model.process, [summit.point])
+    (draw, columns), X = field.at(0), field.plan.X
+    residual, order = columns @ field.trends()[0].combination[:, 0], scattered_ranks(X).argsort()
+
+    def squares(rows: np.ndarray) -> np.ndarray:
+        """The field's sum of squares, as seen and as expected. Noisy rows say little of it."""
+        own = draw.take(rows)
+        K = own.kernel.between(X[rows])
+        precision = np.linalg.inv(K + np.eye(len(rows)) * own.noise)
+        weights = precision @ residual[rows]
+        return np.array([weights @ K @ weights, np.vdot(precision, K)])
+
+    used = order[: min(_USED, len(X))]
+    sums = [sum(map(squares, np.array_split(used, len(used) // n))) for n in _THINNED]
+    return float(np.exp(np.ptp(np.log(sums), axis=1).max()))
