@@ -44,6 +44,13 @@ def noaa() -> None:
     by_month(scale="harmonics(date, 2)", priors={"scale": slopes})
 
 
+def parts() -> None:
+    """The same, with a scale for the field and one for the noise."""
+    fit = fitted(noaa_year(), scale=dict.fromkeys(["field", "noise"], "harmonics(date, 2)"))
+    found = fit.cross_validate("future", horizon=1)
+    print(found, found.by("month")["coverage90"].round(3).tolist(), sep="\n", flush=True)
+
+
 def varying() -> None:
     """The annual cycle's size and phase, as fields."""
     for options in ({"varying": "harmonics(date, 1)"}, {}):
@@ -110,7 +117,7 @@ def hourly() -> None:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (noaa, varying, both, pm10, colorado, hourly)}
+    jobs = {job.__name__: job for job in (noaa, parts, varying, both, pm10, colorado, hourly)}
     for name in [word for word in sys.argv[1:] if not word.startswith("--")] or jobs:
         print(f"\n{name}", flush=True)
         jobs[name]()

@@ -50,14 +50,14 @@ def main() -> None:
     track = pmst.datasets.jason3().sort_values("seconds")
     stretches = [track.iloc[int(start * len(track)) :][:STRETCH] for start in STARTS]
     train, results = track.drop(pd.concat(stretches).index), {}
-    for family in ("gneiting", "metric"):
+    for family in ("auto", "metric"):
         started = time.perf_counter()
         fit = pmst.fit(train, "windspeed", **COLUMNS, family=family, random_seed=1)
         seconds = time.perf_counter() - started
         scores = [fit.validate(test).scores[SCORES].to_dict() for test in stretches]
         results[family] = pd.DataFrame(scores).assign(seconds=seconds)
         print(fit, fit.summary().to_string(), results[family], sep="\n", flush=True)
-        if family == "gneiting":
+        if family == "auto":
             grid = fit.grid(resolution=200, times=[round(track["seconds"].median(), -3)])
             figure = pmst.plot.maps(fit.predict(grid), boundary=pmst.datasets.outlines())
             figure.suptitle(

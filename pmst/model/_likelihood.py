@@ -116,7 +116,7 @@ def hidden_variance(kind: type[Likelihood], rows: Observations) -> float:
 
 def doubt_of(kind: type[Likelihood], rows: Observations) -> float:
     """How far the logarithm of that variance may be off, if few values lie within the limits."""
-    hidden = np.count_nonzero(rough_measurement(kind, rows).sides(rows.y))
+    hidden = int(np.count_nonzero(rough_measurement(kind, rows).sides(rows.y)))
     return min(hidden / len(rows) * np.sqrt(_DOUBT / max(len(rows) - hidden, 1)), 1.0)
 
 

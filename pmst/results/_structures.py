@@ -17,8 +17,9 @@ from pmst.sampling import Options, Summit, climbed, explore
 _LEAST_ROWS = 1000
 # Rows are thinned to each of these numbers, as often as it takes to use so many in all.
 _THINNED, _USED = (25, 100, 400), 2000
-# The factor by which their variance must be off, and the nats that another structure must gain.
-_MISJUDGED, _GAIN = 1.25, 20.0
+# The factor by which their variance must be off. And the nats that a second structure must gain, in
+# all and for each row: one that gains less is vague, slow to sample, and no help to a map.
+_MISJUDGED, _GAIN, _EACH = 1.5, 20.0, 0.005
 
 #: The searches that have been made, by model.
 Summits = dict[Any, Summit]
@@ -38,7 +39,7 @@ def chosen(model: Model, options: Options, client: Any, summits: Summits) -> Mod
         (nested := model.nested(2)).process.share_plan(model.process)
         point, gain = climbed(nested.pymc, nested.field.extended(summit.point), summit)
         reason = f"a second would gain only {max(gain, 0):.0f} nats"
-        if gain > _GAIN:
+        if gain > max(_GAIN, _EACH * len(model.observations)):
             model, summit = nested, explore(nested.pymc, options, client, point)
             reason = f"one is {factor:.1f} times off between far rows, and loses {gain:,.0f} nats"
     summits[model.pymc] = summit
@@ -46,19 +47,26 @@ def chosen(model: Model, options: Options, client: Any, summits: Summits) -> Mod
 
 
 def _misjudged(model: Model, summit: Summit) -> float:
-    """The worst factor between the rows' squared errors and their variance, after thinning."""
+    """The worst factor between how far thinned rows differ, and how far the model expects."""
     field = Posterior.of(model.process, [summit.point])
     (draw, columns), X = field.at(0), field.plan.X
     residual, order = columns @ field.trends()[0].combination[:, 0], scattered_ranks(X).argsort()
 
     def squares(rows: np.ndarray) -> np.ndarray:
-        """The field's sum of squares, as seen and as expected. Noisy rows say little of it."""
-        own = draw.take(rows)
-        K = own.kernel.between(X[rows])
-        precision = np.linalg.inv(K + np.eye(len(rows)) * own.noise)
-        weights = precision @ residual[rows]
-        return np.array([weights @ K @ weights, np.vdot(precision, K)])
+        """Two sums, as seen and as expected. In both, noisy rows count for little.
+
+        One is the field's sum of squares. That can miss a correlation which the model lacks, so the
+        other is of the squared differences between each row and the one most like it.
+        """
+        own, values = draw.take(rows), residual[rows]
+        K, noise = own.kernel.between(X[rows]), np.broadcast_to(own.noise, len(rows))
+        weights = (precision := np.linalg.inv(K + np.diag(noise))) @ values
+        other = (K - np.diag(np.full(len(rows), np.inf))).argmax(axis=1)
+        apart = K.diagonal() + K.diagonal()[other] - 2 * K[np.arange(len(rows)), other]
+        pairs = np.array([(values - values[other]) ** 2, apart + noise + noise[other]])
+        whole = weights @ K @ weights, np.vdot(precision, K)
+        return np.array([whole, pairs @ (apart / pairs[1] ** 2)])
 
     used = order[: min(_USED, len(X))]
-    sums = [sum(map(squares, np.array_split(used, len(used) // n))) for n in _THINNED]
-    return float(np.exp(np.ptp(np.log(sums), axis=1).max()))
+    sums: Any = [sum(map(squares, np.array_split(used, len(used) // n))) for n in _THINNED]
+    return float(np.exp(np.ptp(np.log(sums), axis=2).max()))

@@ -54,10 +54,10 @@ def test_the_gradient_matches_differences(engine):
     np.testing.assert_allclose(*known.slopes_and_differences(model.pymc), rtol=1e-4, atol=1e-4)
 
 
-def clusters(broad):
-    """Dense clusters, in which a smooth, fine field hides a broad one."""
+def tracks(broad):
+    """Close readings along two lines, where a smooth, fine field hides a broad one."""
     rng = np.random.default_rng(0)
-    places = rng.uniform(0, 300, (12, 2)).repeat(90, axis=0) + rng.uniform(0, 8, (1080, 2))
+    places = np.c_[np.tile(np.arange(600) / 2, 2), np.repeat([0, 100], 600)]
     h = cdist(places, places)
     K = np.exp(-((h / 1.5) ** 1.8)) + broad * np.exp(-h / 60) + 0.01 * np.eye(len(h))
     return pd.DataFrame(places, columns=["x", "y"]).assign(
@@ -68,7 +68,7 @@ def clusters(broad):
 @pytest.mark.slow
 @pytest.mark.parametrize(("broad", "count"), [(0, "One"), (4, "Two")])
 def test_the_default_takes_as_many_structures_as_there_are(broad, count):
-    fit = pmst.fit(clusters(broad), "v", space=["x", "y"], **OPTIONS)
+    fit = pmst.fit(tracks(broad), "v", space=["x", "y"], **OPTIONS)
     assert f"\n {count} structure" in repr(fit)
     assert ("ls_space_2" in fit.summary().index) == bool(broad)
     mean, sd = fit.summary().loc["ls_space", ["mean", "sd"]]
@@ -77,7 +77,7 @@ def test_the_default_takes_as_many_structures_as_there_are(broad, count):
 
 def test_a_prior_for_the_family_keeps_one_structure():
     fit = pmst.fit(
-        clusters(4),
+        tracks(4),
         "v",
         space=["x", "y"],
         priors={"power_space": 1, "ls_space": 9, "sigma": 0.1},
