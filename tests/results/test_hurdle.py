@@ -4,12 +4,13 @@ import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pmst
+from pmst._compat import groups_of
 from tests import known
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective|Pareto)")
@@ -120,7 +121,7 @@ def test_it_is_saved_and_sent_whole(sampled, tmp_path):
     expected = sampled.predict(NEW, posterior_draws=5)
     for again in (pmst.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(sampled))):
         assert repr(again) == repr(sampled)
-        pd.testing.assert_frame_equal(again.summary(), sampled.summary())
+        xr.testing.assert_equal(*(groups_of(one.idata)["posterior"] for one in (again, sampled)))
         np.testing.assert_allclose(
             again.predict(NEW, chunks=3, posterior_draws=5)["mean"], expected["mean"], 1e-3
         )
