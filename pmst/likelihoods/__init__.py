@@ -6,7 +6,7 @@ from pmst.likelihoods._by_variable import Measurements
 from pmst.likelihoods._checks import check_each_value, check_values
 from pmst.likelihoods._counts import Binomial, NegativeBinomial, Poisson
 from pmst.likelihoods._known_errors import carried
-from pmst.likelihoods._measurement import Measurement, link_of, values_of
+from pmst.likelihoods._measurement import Measurement, link_of, telling, values_of
 from pmst.likelihoods._quadrature import Tilted
 from pmst.likelihoods._tweedie import Tweedie
 from pmst.likelihoods._zeros import (

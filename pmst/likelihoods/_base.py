@@ -1,7 +1,7 @@
 """What a likelihood declares, and the defaults that follow from it."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import stats
@@ -78,6 +78,17 @@ class Likelihood:
     @classmethod
     def _is_discrete(cls) -> bool:
         return isinstance(cls.law, stats.rv_discrete)
+
+    @classmethod
+    def _holding(cls, values: Mapping[str, Any]) -> Self:
+        """An instance with these attributes, whatever its constructor takes."""
+        vars(one := cls.__new__(cls)).update(values)
+        return one
+
+    @classmethod
+    def _telling(cls, y: np.ndarray) -> np.ndarray:
+        """Which values say anything of the field."""
+        return np.ones(np.shape(y), bool)
 
     def _at(self, eta: np.ndarray) -> dict[str, Any]:
         return self.arguments(LINKS[self.link].inverse(eta))

@@ -32,14 +32,18 @@ def link_of(kind: type[Likelihood]) -> Transform:
     return LINKS[kind.link]
 
 
+def telling(kind: type[Likelihood], y: np.ndarray) -> np.ndarray:
+    """Which values say anything of the field. A hurdle's zeros do not."""
+    return kind._telling(y)
+
+
 class Measurement:
     """How observations arise from the field. The last axis of any of the `values` is the rows."""
 
     def __init__(self, kind: type[Likelihood], values: Mapping[str, Any]) -> None:
         self.kind, self.link, self.discrete = kind, LINKS[kind.link], kind._is_discrete()
         self.values = {n: np.asarray(v, float) for n, v in {**kind._recorded, **values}.items()}
-        self._own = kind.__new__(kind)
-        vars(self._own).update(self.values)
+        self._own = kind._holding(self.values)
         self.lower, self.upper = self.values["censor_below"], self.values["censor_above"]
 
     def replace(self, **values: Any) -> "Measurement":

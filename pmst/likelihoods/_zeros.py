@@ -25,9 +25,7 @@ class _WithZeros(Likelihood):
 
     @property
     def _rest(self) -> Likelihood:
-        rest = self._of.__new__(self._of)
-        vars(rest).update(vars(self))
-        return rest
+        return self._of._holding(vars(self))
 
     @property
     def _lift(self) -> Any:
@@ -118,6 +116,10 @@ class Hurdle(_WithZeros):
 
     _log_concave, bounds, priors = True, Gamma.bounds, Gamma.priors
     _recorded: ClassVar = NO_LIMITS | {"zero_probability": 0.0}
+
+    @classmethod
+    def _telling(cls, y: np.ndarray) -> np.ndarray:
+        return y > 0
 
     def _log_kernel(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return np.where(y > 0, self._rest._log_kernel(y + (y == 0), eta), 0.0)

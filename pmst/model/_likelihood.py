@@ -20,6 +20,7 @@ from pmst.likelihoods import (
     carried,
     check_values,
     link_of,
+    telling,
 )
 from pmst.model._parameters import unknown
 
@@ -123,9 +124,10 @@ def doubt_of(kind: type[Likelihood], rows: Observations) -> float:
 def _guess(kind: type[Likelihood], rows: Observations) -> tuple[np.ndarray, float]:
     measurement, y = rough_measurement(kind, rows), rows.y
     sides = measurement.sides(y)
-    if issubclass(kind, Hurdle):
-        logs = np.log(y[y > 0]) - rows.offset[y > 0]
-        return np.where(y > 0, np.log(y + (y == 0)), logs.mean() + rows.offset), float(logs.var())
+    if not (told := telling(kind, y)).all():
+        guess = link_of(kind).forward(np.where(told, y, 1.0))
+        known = (guess - rows.offset)[told]
+        return np.where(told, guess, known.mean() + rows.offset), float(known.var())
     if link_of(kind).name:
         (low, high), spread = measurement.support(), 1.0
         if link_of(kind).explosive and y.any():

@@ -20,10 +20,6 @@ from pmst._program import Program
 from pmst.cov import FINITE, FRACTION, NON_NEGATIVE, POSITIVE, Interval
 from pmst.model._scales import Reach, Scales
 
-# Under a logarithm a mean goes with exp(variance / 2), so a generous prior inflates it, and a
-# log-normal's tail makes it infinite. There these are Weibull: the shape, and the median's share.
-_LIGHT = {"variance": (2.0, 0.7), "k1": (2.0, 0.5), "lasting_variance": (1.2, 0.15)}
-_LIGHT |= {"k2": (1.2, 0.15), "k3": (1.2, 0.15), "offset_variance": (1.2, 0.05)}
 BELOW_ONE, CORRELATION = Interval(0, 1, "left"), Interval(-1, 1, "both")
 _WORDS = {POSITIVE: "above 0", NON_NEGATIVE: "at least 0"}
 _WORDS |= {FRACTION: "a share, from 0 to 1", BELOW_ONE: "a share, from 0 to below 1"}
@@ -208,17 +204,26 @@ class Parameters:
         """
         return max(1.0, self.scales.variance**0.5) if self.explosive else 1.0
 
-    def variance(self, name: str = "variance", share: float = 1.0, spread: float = 1.0) -> Any:
-        """A variance, whose prior median is a `share` of the data's."""
+    def variance(
+        self,
+        name: str = "variance",
+        share: float = 1.0,
+        spread: float = 1.0,
+        light: tuple[float, float] = (0.7, 2.0),
+    ) -> Any:
+        """A variance, whose prior median is a `share` of the data's.
+
+        Under a logarithm a mean goes with exp(variance / 2), so a generous prior inflates it, and a
+        log-normal's tail makes it infinite. There it is Weibull, with the share and shape `light`.
+        """
         whole = self._share * self.scales.variance
-        if self.explosive and name in _LIGHT:
-            shape, share = np.array(_LIGHT[name])
+        if self.explosive:
+            share, shape = light
             # The sd of a Weibull's logarithm is 1.28 over its shape.
             shape = 1 / np.hypot(1 / shape, self.doubt / 1.28)
-            share /= self.site_discount if name == "offset_variance" else 1
             scale = share * whole / np.log(2) ** (1 / shape)
-            light = partial(pm.Weibull.dist, shape, scale)
-            return self.add(name, light, unit="variance", bounds=NON_NEGATIVE)
+            prior = partial(pm.Weibull.dist, shape, scale)
+            return self.add(name, prior, unit="variance", bounds=NON_NEGATIVE)
         return self.positive(name, share * whole, spread, unit="variance")
 
     def sigma(self, each: Sequence[Scales] = (), labels: Any = None) -> Any:
@@ -237,8 +242,8 @@ class Parameters:
 
     def coefficients(self) -> tuple[Any, ...]:
         """The three parts of the variance: k1, k2 and k3."""
-        shares = {"k1": 0.5, "k2": 0.2, "k3": 0.2}
-        return tuple(self.variance(k, s, 1.25) for k, s in shares.items())
+        joint = self.variance("k1", 0.5, 1.25, (0.5, 2.0))
+        return joint, *(self.variance(name, 0.2, 1.25, (0.15, 1.2)) for name in ("k2", "k3"))
 
 
 def is_zero(value: Any) -> bool:

@@ -8,10 +8,9 @@ import xarray as xr
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from pmst._errors import DataError
 from pmst.likelihoods import link_of
 from pmst.plot._style import BLUE, GREY, gaussian_unit, labelled, panels, shades
-from pmst.results import Fit, is_category, model_of, terms_of, variable_of
+from pmst.results import Fit, covariates_of, is_category, model_of, variable_of
 
 # The most marks under a curve, and the most categories that are named.
 _MARKS, _NAMED = 400, 25
@@ -43,10 +42,8 @@ def effects(
     """
     response = model_of(fit).noise.responses[variable_of(fit, variable)]
     schema = response.rows.schema
-    if columns is None:
-        columns = list(dict.fromkeys(name for term in terms_of(schema) for name in term))
-    if not (names := [columns] if isinstance(columns, str) else list(columns)):
-        raise DataError(f"The formula {schema.formula!r} has no covariate, and so no effect.")
+    names = [columns] if isinstance(columns, str) else [*(() if columns is None else columns)]
+    names = names or covariates_of(schema)
     found = [fit.effect(name) for name in names]
     found = [one.sel(variable=variable) if "variable" in one.dims else one for one in found]
     parts = list(found[0]["part"].to_numpy()) if "part" in found[0].dims else [None]

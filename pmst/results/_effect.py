@@ -20,13 +20,20 @@ from pmst.trend import columns_in, unquote
 _POINTS, _AVERAGED = 100, 400
 
 
-def terms_of(schema: Schema) -> list[list[str]]:
+def _terms(schema: Schema) -> list[list[str]]:
     """The columns that each term reads, but for offsets and for fields in space."""
     offsets = set(np.array(schema.trend.names)[schema.trend.offsets])
     codes = [[c for c, _ in term if unquote(c) not in offsets] for term in schema.trend.products]
     codes += [[*one.x.factors, *one.by.factors] for one in schema.smooths]
     codes += [one.groups for one in (schema.varying.terms if schema.varying else ())]
     return [list(dict.fromkeys(n for code in term for n in columns_in(code))) for term in codes]
+
+
+def covariates_of(schema: Schema) -> list[str]:
+    """The columns that have an effect. A formula without any is refused."""
+    if not (names := list(dict.fromkeys(name for term in _terms(schema) for name in term))):
+        raise DataError(f"The formula {schema.formula!r} has no covariate, and so no effect.")
+    return names
 
 
 def is_category(schema: Schema, name: str) -> bool:
@@ -55,12 +62,10 @@ def effects(predictor: Predictor, column: str, values: Any, request: Request) ->
 def _effect(predictor: Predictor, column: str, values: Any, request: Request) -> xr.Dataset:
     """Less its mean over the fitted rows. Categories that it interacts with become dimensions."""
     schema, fitted = predictor.rows.schema, predictor.rows.table
-    if column not in (known := list(dict.fromkeys(n for term in terms_of(schema) for n in term))):
-        if not known:
-            raise DataError(f"The formula {schema.formula!r} has no covariate, and so no effect.")
+    if column not in (known := covariates_of(schema)):
         raise unknown("covariate", column, known)
     every = predictor.model.observations.table if not is_category(schema, column) else fitted
-    beside = dict.fromkeys(name for term in terms_of(schema) if column in term for name in term)
+    beside = dict.fromkeys(name for term in _terms(schema) if column in term for name in term)
     axes = {column: _values(schema, every[column], values)} | {
         name: _values(schema, fitted[name], None)
         for name in beside

@@ -165,7 +165,7 @@ def _mean_scores(scored: pd.DataFrame) -> pd.Series:
 
 
 def collect(rows: Observations, scored: pd.DataFrame, scheme: str, refit: bool) -> Validation:
-    """Label the rows' results, and average them. A hurdle's amounts have none at a zero."""
+    """Label the rows' results, and average them. A row that says nothing of the field has none."""
     if not (kept := scored["observed"].notna().to_numpy()).all():
         rows, scored = rows.take(kept), scored[kept]
     cure = "judge by crps, log_score or the column 'median', and not by rmse, mae or bias"

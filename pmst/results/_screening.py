@@ -6,7 +6,7 @@ import xarray as xr
 from pmst._errors import DataWarning, FitWarning, warn
 from pmst.data import in_turn, wild_values, with_values
 from pmst.gp import Posterior, posterior_points
-from pmst.likelihoods import Hurdle, Normal
+from pmst.likelihoods import Normal, telling
 from pmst.model import Model
 from pmst.results._predictor import Predictor
 
@@ -78,7 +78,7 @@ def _warn_of_level(model: Model, posterior: xr.Dataset) -> None:
         if not one.transform.explosive:
             continue
         errors = one.observing(part, means[:, own], variances[:, own]).moments()[0] - part.values
-        errors *= part.values > 0 if issubclass(one.response.kind, Hurdle) else 1
+        errors *= telling(one.response.kind, part.values)
         ratio = 1 + errors.sum() / part.values.sum()
         clear = abs(errors.sum()) > _LEVEL_ERRORS * np.linalg.norm(errors)
         if clear and not 1 / _LEVEL_FACTOR < ratio < _LEVEL_FACTOR:

@@ -38,7 +38,7 @@ def chosen(model: Model, options: Options, client: Any, summits: Summits) -> Mod
     if (factor := _misjudged(model, summit)) > _MISJUDGED:
         (nested := model.nested(2)).process.share_plan(model.process)
         point, gain = climbed(nested.pymc, nested.field.extended(summit.point), summit)
-        reason = f"a second would gain only {max(gain, 0):.0f} nats"
+        reason = f"a second would gain too little: {max(gain, 0):,.0f} nats over all the rows"
         if gain > max(_GAIN, _EACH * len(model.observations)):
             model, summit = nested, explore(nested.pymc, options, client, point)
             reason = f"one is {factor:.1f} times off between far rows, and loses {gain:,.0f} nats"

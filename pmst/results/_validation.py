@@ -11,7 +11,7 @@ from pmst._errors import DataError, DataWarning, warn
 from pmst._progress import progress
 from pmst.data import Observations, in_turn
 from pmst.gp import Forecast, left_out
-from pmst.likelihoods import Hurdle, check_each_value
+from pmst.likelihoods import check_each_value, telling
 from pmst.model import presence, rough_measurement
 from pmst.results._predictor import Predictor
 from pmst.results._scores import Validation, collect, labels_of, score_rows
@@ -190,8 +190,8 @@ def _score(
             present = gate and field(gate, partial(_presence, v), own)
             prediction = one.observing(part, means[:, own], variances[:, own], present)
             parts.append(score_rows(part, prediction, one.transform.explosive))
-            if issubclass(one.response.kind, Hurdle) and not gate:
-                parts[-1].loc[part.values == 0, "observed"] = np.nan
+            if not gate:
+                parts[-1].loc[~telling(one.response.kind, part.values), "observed"] = np.nan
     return pd.concat(parts, ignore_index=True)
 
 

@@ -27,9 +27,9 @@ class Features:
         program = Program([x], variances)
         shocks = 2 * np.random.default_rng(0).standard_normal((64, len(mode)))
         around = zip(*map(program, [mode, *(mode + shocks @ root.T)]), strict=True)
-        each = zip(variances, around, strict=True)
-        logs = [_logarithms(band, np.array(values)) for band, values in each]
-        self.bands = sum(map(len, program(mode)))
+        values = list(map(np.array, around))
+        logs = [_logarithms(*pair) for pair in zip(variances, values, strict=True)]
+        self.bands = sum(one.shape[1] for one in values)
         parts = [*logs, _parameters(target, mode)]
         self.function = differentiable(x, pt.concatenate([target.cheap[None], *parts]))
         #: The features alone, symbolic.

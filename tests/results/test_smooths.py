@@ -87,6 +87,13 @@ def test_cycles_categories_and_dates(tmp_path):
     plt.close("all")
 
 
+def test_the_effect_of_what_a_smooth_is_by_holds_at_the_middle_of_its_curve():
+    data = DATA.assign(v=DATA["v"] + np.where(DATA["g"] == "a", DATA["z"], 0))
+    means = fit("v ~ s(z, by=g)", data, NO_FIELD | {"smooth_sd": 1}).effect("g")["mean"]
+    gaps = means.sel(g="a") - means.sel(g=["b", "c"])
+    np.testing.assert_allclose(gaps, DATA["z"].median(), atol=0.25)
+
+
 def test_linear_and_categorical_effects_are_the_coefficients():
     own = fit("v ~ w + C(g) + offset(z)", priors=POINT, draws=20_000)
     trend, line = own.idata.posterior["trend"], own.effect("w", DATA["w"].mean() + 2)

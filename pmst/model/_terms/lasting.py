@@ -24,6 +24,6 @@ class LastingTerm(Term):
         if is_zero(p.priors.get("offset_variance", 0)) or not isinstance(field.variance, Variable):
             variance = p.add(_VARIANCE, 0.0, bounds=cov.NON_NEGATIVE)
         else:
-            variance = p.variance(_VARIANCE, 0.5)
+            variance = p.variance(_VARIANCE, 0.5, light=(0.15, 1.2))
         if not is_zero(variance):
             self.cov = variance * cov.Frozen(field.correlation)

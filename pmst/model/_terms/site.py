@@ -15,5 +15,5 @@ class SiteTerm(Term):
             return
         drift = variance * cov.Cauchy(1, p.length("ls_site", "site"), p.add("power_site", 1.0))
         # With one time scale, a site's lasting bias and its drift would fight over it: two modes.
-        offset = p.variance("offset_variance", 0.05, 1.25)
+        offset = p.variance("offset_variance", 0.05, 1.25, (0.05 / p.site_discount, 1.2))
         self.cov = cov.Separable(cov.Nugget(p.scales.dimensions), drift + offset)
