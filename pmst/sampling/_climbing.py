@@ -1,5 +1,6 @@
 """Climb to a summit of the posterior."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy import optimize
 from pmst.sampling._target import Target
 
 _LONGEST = 200
+# By the gradient alone: the most steps; and in sds, the first one and the distance at which to end.
+_FOLLOWED, _FIRST_STEP, _THERE = 30, 6.0, 2.0
 #: A climb ends when its steps gain so few nats.
 FLAT = 0.05
 #: A mode this many nats below the best has no weight to speak of.
@@ -71,3 +74,28 @@ def climb(
         cost, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=stop, options=options
     )
     return best._replace(trail=tuple(trail)), spent
+
+
+def follow(slope: Callable[[np.ndarray], np.ndarray | None], mode: Mode) -> Mode:
+    """From a mode to that of a like density, of which only a noisy gradient is known, if that.
+
+    It is BFGS, from the mode's curvature. The result has no height.
+    """
+    root, z, radius = mode.root, np.zeros(len(mode.x)), _FIRST_STEP
+    inverse = optimize.BFGS("damp_update", init_scale=1.0)
+    inverse.initialize(len(z), "inv_hess")
+    here = slope(mode.x)
+    assert here is not None
+    for _ in range(_FOLLOWED):
+        step = inverse.dot(pull := here @ root)
+        if (left := np.sqrt(step @ pull)) < _THERE:
+            break
+        # A flat direction must not take a parameter far in one step.
+        step /= max(1.0, left / radius, np.abs(root @ step).max())
+        if (there := slope(mode.x + root @ (z + step))) is None:
+            radius /= 2
+            continue
+        inverse.update(step, pull - there @ root)
+        if (pull + there @ root) @ step > 0:
+            z, here, radius = z + step, there, max(radius, left / 3)
+    return Mode(mode.x + root @ z, np.nan, root @ np.linalg.cholesky(inverse.get_matrix()), True)

@@ -13,7 +13,7 @@ from pmst.engines import ITERATIVE, Engine, Exact, Panel, Reference, Wanted
 from pmst.gp import Point
 from pmst.sampling import _trend
 from pmst.sampling._batches import Batches, spaced
-from pmst.sampling._climbing import NEGLIGIBLE, Mode
+from pmst.sampling._climbing import NEGLIGIBLE, Mode, follow
 from pmst.sampling._emulator import Basis, Emulator, Kind, TrainingPoint, weights_of
 from pmst.sampling._features import Features
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
@@ -28,9 +28,6 @@ _CAREFUL, _FAIR, _DOUBTFUL = 0.7, 1.3, 2.5
 # In posterior sds. Two sound approximations differ by about 1, from the information that they drop.
 # From far apart a correction is slow to settle, and a richer engine is not the last word.
 _APART, _FAR_APART = 2.0, 10.0
-# More tilts than these overshoot where the exact likelihood is curved and the engine is flat. A
-# richer engine is flat in the same places, and may take twice as many.
-_TILTS = 3
 
 
 class Correction:
@@ -56,9 +53,8 @@ class Correction:
         self.error = self.shift = np.inf if self.references else 0.0
         # At each point: the target's evaluation, and the reference's with the features.
         self._pairs: list[tuple[Evaluation, TrainingPoint]] = []
-        self._tried, self._failed, self._apart, self._given_up = 0, 0, 0.0, False
-        # Of each tilt: where it is zero, its slopes in the features, and its top in nats.
-        self._tilts: list[tuple[np.ndarray, np.ndarray, float]] = []
+        self._tried, self._failed, self._apart = 0, 0, 0.0
+        self._tilt: Callable[[Any], Any] = lambda features: 0.0
 
     def _refer_to(self, wanted: Sequence[Reference]) -> None:
         with warnings.catch_warnings():
@@ -85,7 +81,13 @@ class Correction:
 
     def _compare(self, plain: list[Evaluation], features: Features) -> list[TrainingPoint]:
         """Evaluate the reference where the target has been. Return the differences that it gave."""
-        found, before = self._batches.evaluate(self._reference, [a.x for a in plain]), self._pairs
+        found = self._batches.evaluate(self._reference, [a.x for a in plain])
+        return self._keep(plain, found, features)
+
+    def _keep(
+        self, plain: list[Evaluation], found: list[Evaluation], features: Features
+    ) -> list[TrainingPoint]:
+        before = self._pairs
         pairs = [
             (a, b) for a, b in zip(plain, found, strict=True) if np.isfinite(a.value + b.value)
         ]
@@ -112,44 +114,40 @@ class Correction:
                 self._refer_to([route.further or route.reference or "" for route in self._routes])
                 self._apart = float(np.linalg.norm(pull(self._reference) - first))
 
-    def approach(
-        self, modes: list[Mode], features: Features, again: Callable[[], list[Mode]]
-    ) -> list[Mode]:
-        """While the reference's mode is far away, tilt the target towards it and climb `again`.
+    def approach(self, modes: list[Mode], features: Features) -> list[Mode]:
+        """The reference's modes, if it is far away. The target is then tilted to suit the first."""
+        known: dict[bytes, Evaluation] = {}
 
-        If that does not reach the exact likelihood, the tilts and the references are dropped.
-        """
-        moved, exact = modes, ITERATIVE in self.references
-        for _ in range(_TILTS if exact else 2 * _TILTS):
-            if not self._tilts_at(moved[0], features):
-                return moved
-            moved = again()
-        if not (exact and self._tilts_at(moved[0], features)):
-            return moved
-        self._given_up, self.shift, self.references, self._tilts = True, 0.0, [], []
-        self._target.tilt(0 * features.graph.sum())
+        def slope(x: np.ndarray) -> np.ndarray | None:
+            if x.tobytes() not in known:
+                (known[x.tobytes()],) = self._batches.evaluate(self._reference, [x])
+            logp, found = self._target.posterior(known[x.tobytes()])
+            return found if np.isfinite(logp) else None
+
+        if modes[0].curved and (first := slope(modes[0].x)) is not None:
+            distance = float(np.linalg.norm(first @ modes[0].root))
+            self._apart = self._apart or distance
+            if distance > _FAR_APART:
+                ends = [follow(slope, mode) for mode in modes if slope(mode.x) is not None]
+                self._tilt_at(ends[0], known[ends[0].x.tobytes()], features)
+                modes = [
+                    end._replace(logp=self._target(end.x)[0])
+                    for k, end in enumerate(ends)
+                    if all(other.distance(end.x) > 2 * _APART for other in ends[:k])
+                ]
+        plain = self._batches.evaluate(self._target.likelihood, [one.x for one in known.values()])
+        self._keep(plain, list(known.values()), features)
         return modes
 
-    def _tilts_at(self, mode: Mode, features: Features) -> bool:
-        """A tilt makes up half of the difference in the gradients, if that is large.
-
-        The reference may be the more sharply curved. The tilt levels off, or a climb could follow
-        it for ever along a flat ridge.
-        """
-        if not mode.curved or not (found := self._compare_at(mode.x[None], features)):
-            return False
-        pull, slopes = found[0].truth.slope @ mode.root, found[0].jacobian @ mode.root
-        distance = float(np.linalg.norm(pull))
-        self._apart = self._apart or distance
-        if distance > _FAR_APART:
-            rates = np.linalg.lstsq(slopes.T, pull / 2)[0]
-            self._tilts.append((found[0].features, rates, distance**2 / 2))
-            self._target.tilt(self._tilt(features.graph))
-            self._pairs = []
-        return distance > _FAR_APART
-
-    def _tilt(self, features: Any) -> Any:
-        return sum(top * np.tanh((features - at) @ rates / top) for at, rates, top in self._tilts)
+    def _tilt_at(self, mode: Mode, reference: Evaluation, features: Features) -> None:
+        """Give the target the reference's gradient. That levels off, or chains could run away."""
+        one = _difference(
+            self._target.likelihood(mode.x), TrainingPoint.of(reference, features.function)
+        )
+        pull = one.truth.slope @ mode.root
+        rates, top = np.linalg.lstsq((one.jacobian @ mode.root).T, pull)[0], pull @ pull + 1
+        self._tilt = lambda given: top * np.tanh((given - one.features) @ rates / top)
+        self._target.tilt(self._tilt(features.graph))
 
     def weigh(self, modes: list[Mode], features: Features) -> list[Mode]:
         """The modes by their mass under the reference, from its gradient on the way to each."""
@@ -282,13 +280,6 @@ class Correction:
                 f"{self._apart:.0f} sds, so that engine may be far off too, and the parameters' "
                 "intervals too narrow. Run check_approximation, and judge the maps by "
                 f"cross_validate.{'' if isinstance(richer[0], Panel) else cure}",
-                FitWarning,
-            )
-        elif self._given_up:
-            warn(
-                f"The engine lies about {self._apart:.0f} sds from {ITERATIVE}, which is "
-                "too far to correct. The parameters may be off by many of their sds. Judge "
-                "the maps by cross_validate, or fit fewer stations.",
                 FitWarning,
             )
         elif not self._within(_DOUBTFUL):

@@ -62,14 +62,6 @@ class ModeSearch:
             self.modes[0] = self._settle(self.modes[0])
         return weighty(self.modes)
 
-    def again(self) -> list[Mode]:
-        """The modes that matter, found anew after the target's likelihood has changed."""
-        starts, self.modes = [mode.x for mode in weighty(self.modes)], []
-        first, *others = sorted(self.climbs(starts), key=lambda mode: -mode.logp)
-        self.modes = [self._settle(first)]
-        self._admit(others)
-        return weighty(self.modes)
-
     def ridges(self) -> list[np.ndarray]:
         """The place on the climbs' way that is highest for its distance, if it stands out.
 

@@ -221,9 +221,9 @@ def _towards_the_reference(job: Job, search: ModeSearch) -> list[Mode]:
     """Move and weigh the job's modes, and return them. The job also gets any ridge as one."""
     ridges = search.ridges()
     job.correction.deepen(job.mode)
-    job.modes = job.correction.approach(job.modes, job.features, search.again)
+    job.modes = job.correction.approach(job.modes[:MOST_MODES], job.features)
     ends = [job.mode._replace(x=x, logp=job.target(x)[0]) for x in ridges]
-    job.modes = job.correction.weigh(job.modes[:MOST_MODES] + ends, job.features)
+    job.modes = job.correction.weigh(job.modes + ends, job.features)
     modes = [mode for mode in job.modes if not any(mode.x is x for x in ridges)]
     if ridges:
         job.ridge, job.correction.careful = [modes[0].x, *ridges], True

@@ -17,7 +17,7 @@ from pmst.engines import ITERATIVE, Exact, Panel, Route, Vecchia, _iterative, _r
 from pmst.model import Model, Spec
 from pmst.sampling import _correction, _learning
 from pmst.sampling._batches import Batches
-from pmst.sampling._climbing import Mode
+from pmst.sampling._climbing import Mode, follow
 from pmst.sampling._emulator import Basis, Emulator, TrainingPoint
 from pmst.sampling._features import Features, _logarithms
 from pmst.sampling._modes import ModeSearch
@@ -360,27 +360,39 @@ def test_a_reference_that_moves_the_mode_far_gives_way_to_a_further_one(monkeypa
     np.testing.assert_allclose(errors(result), 0, atol=0.12)
 
 
-def test_a_tilt_cannot_lead_a_climb_away_for_ever(monkeypatch):
+@pytest.mark.parametrize("seed", range(5))
+def test_a_noisy_gradient_leads_to_a_far_mode_that_is_sharper_than_it_seemed(seed):
+    rng, calls = np.random.default_rng(seed), []
+    turn, top = stats.ortho_group.rvs(12, random_state=rng), rng.normal(0, 0.5, 12)
+    white = 10 * turn * np.r_[6, 4, 3, 0.5, np.ones(8)]
+
+    def slope(x):
+        calls.append(x)
+        # The second point stands for a solve that fails.
+        return None if len(calls) == 2 else white @ ((top - x) @ white + rng.normal(0, 0.15, 12))
+
+    end = follow(slope, Mode(np.zeros(12), 0.0, np.eye(12) / 10))
+    assert np.linalg.norm(top @ white) > 15
+    assert np.linalg.norm((end.x - top) @ white) < 4
+
+
+def test_a_tilt_gives_the_references_gradient_and_levels_off(monkeypatch):
     monkeypatch.setattr(_correction, "_FAR_APART", 0.0)
     target, batches = Target(fit(engine=CRUDE).model), Batches(lambda *_, **__: None)
     mode = ModeSearch(target, batches, np.random.default_rng(0)).run()[0]
     plain, exact = target.likelihood, target.on([Exact()])
-    apart = np.linalg.norm((exact(mode.x).slope - plain(mode.x).slope) @ mode.root)
-    correction = _correction.Correction(target, batches)
-    assert correction._tilts_at(mode, Features(target, mode.x, mode.root))
+    features = Features(target, mode.x, mode.root)
+    (end,) = _correction.Correction(target, batches).approach([mode, mode], features)
+    np.testing.assert_allclose(target.likelihood(end.x).slope, exact(end.x).slope, atol=1e-6)
+    apart = np.linalg.norm((exact(end.x).slope - plain(end.x).slope) @ end.root)
     far = mode.x + 30 * np.vstack([mode.root.T, -mode.root.T])
     gains = np.array([target.likelihood(x).value - plain(x).value for x in far])
-    assert apart**2 / 4 < np.nanmax(abs(gains)) < apart**2 / 2 + 1e-6
+    assert apart**2 / 2 < np.nanmax(abs(gains)) < apart**2 + 1 + 1e-6
 
 
-def test_a_reference_that_tilts_cannot_reach_is_given_up_with_a_warning(
-    monkeypatch,
-):
+def test_a_reference_that_lies_far_away_is_reached(monkeypatch):
     monkeypatch.setattr(_correction, "_FAR_APART", 0.0)
-    with pytest.warns(pmst.FitWarning, match="too far to correct"):
-        result = fit(engine=ITERATED)
-    assert "Corrected" not in repr(result)
-    np.testing.assert_allclose(errors(result), errors(fit(engine=ITERATED.engine)), atol=0.17)
+    np.testing.assert_allclose(errors(fit(engine=ITERATED)), 0, atol=0.12)
 
 
 def test_a_corrections_doubt_grows_in_every_direction():
