@@ -82,7 +82,8 @@ def follow(slope: Callable[[np.ndarray], np.ndarray | None], mode: Mode) -> Mode
     It is BFGS, from the mode's curvature. The result has no height.
     """
     root, z, radius = mode.root, np.zeros(len(mode.x)), _FIRST_STEP
-    inverse = optimize.BFGS("damp_update", init_scale=1.0)
+    # Damping would shorten the steps where the density is convex, as if the top were near.
+    inverse = optimize.BFGS("skip_update", init_scale=1.0)
     inverse.initialize(len(z), "inv_hess")
     here = slope(mode.x)
     assert here is not None

@@ -133,10 +133,11 @@ class Correction:
                 modes = [
                     end._replace(logp=self._target(end.x)[0])
                     for k, end in enumerate(ends)
-                    if all(other.distance(end.x) > 2 * _APART for other in ends[:k])
+                    if all(other.distance(end.x) > 3 * _APART for other in ends[:k])
                 ]
-        plain = self._batches.evaluate(self._target.likelihood, [one.x for one in known.values()])
-        self._keep(plain, list(known.values()), features)
+        near = [a for a in known.values() if min(m.distance(a.x) for m in modes) < _FAR_APART]
+        plain = self._batches.evaluate(self._target.likelihood, [a.x for a in near])
+        self._keep(plain, near, features)
         return modes
 
     def _tilt_at(self, mode: Mode, reference: Evaluation, features: Features) -> None:

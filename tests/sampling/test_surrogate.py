@@ -376,6 +376,14 @@ def test_a_noisy_gradient_leads_to_a_far_mode_that_is_sharper_than_it_seemed(see
     assert np.linalg.norm((end.x - top) @ white) < 4
 
 
+def test_a_gradient_leads_out_of_a_heavy_tail():
+    def slope(x):
+        return 1000 * (1 - x) / (1 + np.square(1 - x).sum() / 0.25)
+
+    end = follow(slope, Mode(np.zeros(2), 0.0, np.eye(2) / 15))
+    np.testing.assert_allclose(end.x, 1, atol=3 / np.sqrt(1000))
+
+
 def test_a_tilt_gives_the_references_gradient_and_levels_off(monkeypatch):
     monkeypatch.setattr(_correction, "_FAR_APART", 0.0)
     target, batches = Target(fit(engine=CRUDE).model), Batches(lambda *_, **__: None)
