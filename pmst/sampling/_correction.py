@@ -18,8 +18,9 @@ from pmst.sampling._emulator import Basis, Emulator, Kind, TrainingPoint, weight
 from pmst.sampling._features import Features
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
 
-# Evaluations of the reference: in a batch, and in all. And the draws at which doubt is measured.
-_BATCH, _MOST, _SHOWN = 6, 90, 400
+# Evaluations of the reference: in a batch; in all; and in all while the result is doubtful, as when
+# the posterior is still moving along a ridge. And the draws at which doubt is measured.
+_BATCH, _MOST, _UTMOST, _SHOWN = 6, 90, 180, 400
 # The largest likely error in a parameter's mean or sd, in posterior sds, at which to stop learning;
 # and the fit's own, in nats, which does as well.
 _GOOD, _GOOD_NATS = 0.1, 0.25
@@ -28,6 +29,9 @@ _CAREFUL, _FAIR, _DOUBTFUL = 0.7, 1.3, 2.5
 # In posterior sds. Two sound approximations differ by about 1, from the information that they drop.
 # From far apart a correction is slow to settle, and a richer engine is not the last word.
 _APART, _FAR_APART = 2.0, 10.0
+
+#: At one point: the target's evaluation, and the reference's with the features.
+Pair = tuple[Evaluation, TrainingPoint]
 
 
 class Correction:
@@ -51,8 +55,7 @@ class Correction:
         self.fitted: Emulator | None = None
         self._cautious: Emulator
         self.error = self.shift = np.inf if self.references else 0.0
-        # At each point: the target's evaluation, and the reference's with the features.
-        self._pairs: list[tuple[Evaluation, TrainingPoint]] = []
+        self._pairs: list[Pair] = []
         self._tried, self._failed, self._apart = 0, 0, 0.0
         self._tilt: Callable[[Any], Any] = lambda features: 0.0
 
@@ -72,31 +75,27 @@ class Correction:
         """Whether there is no more to learn, or no more can be."""
         return (
             self._within(_CAREFUL if self.careful else 1)
-            or self._tried >= _MOST
+            or self._tried >= (_MOST if self._within(_DOUBTFUL) else _UTMOST)
             or self._failed >= _BATCH
         )
 
     def _within(self, factor: float) -> bool:
         return min(self.shift / _GOOD, self.error / _GOOD_NATS) < factor
 
-    def _compare(self, plain: list[Evaluation], features: Features) -> list[TrainingPoint]:
-        """Evaluate the reference where the target has been. Return the differences that it gave."""
-        found = self._batches.evaluate(self._reference, [a.x for a in plain])
-        return self._keep(plain, found, features)
-
-    def _keep(
-        self, plain: list[Evaluation], found: list[Evaluation], features: Features
-    ) -> list[TrainingPoint]:
-        before = self._pairs
+    def _compare(
+        self, points: Any, features: Features, found: Sequence[Evaluation] = ()
+    ) -> list[Pair]:
+        """Evaluate the target, and the reference unless it is `found`. Keep the finite pairs."""
+        plain = self._batches.evaluate(self._target.likelihood, points)
+        both = zip(plain, found or self._batches.evaluate(self._reference, points), strict=True)
         pairs = [
-            (a, b) for a, b in zip(plain, found, strict=True) if np.isfinite(a.value + b.value)
+            (a, TrainingPoint.of(b, features.function))
+            for a, b in both
+            if np.isfinite(a.value + b.value)
         ]
-        self._pairs = before + [(a, TrainingPoint.of(b, features.function)) for a, b in pairs]
+        self._pairs += pairs
         self._tried, self._failed = self._tried + len(plain), self._failed + len(plain) - len(pairs)
-        return [_difference(*pair) for pair in self._pairs[len(before) :]]
-
-    def _compare_at(self, points: np.ndarray, features: Features) -> list[TrainingPoint]:
-        return self._compare(self._batches.evaluate(self._target.likelihood, points), features)
+        return pairs
 
     def deepen(self, mode: Mode) -> None:
         """If the references move the mode by much, go on to the routes' further ones."""
@@ -136,8 +135,7 @@ class Correction:
                     if all(other.distance(end.x) > 3 * _APART for other in ends[:k])
                 ]
         near = [a for a in known.values() if min(m.distance(a.x) for m in modes) < _FAR_APART]
-        plain = self._batches.evaluate(self._target.likelihood, [a.x for a in near])
-        self._keep(plain, near, features)
+        self._compare([a.x for a in near], features, near)
         return modes
 
     def _tilt_at(self, mode: Mode, reference: Evaluation, features: Features) -> None:
@@ -159,9 +157,9 @@ class Correction:
             # A gradient's noise adds up along the way, so a mode that matters gets a second look.
             for count in (_BATCH, _BATCH * int(np.clip(best.distance(other.x) / 3, 1, 6))):
                 way, (nodes, weights) = other.x - best.x, np.polynomial.legendre.leggauss(count)
-                found = self._compare_at(best.x + np.outer(nodes + 1, way / 2), features)
+                found = self._compare(best.x + np.outer(nodes + 1, way / 2), features)
                 if len(found) == count:
-                    rise = weights @ [one.truth.slope @ way / 2 for one in found]
+                    rise = weights @ [(b.truth.slope - a.slope) @ way / 2 for a, b in found]
                     others[k] = other._replace(logp=other.logp + rise)
                 if abs(others[k].mass - best.mass) > 2 * NEGLIGIBLE:
                     break
@@ -187,8 +185,7 @@ class Correction:
         self._batches.phase("Correcting the engine")
         shares = doubts[fresh] / doubts[fresh].sum()
         chosen = rng.choice(fresh, min(_BATCH, len(fresh)), replace=False, p=shares)
-        self._compare(plain := self._batches.evaluate(self._target.likelihood, x[chosen]), features)
-        return plain
+        return [plain for plain, _ in self._compare(x[chosen], features)]
 
     def learn(
         self, x: np.ndarray, features: Features, root: np.ndarray, rng: np.random.Generator
@@ -202,7 +199,7 @@ class Correction:
             self.fit(features.basis(x), root)
         return len(self._pairs) > before
 
-    def weights(self, points: list[tuple[Evaluation, TrainingPoint]]) -> np.ndarray:
+    def weights(self, points: list[Pair]) -> np.ndarray:
         """What points count for in a fit, given the target's evaluations and their features.
 
         Doubt does not lower them, or nothing could be learnt where it is large.

@@ -19,8 +19,8 @@ _OWN = 3.0
 _WIDTHS, _CLEARLY = (1.0, 10.0, 100.0, 1000.0), 10.0
 # For a difference: the other coefficients' prior sd, beside 1 for the errors in its gradients.
 _BENDS = 2.0, 0.7, 0.25, 0.08, 0.025
-# The fewest draws of a fit's error, the least that its residuals are taken to be, and the share
-# of its variance that is taken off.
+# Draws of a fit's error beyond one a parameter, the least that its residuals are taken to be, and
+# the share of its variance that is taken off.
 _DOUBTS, _LEAST_NOISE, _CAUTION = 6, 0.02, 2.0
 
 #: What is fitted: a whole log likelihood, a difference of two, or only that difference's gradients.
@@ -103,8 +103,8 @@ class Basis:
         if kind == "whole":
             spare = max(np.square(weights).sum() * len(root) - len(best) / 2, len(known) / 8)
             noise = max(np.linalg.norm(known - rows @ best) / np.sqrt(spare), _LEAST_NOISE)
-        # With fewer draws than parameters, all vanish along some way, by which chains can escape.
-        draws = _DOUBTS if kind == "whole" else max(_DOUBTS, len(root))
+        # With no more draws than parameters, all vanish along some way, by which chains can escape.
+        draws = len(root) + _DOUBTS
         shocks = np.random.default_rng(0).standard_normal((len(best), draws))
         doubts = noise / np.sqrt(draws) * linalg.solve_triangular(factor, shocks)
         found = np.column_stack([best, doubts]).T
