@@ -220,6 +220,11 @@ def test_a_correction_that_is_left_in_doubt_is_reported(monkeypatch):
         fit(engine=CRUDE)
 
 
+def test_a_correction_in_doubt_goes_on_past_its_usual_budget(monkeypatch):
+    monkeypatch.setattr(_correction, "_MOST", 1)
+    assert np.abs(errors(fit(engine=CRUDE))).max() < 0.25
+
+
 def test_a_solve_that_does_not_converge_is_reported(monkeypatch):
     monkeypatch.setattr(_iterative, "_ITERATIONS", 1)
     with pytest.warns(pmst.FitWarning, match="exact likelihood failed at"):
@@ -403,7 +408,8 @@ def test_a_reference_that_lies_far_away_is_reached(monkeypatch):
     np.testing.assert_allclose(errors(fit(engine=ITERATED)), 0, atol=0.12)
 
 
-def test_a_corrections_doubt_grows_in_every_direction():
+@pytest.mark.parametrize("kind", ["gradients", "whole"])
+def test_a_fits_doubt_grows_in_every_direction(kind):
     rng, size = np.random.default_rng(0), 12
     x, slopes = rng.normal(size=(2, 8, size))
     training = [
@@ -411,9 +417,9 @@ def test_a_corrections_doubt_grows_in_every_direction():
         for a, b in zip(x, slopes, strict=True)
     ]
     basis = Basis(x, np.ones(8), 0, size)
-    fitted = basis.fit(training, np.ones(8), np.eye(size), "gradients")
-    steps = np.c_[np.zeros(size), basis.centre + 1e-4 * np.eye(size)]
-    assert np.linalg.matrix_rank(fitted.doubts(steps), 1e-8) == size
+    fitted = basis.fit(training, np.ones(8), np.eye(size), kind)
+    doubts = fitted.doubts(np.c_[np.zeros(size + 1), basis.centre + 1e-4 * np.eye(size + 1, size)])
+    assert np.linalg.matrix_rank(doubts[:-1] - doubts[-1], 1e-8) == size
 
 
 def test_a_band_that_turns_negative_far_out_makes_no_cliff():
