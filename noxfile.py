@@ -23,6 +23,7 @@ BENCHMARKS = [
     "likelihoods",
     "seasons",
     "regions",
+    "monitoring",
 ]
 STUDIES = ["calibration", "selection", "irish_forecast", "german_pm10", "croatia", "jason3"]
 STUDIES += ["calibration_latent", "calibration_routes", "pacific_cod", "noaa_rain"]

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pmst._codes import row_codes
-from pmst.data._schema import Schema, observed_rows
+from pmst.data._schema import Schema
 from pmst.data._tables.numbers import refuse
-from pmst.data._tables.source import as_source, present
 
 #: The attributes that hold what `Schema.designs` gives.
 DESIGNS = "design", "scale_design", "effect_design", "smooth_design"
@@ -93,13 +92,7 @@ class Observations:
     @classmethod
     def read(cls, schema: Schema, data: Any) -> Observations:
         """Read a further table that has responses."""
-        source = schema.locate(as_source(data, schema.response))
-        optional = present(source, [schema.station_name, *schema.optional])
-        table = schema.select(source, [schema.response, *schema.inputs, *schema.extras, *optional])
-        if schema.recording:
-            table = schema.recording.split(table, schema.response)[1]
-        kept = schema.clean(observed_rows(table, schema.response))
-        return cls.of(schema, kept, len(table) - len(kept))
+        return cls.of(schema, *schema.read(data))
 
     def further(self, data: Any) -> Observations:
         """Read a further table as these rows were read."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,7 @@ from pmst.data._observations import Observations
 from pmst.data._places.frames import Frame, metres
 from pmst.data._places.space import Space
 from pmst.data._schema import NO_CLOCK, Schema, observed_rows
-from pmst.data._sides import ScaleDesign, Varying, by_part, parse_side
-from pmst.data._smooths import Smooth
+from pmst.data._sides import Formulas, by_part
 from pmst.data._tables.covariates import kind_of, require
 from pmst.data._tables.layouts import refuse_wide
 from pmst.data._tables.numbers import read_numbers
@@ -83,11 +81,8 @@ def read_observations(
     """
     terms = parse_formula(formula, map(str, keys(as_source(data))))
     response, source = terms.response, as_source(data, terms.response)
-    side = partial(parse_side, response=response, columns=[*map(str, keys(source))])
-    scales = {role: (text, side("scale", text)) for role, text in by_part(scale).items()}
-    varies = terms.grouped + ([] if varying is None else side("varying", varying).terms)
-    further = [term for _, one in scales.values() for term in one.terms] + varies
-    covariates = replace(terms, terms=terms.terms + further).columns
+    formulas = Formulas.of(terms, by_part(scale), varying, [*map(str, keys(source))])
+    covariates = formulas.covariates
     given = {"time": time, "noise": noise, "station": station}
     time, noise, station = (None if v is None else _name(v, role) for role, v in given.items())
     if space is not None and lonlat is not None:
@@ -140,24 +135,38 @@ def read_observations(
     table = schema.clean(table)
     _check_size(len(table), 0, dropped := len(whole) - len(table))
     schema.transform.check(table[response])
-    unused = _unused(table_source, whole, response)
-    if peers:
-        every = replace(schema, covariates={}).clean(every, warn=False).drop_duplicates()
-        schema = settle(schema, every, np.random.default_rng(0).random(len(every)))[0]
-        X = schema.coordinates(table)
+    unused = _unused(table_source, whole, response).drop(columns=list(peers), errors="ignore")
+    shared = replace(schema, covariates={}).clean(every, warn=False) if peers else None
+    return learn(schema, formulas, table, dropped, shared, unused)
+
+
+def learn(
+    schema: Schema,
+    formulas: Formulas,
+    table: pd.DataFrame,
+    dropped: int,
+    shared: pd.DataFrame | None,
+    unused: pd.DataFrame,
+) -> Observations:
+    """The rows of a clean table, with the stations, ticks and designs that it shows.
+
+    The stations and ticks come from any places and times that several variables have `shared`.
+    """
+    if shared is None:
+        schema, X = settle(schema, table, table[schema.response].to_numpy())
     else:
-        schema, X = settle(schema, table, table[response].to_numpy())
-    table, X, codes = screen(schema, table, X, unused.drop(columns=list(peers), errors="ignore"))
-    schema = replace(schema, trend=Design.fit(terms, scope := schema.scope(table)))
+        shared = shared.drop_duplicates()
+        schema = settle(schema, shared, np.random.default_rng(0).random(len(shared)))[0]
+        X = schema.coordinates(table)
+    table, X, codes = screen(schema, table, X, unused)
+    schema = replace(schema, trend=Design.fit(formulas.trend, scope := schema.scope(table)))
     _check_size(len(table), len(schema.trend.names), dropped)
-    sides: dict[str, Any] = {role: ScaleDesign.fit(*one, scope) for role, one in scales.items()}
-    sides["smooths"] = [Smooth.fit(one, scope) for one in terms.smooths]
-    schema = replace(schema, varying=Varying.fit(varies, scope) if varies else None, **sides)
+    schema = replace(schema, **formulas.sides(scope))
     observations = replace(Observations.of(schema, table, dropped, X), station=codes)
     if np.ptp(observations.values) <= 4 * np.spacing(abs(observations.values).max()):
         _refuse_constant(observations)
     check_rank(observations.design[:, ~schema.trend.offsets], observations.term_names)
-    if not recording:
+    if not schema.recording:
         warn_of_wild_values(observations)
     warn_of_far_rows(observations)
     return observations

@@ -19,10 +19,12 @@ from pmst.data._tables.numbers import read_numbers, refuse, warn_of_codes
 from pmst.data._tables.recording import NO_LIMITS, Recording, sign_of
 from pmst.data._tables.source import (
     Source,
+    as_source,
     find,
     geometry_of,
     matches,
     points,
+    present,
     select,
     unit_of,
 )
@@ -196,6 +198,16 @@ class Schema:
         if zone := time.attrs.get("time_zone"):
             table[self.time_name] = self.clock.clean(table[self.time_name], zone)
         return table
+
+    def read(self, data: Any) -> tuple[pd.DataFrame, int]:
+        """A further table's clean rows that have a response, and the number of those without."""
+        source = self.locate(as_source(data, self.response))
+        optional = present(source, [self.station_name, *self.optional])
+        table = self.select(source, [self.response, *self.inputs, *self.extras, *optional])
+        if self.recording:
+            table = self.recording.split(table, self.response)[1]
+        kept = self.clean(observed_rows(table, self.response))
+        return kept, len(table) - len(kept)
 
     def _check_crs(self, other: CRS | None) -> None:
         if self.crs is None or other is None:

@@ -73,14 +73,8 @@ class Several(Observations):
 
     def further(self, data: Any) -> "Several":
         """The table may lack some of the variables."""
-        source, parts = as_source(data), []
-        for part in self.parts:
-            name = part.schema.response
-            given = matches(source, name) and select(source, [name])[name].notna().any()
-            parts.append(part.further(source) if given else part.take(slice(0)))
-        if not any(map(len, parts)):
-            raise DataError(f"The table has no values of {self.schema.response}. Check it.")
-        return self.stack(parts)
+        pairs = zip(self.parts, given_in(self, data), strict=True)
+        return self.stack([one.further(data) if has else one.take(slice(0)) for one, has in pairs])
 
     def joined(self, other: Observations) -> "Several":
         return self.stack([a.joined(b) for a, b in zip(self.parts, other.parts, strict=True)])
@@ -90,6 +84,17 @@ class Several(Observations):
 
     def describe(self, row: int) -> str:
         return f"{self.table[VARIABLE].iloc[row]} in {super().describe(row)}"
+
+
+def given_in(rows: Observations, data: Any) -> list[bool]:
+    """Whether a further table has each variable. It must have some."""
+    if not rows.marks:
+        return [True]
+    source, names = as_source(data), [part.schema.response for part in rows.parts]
+    given = [bool(matches(source, n) and select(source, [n])[n].notna().any()) for n in names]
+    if not any(given):
+        raise DataError(f"The table has no values of {rows.schema.response}. Check it.")
+    return given
 
 
 def in_turn(rows: Observations) -> Iterator[tuple[Observations, slice]]:

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pmst._errors import DataError
+from pmst.data._smooths import Smooth
 from pmst.trend import (
     Design,
     Scope,
@@ -32,7 +34,7 @@ def by_part(scale: Any) -> dict[str, Any]:
     return {f"{part}_scale": text for part, text in scale.items() if text is not None}
 
 
-def parse_side(role: str, text: str, response: str, columns: Iterable[str]) -> Terms:
+def _parse_side(role: str, text: str, response: str, columns: Iterable[str]) -> Terms:
     """The terms of the argument `role`, without an intercept unless ``varying=`` spells it out."""
     if not isinstance(text, str) or re.match(r"\s*[^~(\s][^~(]*~", text):
         raise DataError(
@@ -143,3 +145,33 @@ class Varying:
     def matrix(self, scope: Scope) -> np.ndarray:
         """Each term's columns in turn."""
         return np.hstack([term.matrix(scope) for term in self.terms])
+
+
+class Formulas(NamedTuple):
+    """A variable's `trend`, its `scales` by role with their texts, and the terms that vary."""
+
+    trend: Terms
+    scales: dict[str, tuple[str, Terms]]
+    varies: list[list[str]]
+
+    @classmethod
+    def of(
+        cls, trend: Terms, scales: Mapping[str, str], varying: str | None, columns: list[str]
+    ) -> "Formulas":
+        """Parse the texts, for a table that has these `columns`."""
+        side = partial(_parse_side, response=trend.response, columns=columns)
+        varies = trend.grouped + ([] if varying is None else side("varying", varying).terms)
+        return cls(trend, {role: (t, side("scale", t)) for role, t in scales.items()}, varies)
+
+    @property
+    def covariates(self) -> dict[str, bool]:
+        """As `Terms.columns`."""
+        further = [term for _, one in self.scales.values() for term in one.terms] + self.varies
+        return replace(self.trend, terms=self.trend.terms + further).columns
+
+    def sides(self, scope: Scope) -> dict[str, Any]:
+        """What a `Schema` holds beside the trend, learnt from the observations."""
+        return {role: ScaleDesign.fit(*one, scope) for role, one in self.scales.items()} | {
+            "smooths": [Smooth.fit(one, scope) for one in self.trend.smooths],
+            "varying": Varying.fit(self.varies, scope) if self.varies else None,
+        }

@@ -247,6 +247,13 @@ class Plan(ABC):
         kept = np.setdiff1d(np.arange(len(self.X)), rows)
         return self.engine._plan(self.X[kept], self.pilot.take(kept)), kept
 
+    def restricted(self, kept: np.ndarray) -> "Plan":
+        """For the likelihood of the `kept` rows, each conditioned as it is here.
+
+        The two plans then err alike, so their difference is the density of the other rows.
+        """
+        return self.engine._plan(self.X[kept], self.pilot.take(kept))
+
 
 @dataclass(frozen=True)
 class Engine(ABC):

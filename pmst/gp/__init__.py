@@ -17,6 +17,7 @@ from pmst.gp._process import Process
 from pmst.gp._query import Effect, Query
 from pmst.gp._request import Request
 from pmst.gp._row_terms import RowTerms
+from pmst.gp._siting import best_stations
 from pmst.gp._variables import at_points, function_of, initial_values, prior_width
 from pmst.gp._withheld import Forecast, left_out, log_likelihood, replicates
 

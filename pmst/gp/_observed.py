@@ -58,6 +58,12 @@ class Observed:
         self._widths = pilot.measurements.widths(y) if pilot.measurements else np.zeros(len(y))
         self.least = NARROWEST * np.minimum(self._widths, self.sill)
 
+    def restricted(self, kept: np.ndarray) -> "Observed":
+        """Some of the rows, as `Plan.restricted` lays them out."""
+        plan = self.plan.restricted(kept)
+        plan.route = self.plan.route
+        return Observed(plan, self.y[kept], self.design[kept], self.pilot.take(kept))
+
     def columns(self, residual: np.ndarray) -> np.ndarray:
         """R. It is the same array for as long as the residual is the pilot's."""
         same = np.array_equal(self._columns[:, 0], residual)

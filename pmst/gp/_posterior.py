@@ -63,6 +63,10 @@ class Posterior:
         other.anchors = anchors
         return other
 
+    def given(self, rows: Observed, kept: np.ndarray) -> "Posterior":
+        """The same draws for the `rows` that are `kept` of these."""
+        return Posterior(rows, self.parameters, lambda i: self.setting(i).take(kept))
+
     def settle(self, numbers: Sequence[int]) -> None:
         """Find any stand-ins at these draws now, on all cores."""
         new = [i for i in numbers if i not in self._stand_ins]

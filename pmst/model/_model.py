@@ -227,6 +227,18 @@ class Model(Prior):
         gates = {v: one.on(presence(rows.parts[v])) for v, one in self.gates.items()}
         return Model(rows, self.spec, self.fixed, self.states, gates=gates)
 
+    def extended(self, rows: Observations) -> "Model":
+        """The same terms, priors and pilot, for more rows that were read alike."""
+        gates = {v: one.extended(presence(rows.parts[v])) for v, one in self.gates.items()}
+        given = self.priors, self.states, self.process.pilot
+        return Model(rows, self.spec, *given, gates=gates).because(self.reason)
+
+    def afresh(self, rows: Observations) -> "Model":
+        """What the user's choices make of other rows."""
+        gates = {v: one.afresh(presence(rows.parts[v])) for v, one in self.gates.items()}
+        spec = replace(self.spec, structures=None) if self.reason else self.spec
+        return Model(rows, spec, gates=gates)
+
     def check_reach(self, X: np.ndarray) -> None:
         """Refuse targets that need a length scale about which nothing is known."""
         known = self.observations.X[0]

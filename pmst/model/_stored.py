@@ -133,16 +133,21 @@ def _built(
                 f"Pass it again: pmst.load(path, priors={{{prefix + name!r}: ...}})."
             )
         kept[name] = priors[prefix + name] if stored is None else _distributions.decode(stored)
+    states, reason = settings["terms"], settings.get("structures", "")
     spec = Spec(
         settings["family"] or family,
         {name: kept[name] for name in settings["given"]},
-        engine=_decode_engine(settings["requested_engine"]),
-        likelihoods=likelihoods,
+        states["field"]["anisotropic"],
+        _decode_engine(settings["requested_engine"]),
+        likelihoods,
+        states.get("season", {}).get("periods"),
+        states["field"].get("structures", 1),
+        offsets=0.0 if prefix else 1.0,
     )
     pilot = {name: np.array(value, float) for name, value in settings["pilot"].items()}
     route = Route(_decode_engine(settings["engine"]), settings["reason"])
     rows = Several.stack(parts) if parts[1:] else parts[0]
-    model = Model(rows, spec, kept, settings["terms"], pilot, route, gates)
+    model = Model(rows, spec, kept, states, pilot, route, gates)
     if not np.allclose(_fingerprint(model), settings["fingerprint"], rtol=1e-5, atol=0):
         raise DataError(
             "This family gives other covariances than the saved fit had. "
@@ -155,7 +160,7 @@ def _built(
             "This likelihood gives other densities than the saved fit had. "
             "Pass the class that the fit was made with."
         )
-    return model.because(settings.get("structures", ""))
+    return model.because(reason)
 
 
 def _likelihood(named: str | None, given: Any, variable: str) -> Any:

@@ -45,6 +45,11 @@ def covariance(
     variable : str, optional
         Which one, if the fit has several.
     """
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            "covariance takes a Fit, which knows its axes and units. To plot a kernel of your own, "
+            "pass pmst.fit the function that builds it, as family=."
+        )
     if along not in ("space", "time"):
         raise ValueError(f"along must be 'space' or 'time', got {along!r}.")
     rows = (own := predictor_of(one_part(fit), _DRAWS).of(variable_of(fit, variable))).rows

@@ -93,8 +93,8 @@ def aggregate(
     size, areas = regions[0].grouping.count, regions[0].continuous
     cells = _settled(predictor, regions, noise) if areas else [one.cells() for one in regions]
     sums = _Sums(predictor, cells, size, noise, areas)
-    for region, weights in zip(regions, sums.weights.reshape(-1, size), strict=True):
-        region.check_cover(weights)
+    for region in regions:
+        region.check_cover()
     field, present = sums.draws.field, sums.weights > 0
     factors = np.where(present, sums.weights if total else 1, np.nan)
     closed, rows = sums.normal and field.dense, np.full((request.size, len(present)), np.nan)

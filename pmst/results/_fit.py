@@ -28,7 +28,9 @@ from pmst.results import (
     _parts,
     _predict,
     _storage,
+    _suggest,
     _summary,
+    _update,
     _validation,
 )
 from pmst.results._approximation import approximation
@@ -209,7 +211,8 @@ class Fit:
         else:
             pairs = zip(predictor.each(), cells, strict=True)
             found = [_lazy.predict(*pair, request, chunks) for pair in pairs]
-        return _predict.by_variable(found, self._rows).assign_attrs(map_attrs(self._rows))
+        attrs = map_attrs(self._rows, cells[0].times)
+        return _predict.by_variable(found, self._rows).assign_attrs(attrs)
 
     @_on_its_cores
     def effect(
@@ -321,6 +324,7 @@ class Fit:
         weights : str, array_like or xarray.DataArray, optional
             A column, or one number for each target. They multiply a polygon's area, and replace
             a grid cell's. A table's points weigh 1 by default. A Series is matched by index.
+            Polygons also take a raster of amounts a pixel, such as people, in place of their area.
         draws : int
             The number of draws, which are joint over all groups. Use them to compare groups.
 
@@ -574,6 +578,80 @@ class Fit:
             each = zip(before, parts.values(), strict=True)
             return pd.concat([one.check_approximation().add_prefix(name) for name, one in each])
         return approximation(self._model, groups_of(self.idata)["posterior"], self._stats)
+
+    @_on_its_cores
+    def update(self, rows: Any, *, progressbar: bool = True) -> "Fit":
+        """Return a new fit that has these rows too. This one stays as it is.
+
+        While the rows added since the last sampling move the posterior only a little, its draws are
+        reweighted, which is quick. Otherwise it samples again, as `pmst.fit` would.
+
+        Parameters
+        ----------
+        rows : DataFrame, GeoDataFrame or xarray object
+            With the fitted table's columns. They may be later, fill gaps, or come from new
+            stations. Those that the fit has already are left out.
+        progressbar : bool
+            Whether to show progress if it samples again.
+
+        Raises
+        ------
+        DataError
+            If a row gives another value for a reading that the fit has.
+
+        Examples
+        --------
+        >>> fit = fit.update(todays_rows)
+        """
+        options = Options(**{**self._options, "progressbar": progressbar})
+        return Fit(*_update.updated(self._model, self.idata, rows, options), self._options)
+
+    @_on_its_cores
+    def suggest(
+        self,
+        candidates: Any,
+        n: int = 1,
+        targets: Any = None,
+        *,
+        weights: Any = None,
+        covariates: Any = None,
+        variable: str | None = None,
+        posterior_draws: int = 8,
+    ) -> pd.DataFrame:
+        """Return the new stations that most lower the variance at some targets, best first.
+
+        Each is the best given those before it. The variance is the field's, on the transformed or
+        the link's scale, averaged over the targets and the posterior.
+
+        Parameters
+        ----------
+        candidates : DataFrame, GeoDataFrame or xarray.Dataset
+            Places, with the fit's covariates. A new station is taken to measure at all the times
+            that they have, or else at all the fitted times.
+        n : int
+            How many to choose.
+        targets : DataFrame, GeoDataFrame or xarray.Dataset, optional
+            Points, a grid or polygons. By default the candidates. Without times of their own, they
+            have the new stations'.
+        weights, covariates
+            For the targets, as in `average`. Give the population, say, as `weights`.
+        variable : str, optional
+            The one to measure and to predict, if the fit has several.
+        posterior_draws : int
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The chosen rows of `candidates`, with the share of the variance that is left after each
+            as ``variance_left``.
+
+        Examples
+        --------
+        >>> fit.suggest(rooftops, n=3, targets=districts, weights=population)
+        """
+        predictor = predictor_of(one_part(self), posterior_draws).of(variable_of(self, variable))
+        return _suggest.suggest(predictor, candidates, n, targets, weights, covariates)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file for `pmst.load` or ArviZ.

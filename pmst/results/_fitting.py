@@ -16,9 +16,9 @@ from pmst.likelihoods import Likelihood
 from pmst.model import Model, Spec, check_choices, check_response, likelihood_kind
 from pmst.results import _storage
 from pmst.results._fit import Fit
-from pmst.results._inference import constant, infer
+from pmst.results._inference import Summits, constant, infer
 from pmst.results._loo import matching_order
-from pmst.results._structures import Summits, chosen
+from pmst.results._structures import chosen
 from pmst.sampling import Options
 
 _log = logging.getLogger("pmst")

@@ -10,17 +10,20 @@ import xarray as xr
 
 from pmst._compat import groups_of, inference_data, set_group
 from pmst.engines import ITERATIVE
-from pmst.gp import Posterior, data_groups, function_of, labelled, posterior_points
+from pmst.gp import Point, Posterior, data_groups, function_of, labelled, posterior_points
 from pmst.model import Model
 from pmst.results._parts import joined
 from pmst.results._screening import screen
-from pmst.sampling import Options, TrendDraws, run
+from pmst.sampling import Options, Summit, TrendDraws, explore, run
+
+#: The searches that have been made, by PyMC model.
+Summits = dict[Any, Summit]
 
 
 def infer(model: Model, options: Options, client: Any = None, summits: Any = None) -> Any:
     """Sample the parameters and the trend, and those of any hurdle's presence.
 
-    Any modes that are known already are among the `summits`, by PyMC model.
+    Any modes that are known already are among the `summits`.
     """
     idata = _sampled(model, options, client, summits or {})
     for v, gate in model.gates.items():
@@ -35,18 +38,28 @@ def of_gate(options: Options, variable: int) -> Options:
     return replace(options, random_seed=seed)
 
 
-def _sampled(model: Model, options: Options, client: Any, summits: Any) -> Any:
+def summit_of(
+    model: Model, options: Options, client: Any, summits: Summits, start: Point | None = None
+) -> Summit:
+    """The model's among the `summits`. If it has none yet, search, first from any `start`."""
     if model.pymc not in summits:
         model.process.announce()
+        summits[model.pymc] = explore(model.pymc, options, client, start)
+    return summits[model.pymc]
+
+
+def _sampled(model: Model, options: Options, client: Any, summits: Summits) -> Any:
     if model.pymc.free_RVs:
+        summit = summit_of(model, options, client, summits)
         at_mode = cache(lambda: Posterior.of(model.process, [model.process.pilot]))
         draws = TrendDraws(
             lambda *asked: _shocks(model, at_mode, *asked), partial(_coefficients, model)
         )
         trend = draws if model.observations.term_names else None
-        idata = run(model.pymc, options, trend, client, summits.get(model.pymc))
+        idata = run(model.pymc, options, trend, client, summit)
         screen(model.without_gates(), groups_of(idata)["posterior"])
     else:
+        model.process.announce()
         # With every parameter fixed, only the trend is uncertain.
         rng = np.random.default_rng(options.random_seed)
         idata = constant(model, {}, (options.chains or 2, options.draws or 500), rng)

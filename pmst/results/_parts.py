@@ -25,9 +25,9 @@ def own_draws(model: Model, dataset: xr.Dataset, variable: int | None = None) ->
     """Those of a variable's presence, under their plain names; or else all the others."""
     if variable is None:
         others = tuple(model.prefixes.values())
-        return dataset.drop_vars(
-            [name for name in dataset.variables if str(name).startswith(others)]
-        )
+        own = dataset.drop_vars([n for n in dataset.variables if str(n).startswith(others)])
+        attrs = {n: v for n, v in dataset.attrs.items() if not n.startswith(others)}
+        return own.drop_attrs(deep=False).assign_attrs(attrs)
     prefix = model.prefixes[variable]
     own = dataset[[name for name in dataset if str(name).startswith(prefix)]]
     attrs = {n.removeprefix(prefix): v for n, v in dataset.attrs.items() if n.startswith(prefix)}

@@ -11,8 +11,8 @@ import numpy as np
 from pmst.engines import scattered_ranks
 from pmst.gp import Posterior
 from pmst.model import Model
-from pmst.results._inference import of_gate
-from pmst.sampling import Options, Summit, climbed, explore
+from pmst.results._inference import Summits, of_gate, summit_of
+from pmst.sampling import Options, Summit, climbed
 
 _LEAST_ROWS = 1000
 # Rows are thinned to each of these numbers, as often as it takes to use so many in all.
@@ -20,9 +20,6 @@ _THINNED, _USED = (25, 100, 400), 2000
 # The factor by which their variance must be off. And the nats that a second structure must gain, in
 # all and for each row: one that gains less is vague, slow to sample, and no help to a map.
 _MISJUDGED, _GAIN, _EACH = 1.5, 20.0, 0.005
-
-#: The searches that have been made, by model.
-Summits = dict[Any, Summit]
 
 
 def chosen(model: Model, options: Options, client: Any, summits: Summits) -> Model:
@@ -33,16 +30,14 @@ def chosen(model: Model, options: Options, client: Any, summits: Summits) -> Mod
         return model
     if len(model.observations) < _LEAST_ROWS:
         return model.because(f"fewer than {_LEAST_ROWS:,} rows seldom show more")
-    model.process.announce()
-    summit, reason = explore(model.pymc, options, client), "it suits near and far rows alike"
+    summit, reason = summit_of(model, options, client, summits), "it suits near and far rows alike"
     if (factor := _misjudged(model, summit)) > _MISJUDGED:
         (nested := model.nested(2)).process.share_plan(model.process)
         point, gain = climbed(nested.pymc, nested.field.extended(summit.point), summit)
         reason = f"a second would gain too little: {max(gain, 0):,.0f} nats over all the rows"
         if gain > max(_GAIN, _EACH * len(model.observations)):
-            model, summit = nested, explore(nested.pymc, options, client, point)
+            summit_of(model := nested, options, client, summits, point)
             reason = f"one is {factor:.1f} times off between far rows, and loses {gain:,.0f} nats"
-    summits[model.pymc] = summit
     return model.because(reason)
 
 

@@ -2,5 +2,6 @@
 
 from pmst.sampling._correction import likelihood_change
 from pmst.sampling._report import account, unit_free
+from pmst.sampling._resampling import resampled
 from pmst.sampling._run import Options, Summit, climbed, explore, run, sample
 from pmst.sampling._trend import TrendDraws

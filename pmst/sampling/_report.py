@@ -42,7 +42,8 @@ def account(attrs: Mapping[Any, Any]) -> str:
             "direct": f"{how}, after {score} failed",
         }[attrs["method"]]
     richer = f"\n Corrected towards {attrs['corrected_to']}" if "corrected_to" in attrs else ""
-    return f"{richer}\n {how}; {attrs['gradients']:,} evaluations"
+    later = f"\n Since reweighted for {attrs['added']:,} more rows" if "added" in attrs else ""
+    return f"{richer}\n {how}; {attrs['gradients']:,} evaluations{later}"
 
 
 def unit_free(draws: xr.Dataset) -> xr.Dataset:

@@ -204,3 +204,31 @@ def test_the_panel_gradient_of_a_few_steps_at_many_stations_is_the_exact_engines
         table, noise = solution.gradient(solution.trend.square)
         slopes.append([np.vdot(table, plan.table(other)), noise])
     np.testing.assert_allclose(*slopes, rtol=1e-8)
+
+
+def _rows_to_drop(X, which):
+    return {"later": X[:, -1] == 11, "station": X[:, 0] == X[0, 0], "gaps": np.arange(len(X)) < 5}[
+        which
+    ]
+
+
+@pytest.mark.parametrize("which", ["later", "station", "gaps"])
+@pytest.mark.parametrize("engine", RICHEST, ids=name)
+def test_a_restricted_plan_gives_the_density_of_the_kept_rows(engine, which):
+    case = Case("levels")
+    kept = np.flatnonzero(~_rows_to_drop(case.X, which))
+    plan = case.plan(engine).restricted(kept)
+    found = plan.solve_at(case.draw, plan.prepare(case.R[kept])).trend.log_density(len(kept))
+    assert found == pytest.approx(brute.log_density(case.total[np.ix_(kept, kept)], case.y[kept]))
+
+
+@pytest.mark.parametrize("engine", POOR, ids=name)
+def test_a_restricted_plan_errs_as_the_whole_one_does(engine):
+    case = Case("levels", stations=8, steps=40)
+    kept = np.flatnonzero(case.X[:, -1] < 39)
+    errors = []
+    for rows in (np.arange(len(case.X)), kept):
+        plan = case.plan(engine).restricted(rows)
+        found = plan.solve_at(case.draw, plan.prepare(case.R[rows])).trend.log_density(len(rows))
+        errors.append(found - brute.log_density(case.total[np.ix_(rows, rows)], case.y[rows]))
+    assert abs(errors[0] - errors[1]) <= 0.25 * abs(errors[0]) + 1e-6

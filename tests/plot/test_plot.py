@@ -1,6 +1,9 @@
+import geopandas as gpd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import shapely
+import xarray as xr
 
 import pmst
 from tests import known
@@ -30,7 +33,9 @@ def test_maps_show_each_variable_at_each_time_with_the_stations(fit):
     ]
     mesh, stations = axes[4].collections
     np.testing.assert_array_equal(mesh.get_array(), maps["sd"].sel(t=2))
-    np.testing.assert_array_equal(stations.get_offsets(), np.unique(DATA[["x", "y"]], axis=0))
+    observed = np.unique(DATA.query("t == 2")[["x", "y"]], axis=0)
+    assert len(observed) < 6
+    np.testing.assert_array_equal(stations.get_offsets(), observed)
     assert axes[0].get_xlabel() == "x (km)"
     assert axes[6].get_ylabel().endswith("(m/s)")
 
@@ -52,8 +57,50 @@ def test_a_series_shows_the_prediction_and_the_observations(fit):
     expected = known.mixture(DATA, rows.sort_values("t"))[0].mean(0)
     np.testing.assert_allclose(mean.get_ydata(), expected)
     np.testing.assert_array_equal(observed.get_ydata(), rows["v"])
-    with pytest.raises(pmst.DataError, match="one place"):
-        pmst.plot.series(fit, DATA)
+    with pytest.raises(pmst.DataError, match="up to 12 places"):
+        pmst.plot.series(fit, DATA.assign(x=DATA["w"]))
+
+
+def test_series_name_their_stations_and_mark_non_detects_on_a_log_axis():
+    table = DATA.assign(name=DATA["x"].rank(method="dense").map("S{:.0f}".format))
+    options = {"station": "name", "transform": "log", "censor_below": 2.2}
+    fit = pmst.fit(table, "v", **known.COLUMNS, **options, priors=known.POINTS[0])
+    two = table.query("name in ('S2', 'S5')").sort_values("name")
+    for targets in (two, two.drop(columns="name")):
+        for axis, name in zip(pmst.plot.series(fit, targets).axes, ["S2", "S5"], strict=True):
+            assert (axis.get_title(), axis.get_yscale()) == (name, "log")
+            low = two.query("name == @name and v <= 2.2")
+            assert axis.lines[-1].get_marker() == "v"
+            assert sorted(axis.lines[-1].get_xdata()) == sorted(low["t"])
+
+
+def test_quantiles_share_a_colour_scale(fit):
+    maps = fit.predict(fit.grid(50, 2).assign(w=0.0))
+    *axes, _ = pmst.plot.maps(maps, "quantiles").axes
+    whole = maps["quantiles"].min().item(), maps["quantiles"].max().item()
+    assert [axis.collections[0].get_clim() for axis in axes] == [whole] * 3
+
+
+def test_averages_are_mapped_on_their_polygons(fit):
+    boxes = [shapely.box(200, 0, 400, 400), shapely.box(0, 0, 200, 400)]
+    regions = gpd.GeoDataFrame({"name": ["west", "east"][::-1], "w": 0.0}, geometry=boxes)
+    found = fit.average(regions, by=["name", "t"], times=[1, 2])
+    axis = pmst.plot.maps(found, "mean", boundary=regions[::-1].set_index("name")).axes[1]
+    assert axis.get_title() == "mean, t 2"
+    expected = found["mean"].sel(t=2, name=["west", "east"])
+    np.testing.assert_array_equal(axis.collections[0].get_array(), expected)
+    with pytest.raises(pmst.DataError, match="pass as boundary="):
+        pmst.plot.maps(found)
+
+
+def test_a_process_of_ones_own_is_mapped_or_told_what_it_needs():
+    result = xr.Dataset({"mean": ("point", [1.0, 2, 3]), "sd": ("point", [1.0, 1, 2])})
+    with pytest.raises(pmst.DataError, match="assign_coords"):
+        pmst.plot.maps(result)
+    placed = result.assign_coords(x=("point", [0, 1, 2]), y=("point", [0, 2, 1]))
+    assert list(pmst.plot.maps(placed).axes[0].collections[0].get_array()) == [1, 2, 3]
+    with pytest.raises(TypeError, match="family="):
+        pmst.plot.covariance(pmst.gp.Marginal())
 
 
 @pytest.mark.parametrize("along", ["space", "time"])

@@ -13,6 +13,7 @@ from pyproj import Geod
 import pmst
 from pmst import DataError
 from pmst.data._places.polygons import cut
+from pmst.data._regions import polygon_cells
 from pmst.engines import Route
 from tests import known
 
@@ -273,7 +274,8 @@ def test_a_mean_that_finer_cells_still_move_gets_a_warning(fit, monkeypatch):
         (REGIONS, {"times": 2, "by": "t.month"}, "holds no dates"),
         (REGIONS, {"times": 2, "by": [REGIONS["name"]]}, "add it to the targets"),
         (REGIONS, {"times": 2, "weights": [1, -1, 1]}, "at least 0"),
-        (REGIONS, {"times": 2, "weights": RASTER}, "one weight each.*make its grid the targets"),
+        (REGIONS, {"times": 2, "weights": RASTER}, "negative values"),
+        (REGIONS, {"times": 2, "weights": abs(RASTER).values}, "one weight each, or a raster"),
         (REGIONS, {"times": 2, "covariates": RASTER.expand_dims(z=2)}, "varies along 'z'"),
         (REGIONS, {"times": 2, "covariates": DATA.drop(columns="t")}, "different values"),
         (REGIONS, {"times": 2, "covariates": RASTER.rename("dem")}, "Rename them"),
@@ -302,3 +304,34 @@ def test_a_name_in_place_of_the_quantiles_points_to_by_and_a_numeral_is_read(fit
     with pytest.raises(ValueError, match="write by='name'"):
         fit.average(DATA, "name")
     assert fit.average(DATA, "0.5")["quantile"].values.tolist() == [0.5]
+
+
+PEOPLE = np.exp(1.5 * RASTER).where(RASTER > -1)
+
+
+@pytest.mark.parametrize("covariates", [None, RASTER.coarsen(x=2, boundary="pad").mean()[:, :6]])
+def test_a_raster_of_people_weighs_a_polygon(fit, covariates):
+    regions = REGIONS[:2] if covariates is None else REGIONS[:2].drop(columns="w")
+    options = {"by": "name", "times": 2, "weights": PEOPLE, "covariates": covariates}
+    mean, total = (one(regions, **options, random_seed=0) for one in (fit.average, fit.total))
+    for name in regions["name"]:
+        cells = lattice(SHAPES[name], 1500).assign(t=2, w=0.3)
+        nearest = {"method": "nearest", **cells[["x", "y"]].to_xarray()}
+        cells["w"] = 0.3 if covariates is None else covariates.sel(**nearest)
+        people = PEOPLE.fillna(0).sel(**nearest).to_numpy() * SHAPES[name].area / 900 / len(cells)
+        agrees(mean.sel(name=name), *brute(cells, people / people.sum()))
+        assert (total / mean)["mean"].sel(name=name) == pytest.approx(people.sum(), rel=0.03)
+
+
+def test_people_are_counted_in_degrees_in_blocks_and_where_the_raster_ends(monkeypatch):
+    data = DATA.assign(x=DATA["x"] / 40, y=55 + DATA["y"] / 40)
+    fit = pmst.fit(data, "v", lonlat=["x", "y"], time="t", priors=known.POINTS[0])
+    axes = {"lat": np.arange(64.95, 55, -0.1), "lon": np.arange(0.05, 10, 0.1)}
+    people = xr.DataArray(np.random.default_rng(0).poisson(2, (100, 100)), axes)
+    monkeypatch.setattr(polygon_cells, "_MOST_CUT", 2000)
+    with pytest.warns(pmst.DataWarning, match="weights do not cover"):
+        mean, total = [
+            one(shapely.box(-2, 54, 11, 66), times=2, weights=people)["mean"]
+            for one in (fit.average, fit.total)
+        ]
+    assert float(total / mean) == pytest.approx(people.sum().item(), rel=0.005)

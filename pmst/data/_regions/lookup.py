@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 
 from pmst._errors import DataError
 from pmst.data._places.frames import Frame, metres, moved
-from pmst.data._places.polygons import Lattice
+from pmst.data._places.polygons import Lattice, Polygons
 from pmst.data._places.space import in_one_piece
+from pmst.data._regions.areas import area_scale
 from pmst.data._schema import Schema
 from pmst.data._tables.covariates import require
 from pmst.data._tables.numbers import read_numbers, warn
@@ -46,10 +47,19 @@ class _Raster:
                 self._times, self._first = np.unique(times, return_index=True)
         self.lattice = _lattice(*(axis.to_numpy() for axis in self._axes))
 
+    def _places(self, table: pd.DataFrame) -> np.ndarray:
+        x, y = table[list(self._schema.space_names[:2])].to_numpy().T
+        return moved(x, y, self._schema.crs, self.crs)
+
+    def density(self, table: pd.DataFrame) -> np.ndarray:
+        """The one variable at each row, over the true area of its pixel."""
+        assert self.lattice
+        area = self.lattice.steps.prod() * area_scale(self._schema, self.crs, *self._places(table))
+        return self.at(table).to_numpy(float)[:, 0] / area
+
     def at(self, table: pd.DataFrame) -> pd.DataFrame:
         """The covariates for a table of clean places and times, with its index."""
-        x, y = table[list(self._schema.space_names[:2])].to_numpy().T
-        x, y = moved(x, y, self._schema.crs, self.crs)
+        x, y = self._places(table)
         if self.crs and self.crs.is_geographic:
             middle = float(self._axes[0].min() + self._axes[0].max()) / 2
             x = (x - middle + 180) % 360 + middle - 180
@@ -153,10 +163,41 @@ def read_lookup(schema: Schema, covariates: Any, wanted: list[str]) -> _Raster |
         source = source.assign(
             {n: source[find(source, n)].where(source["mask"] == 1) for n in names}
         )
-    for axes in (schema.space_names[:2], *_OTHER_AXES):
-        if isinstance(source, xr.Dataset) and set(axes) <= set(source.dims) & set(source.coords):
-            return _Raster(schema, names, source, axes)
+    if isinstance(source, xr.Dataset) and (axes := _axes_of(schema, source)):
+        return _Raster(schema, names, source, axes)
     return _Table(schema, names, source)
+
+
+def read_amounts(schema: Schema, weights: Any, polygons: Polygons, most: float) -> _Raster:
+    """A raster of amounts a pixel, added up in blocks if the polygons hold over `most` pixels."""
+    source = as_source(weights, "weights") if isinstance(weights, xr.DataArray) else None
+    if not isinstance(source, xr.Dataset) or not (axes := _axes_of(schema, source)):
+        raise DataError(
+            "Polygons take one weight each, or a raster: a DataArray with the dimensions "
+            f"{list(schema.space_names[:2])}, or x and y, or lon and lat."
+        )
+    (name,) = [str(n) for n in source.data_vars if set(axes) <= set(source[n].dims)]
+    amounts = source[name].fillna(0)
+    if (amounts < 0).any():
+        raise DataError("The raster of weights has negative values. Set its no-data code to NaN.")
+    raster = _Raster(schema, [name], source.assign({name: amounts}), axes)
+    if raster.lattice is None:
+        raise DataError("A raster of weights needs pixels of one size. Resample it, keeping sums.")
+    pixels = sum(one.area for one in polygons.to(raster.crs).shapes) / raster.lattice.steps.prod()
+    if (size := int(np.ceil(np.sqrt(pixels / most)))) == 1:
+        return raster
+    amounts = amounts.coarsen(dict.fromkeys(axes, size), boundary="pad").sum()
+    for axis in axes:
+        first, second = (old := source[axis]).to_numpy()[:2].astype(float)
+        middles = size * np.arange(amounts.sizes[axis]) + (size - 1) / 2
+        amounts[axis] = axis, first + (second - first) * middles, old.attrs
+    return _Raster(schema, [name], source.drop_dims(axes).assign({name: amounts}), axes)
+
+
+def _axes_of(schema: Schema, source: xr.Dataset) -> Any:
+    """The names of a raster's two dimensions, or None if it is no raster."""
+    known = set(source.dims) & set(source.coords)
+    return next((a for a in (schema.space_names[:2], *_OTHER_AXES) if set(a) <= known), None)
 
 
 def _steps(schema: Schema, known: np.ndarray | None, table: pd.DataFrame) -> np.ndarray:

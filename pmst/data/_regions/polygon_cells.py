@@ -12,7 +12,7 @@ from pmst.data._places.frames import moved
 from pmst.data._places.polygons import cut, read_polygons
 from pmst.data._regions.areas import area_scale
 from pmst.data._regions.grouping import read_grouping
-from pmst.data._regions.lookup import read_lookup
+from pmst.data._regions.lookup import read_amounts, read_lookup
 from pmst.data._regions.regions import PORTION, Cells, Regions, checked_weights, read_weights
 from pmst.data._schema import Schema
 from pmst.data._tables.numbers import warn
@@ -31,7 +31,7 @@ _PLACES, _VALUES, _MOST_FINER = 0.2, 0.5, 16
 class CutPolygons(Regions):
     """A table's rows, each with a polygon that is cut into cells."""
 
-    areas = continuous = True
+    continuous = True
 
     def __init__(
         self, rows: Observations, source: Any, by: Any, weights: Any, covariates: Any
@@ -40,12 +40,12 @@ class CutPolygons(Regions):
         self._axes = axes = list(schema.space_names[:2])
         if len(axes) < 2:
             raise DataError("The fit's places lie on a line, so it has no areas. Give points.")
-        if np.ndim(weights) > 1:
-            raise DataError(
-                "Polygons take one weight each. To weigh by a raster, such as of population, make "
-                "its grid the targets, with a variable that names each cell's region for by=."
-            )
         polygons, self._shape = read_polygons(source, "targets", schema.crs)
+        self._amounts = None
+        if np.ndim(weights) > 1:
+            most = _MOST_CUT * min(1, _MOST_READ / _MOST_CUT * len(polygons.shapes) / len(source))
+            self._amounts, weights = read_amounts(schema, weights, polygons, 0.9 * most), None
+        self.areas = self._amounts is None
         needed = [name for name in schema.inputs if name not in (*axes, schema.time_name)]
         self._lookup = None if covariates is None else read_lookup(schema, covariates, needed)
         self._table = self._read_rows(rows, source, needed)
@@ -55,7 +55,7 @@ class CutPolygons(Regions):
         self._weights = checked_weights(
             read_weights(weights, source, sizes).set_dims(sizes).to_numpy()
         )
-        self._lattice, lookup = None, self._lookup
+        self._lattice, lookup = None, self._amounts or self._lookup
         # In degrees a projected polygon may be torn, at a pole or the date line.
         if lookup and lookup.lattice and (_degrees(polygons.crs) or not _degrees(lookup.crs)):
             self._lattice, polygons = lookup.lattice, polygons.to(lookup.crs)
@@ -128,7 +128,7 @@ class CutPolygons(Regions):
         """The covariates' places, the field's and the areas, for a share of the cells."""
         count = share * self._counts[shape]
         field = own = self._pieces(shape, count)
-        if self._lookup:
+        if self._lookup or self._amounts:
             read = max(count, share * self._read[shape])
             read = 1 if self._pixels and count < self._read[shape] else read
             own = self._pieces(shape, read, self._pixels)
@@ -136,7 +136,7 @@ class CutPolygons(Regions):
         return np.vstack([own[2:4], field[2:4], own[4]])
 
     def cells(self, coarse: bool = False) -> Cells:
-        rows, parts = np.flatnonzero(self._weights > 0), []
+        rows, parts, covered = np.flatnonzero(self._weights > 0), [], np.zeros(self.grouping.count)
         each = {k: self._cells(k, 0.25 if coarse else 1) for k in np.unique(self._shape[rows])}
         sizes = np.array([each[shape].shape[1] for shape in self._shape[rows]], int)
         starts = np.flatnonzero(np.diff(np.cumsum(sizes) // PORTION)) + 1
@@ -148,25 +148,35 @@ class CutPolygons(Regions):
             if self._lookup:
                 table[self._lookup.names] = self._lookup.at(table)
             table = self.schema.clean(table, grid=True, warn=not self._warned)
+            density = self._amounts.density(table) if self._amounts else np.ones(len(table))
+            weights, groups = cells[:, 4] * self._weights[row], self._groups[row]
+            known = table.index[density >= 0]
+            covered += np.bincount(groups[known], weights[known], len(covered))
+            table, density = table[density > 0].copy(), density[density > 0]
             if len(kept := table.index.to_numpy()):
                 block = Block.of(self.schema, table, np.ones(len(kept), bool))
                 table[self._axes] = cells[kept, 2:4]
                 block.X[:, :-1] = self.schema.space.encode(table)
-                weights = cells[kept, 4] * self._weights[row[kept]]
-                parts.append(Cells(block, weights, self._groups[row[kept]]))
+                parts.append(Cells(block, weights[kept] * density, groups[kept]))
         self._warned = True
+        if not coarse:
+            self._covered = covered
         return Cells.joined(parts)
 
-    def check_cover(self, weights: np.ndarray) -> None:
+    def check_cover(self) -> None:
         areas = np.array([self._pieces(*pair)[4].sum() for pair in enumerate(self._counts)])
-        whole = np.bincount(self._groups, areas[self._shape] * self._weights, len(weights))
-        lost = 1 - weights / np.where(whole > 0, whole, np.nan)
+        whole = np.bincount(self._groups, areas[self._shape] * self._weights, len(self._covered))
+        lost = 1 - self._covered / np.where(whole > 0, whole, np.nan)
         if (short := lost > 0.01).any():
-            worst = int(np.nanargmax(lost))
+            worst, given = (
+                int(np.nanargmax(lost)),
+                {"covariates": self._lookup, "weights": self._amounts},
+            )
+            what = " or ".join(name for name, one in given.items() if one)
             warn(
-                f"The covariates do not cover {short.sum():,} of {np.count_nonzero(whole):,} "
+                f"The {what} do not cover {short.sum():,} of {np.count_nonzero(whole):,} "
                 f"groups: {self.grouping.describe(worst)} lacks {lost[worst]:.0%} of its area. "
-                "The results hold for the rest. Extend the covariates, or clip the polygons."
+                f"The results hold for the rest. Extend the {what}, or clip the polygons."
             )
 
 

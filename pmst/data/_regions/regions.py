@@ -69,8 +69,8 @@ class Regions(ABC):
         """Cut finer where a group's gap to its coarse sum is over 1. Return whether any were."""
         return False
 
-    def check_cover(self, weights: np.ndarray) -> None:  # noqa: B027
-        """Given each group's weight, say what is left out that the user may not know of."""
+    def check_cover(self) -> None:  # noqa: B027
+        """Say what the last cells left out that the user may not know of."""
 
 
 class GivenCells(Regions):

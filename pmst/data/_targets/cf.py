@@ -1,8 +1,12 @@
 """Coordinates and attributes that follow the CF conventions, so that a GIS opens the results."""
 
+import json
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pmst._codes import first_rows, row_codes
@@ -69,22 +73,53 @@ def result_attrs(schema: Schema, name: str) -> dict[str, str]:
     return attrs | {"units": unit} if unit else attrs
 
 
-def map_attrs(rows: Observations) -> dict[str, Any]:
-    """What a map needs to know of the data, in a form that netCDF and Zarr both keep."""
+def map_attrs(rows: Observations, times: Mapping[str, float] | None = None) -> dict[str, Any]:
+    """What a map needs to know of the data, in a form that netCDF and Zarr both keep.
+
+    For each of the `times`, by its `time_label`, hexadecimal flags say which places have data.
+    """
     schema = rows.schema
     names = dict(zip(("x_column", "y_column"), schema.space_names, strict=False))
     columns = names | ({"time_column": schema.time_name} if schema.time_name else {})
     attrs: dict[str, Any] = {key: storable(name) for key, name in columns.items()}
     parts = [(part.schema.response, part) for part in rows.parts if rows.marks]
+    steps = np.diff(np.unique(rows.X[:, -1]))
+    reach = np.median(steps) / 2 if len(steps) else 0
     for variable, own in [(None, rows), *parts]:
-        firsts = first_rows(row_codes(*own.X[:, :-1].T))
-        places = np.unique(own.table[list(names.values())].to_numpy(float)[firsts], axis=0)
+        site = row_codes(*own.X[:, :-1].T)
+        written = own.table[list(names.values())].to_numpy(float)[first_rows(site)]
+        places, place = np.unique(written, axis=0, return_inverse=True)
         if len(names) == 2 and len(places) <= _MARKED:
+            order, flags = np.argsort(own.X[:, -1]), {}
+            known, place = own.X[order, -1], place.ravel()[site[order]]
+            for label, time in (times or {}).items():
+                ends = known.searchsorted(time - reach), known.searchsorted(time + reach, "right")
+                counts = np.bincount(place[slice(*ends)], minlength=len(places))
+                flags[label] = np.packbits(counts > 0).tobytes().hex()
             x = schema.space.unwrap(places[:, 0])
-            attrs |= zip(station_keys(variable), (x.tolist(), places[:, 1].tolist()), strict=True)
+            values = x.tolist(), places[:, 1].tolist(), json.dumps(flags)
+            attrs |= zip(_station_keys(variable), values, strict=True)
     return attrs
 
 
-def station_keys(variable: str | None) -> list[str]:
+def marked_stations(attrs: Mapping[Any, Any], variable: str | None, time: Any) -> np.ndarray:
+    """From `map_attrs`: the x and y of the places that have data, at this `time` if it is known."""
+    x, y, flags = map(attrs.get, _station_keys(variable))
+    places = np.reshape([] if x is None else [x, y], (2, -1))
+    if time is None or (own := json.loads(flags or "{}").get(time_label(time))) is None:
+        return places
+    bits = np.unpackbits(np.frombuffer(bytes.fromhex(own), np.uint8), count=places.shape[1])
+    return places.compress(bits, axis=1)
+
+
+def time_label(time: Any) -> str:
+    """A value of a result's time coordinate, as text."""
+    if isinstance(time, np.datetime64):
+        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    return f"{time:.10g}" if isinstance(time, Real) else str(time)
+
+
+def _station_keys(variable: str | None) -> list[str]:
     """The attributes that hold the observed places: all, or those of one variable of several."""
-    return [f"station_{axis}" + (f"_{storable(variable)}" if variable else "") for axis in "xy"]
+    suffix = f"_{storable(variable)}" if variable else ""
+    return [f"station_{name}{suffix}" for name in ("x", "y", "data")]

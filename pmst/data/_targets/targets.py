@@ -24,11 +24,12 @@ from pmst.data._targets.cf import (
     place_attrs,
     result_attrs,
     storable,
+    time_label,
 )
 from pmst.data._targets.size import check_size
 from pmst.data._times.labels import clean_times, time_variable, zone_label
 
-_CHECKED_CELLS = 50_000
+_CHECKED_CELLS, _MOST_MAPPED = 50_000, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +110,24 @@ class Targets:
     def size(self) -> int:
         """The number of cells, masked or not."""
         return math.prod(self.shape)
+
+    @property
+    def table(self) -> pd.DataFrame | None:
+        """The clean rows, unless it is a grid."""
+        return None if isinstance(self._rows, _GridCells) else self._rows
+
+    @property
+    def times(self) -> dict[str, float]:
+        """From each time's `time_label` to its coordinate, if there are few enough to map."""
+        if (name := self.schema.time_name) is None:
+            return {}
+        clean: Any = self._rows.times if isinstance(self._rows, _GridCells) else self._rows[name]
+        key = find(xr.Dataset(coords=self.coords), name)
+        labels, first = np.unique(self.coords[key].to_numpy(), return_index=True)
+        if len(labels) > _MOST_MAPPED:
+            return {}
+        encoded = self.schema.clock.encode(clean.iloc[first])
+        return dict(zip(map(time_label, labels), encoded, strict=True))
 
     def block(self, start: int, stop: int) -> Block:
         """Return the arrays of the flat cells from `start` up to `stop`."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pmst.engines._contract import Draw, Kriging
@@ -75,10 +76,15 @@ def neighbour_weights(
     return at
 
 
-def nearby_rows(X: np.ndarray, pilot: Draw, targets: np.ndarray, least: int = 50) -> np.ndarray:
-    """The rows that matter for these targets: at `least` so many neighbours of each."""
+def nearby_rows(
+    X: np.ndarray, pilot: Draw, targets: np.ndarray, least: int = 50, most: int | None = None
+) -> np.ndarray:
+    """The rows that matter for these targets: at `least` so many neighbours of each.
+
+    If that would be over `most` in all, the best neighbours of each come first.
+    """
     order, count = in_time_order(X), int(np.clip(6000 // len(targets), least, 200))
     chosen = choose_neighbours(
         X[order], pilot.take(order), targets, np.full(len(targets), len(X)), count
     )
-    return order[np.unique(chosen[chosen >= 0])]
+    return order[np.sort(pd.unique(chosen.T[chosen.T >= 0])[:most])]

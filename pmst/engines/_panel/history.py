@@ -1,5 +1,6 @@
 """Each step's data beside the summary of its past."""
 
+import copy
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 
@@ -43,6 +44,12 @@ class Past(Windows):
         self.starts = np.append(edges[1:] - 1, steps)
         self.counts = np.diff(self.starts)
         self.group = np.repeat(np.arange(len(self.counts)), self.counts)
+
+    def restricted(self, kept: np.ndarray) -> "Past":
+        """The same windows, with gaps in place of all but the `kept` rows."""
+        other = copy.copy(self)
+        other.layout = self.layout.restricted(kept)
+        return other
 
     def parts(self, columns: int) -> Iterator[tuple[int, slice]]:
         """Each group, with a few of its steps at a time, whose summaries stay in the cache."""

@@ -1,5 +1,6 @@
 """Rows as cells of a grid of time steps by stations."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -41,6 +42,14 @@ class Layout:
         self.sites = places[place[first_rows(self.site)]]
         self.shape = int(self.time.max()) + 1, len(self.sites)
         self.cell = self.time * len(self.sites) + self.site
+
+    def restricted(self, kept: np.ndarray) -> "Layout":
+        """The same grid, with gaps in place of all but the `kept` rows."""
+        other = copy.copy(self)
+        other.time, other.site, other.cell = self.time[kept], self.site[kept], self.cell[kept]
+        for cached in ("observed", "gaps_before", "references"):
+            vars(other).pop(cached, None)
+        return other
 
     def ticks(self, times: np.ndarray) -> np.ndarray:
         """Times as steps from the start."""

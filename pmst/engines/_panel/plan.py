@@ -145,6 +145,10 @@ class PanelPlan(Plan):
         kept = np.setdiff1d(np.arange(len(self.X)), rows)
         return self.engine._plan(self.X[kept], self.pilot.take(kept), self.past.layout.step), kept
 
+    def restricted(self, kept: np.ndarray) -> Plan:
+        pilot, past = self.pilot.take(kept), self.past.restricted(kept)
+        return PanelPlan(self.engine, self.X[kept], pilot, past)
+
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns
     ) -> Errors:

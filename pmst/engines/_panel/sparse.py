@@ -1,5 +1,6 @@
 """The panel likelihood for many stations: each is conditioned on a stencil, and not on all."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -62,17 +63,20 @@ class SparsePanelPlan(Plan):
         guide = Draw(Linked.of(X, rest or pilot.kernel), pilot.noise)
         self.stencils = Stencils(X, past, guide, engine.neighbors)
         self.terms, self.lags, self._splits = self.stencils.terms, self.stencils.lags, bool(rest)
-        self.patterns = patterns = self.stencils.patterns(self.stencils.usable)
+        self.patterns = self.stencils.patterns(self.stencils.usable)
         self._pairs, stations = len(self.lags[0]), past.layout.shape[1]
         if rest:
             ends = (past.layout.sites[end].T for end in np.triu_indices(stations))
             every = lags_between(next(ends), next(ends), past.layout.marks)
             space = [np.append(a, b)[:, None] for a, b in zip(self.lags, every, strict=False)]
             self.lags = [*space, np.append(self.lags[-1], rest.endless)[None]]
-            cell = past.layout.cell
-            where, shape = (patterns.of.ravel()[cell], cell), (len(patterns.size), patterns.of.size)
-            #: From the cells to their patterns.
-            self.cells = sparse.csc_array((np.ones(len(X)), where), shape)
+
+    @cached_property
+    def cells(self) -> sparse.csc_array:
+        """From the cells to their patterns."""
+        cell, (of, size) = self.past.layout.cell, (self.patterns.of, self.patterns.size)
+        entries = np.ones(len(cell)), (of.ravel()[cell], cell)
+        return sparse.csc_array(entries, (len(size), of.size))
 
     def prepare(self, columns: np.ndarray, repeated: bool = False) -> Columned:
         return Means.of(self.past.layout, columns, filtering.WIDTH), columns.shape[1]
@@ -129,6 +133,13 @@ class SparsePanelPlan(Plan):
     def without(self, rows: np.ndarray) -> tuple[Plan, np.ndarray]:
         kept = np.setdiff1d(np.arange(len(self.X)), rows)
         return self.engine._plan(self.X[kept], self.pilot, self.past.layout.step), kept
+
+    def restricted(self, kept: np.ndarray) -> Plan:
+        other = copy.copy(self)
+        other.X, other.past = self.X[kept], self.past.restricted(kept)
+        other.patterns = self.stencils.patterns(usable(other.past, other.past.layout.gaps_before))
+        vars(other).pop("cells", None)
+        return other
 
     def leave_out(
         self, folds: Sequence[np.ndarray], draws: Sequence[Draw], columns: Columns

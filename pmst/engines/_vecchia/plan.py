@@ -1,5 +1,6 @@
 """The Vecchia engine's settings and layout."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -73,14 +74,28 @@ class VecchiaPlan(Plan):
         self.rank = np.argsort(self.order)
         self.turn = turn = self.rank[by_turn]
         points = Points(X[self.order], pilot.kernel.marks)
-        rest = decaying_part(points, pilot.kernel)
-        guide = Draw(Linked.of(X, rest or pilot.kernel), pilot.noise)
-        earlier = np.arange(len(X))
-        chosen = choose_neighbours(X[by_turn], guide.take(by_turn), X[by_turn], earlier, count)
-        chosen = np.where(chosen < 0, -1, turn[chosen])[np.argsort(turn)]
-        self.sets = Sets(points, chosen, guide.take(self.order))
+        self._rest = decaying_part(points, pilot.kernel)
+        self._guide = Linked.of(X, self._rest or pilot.kernel)
+        guide, earlier = Draw(self._guide, pilot.noise).take(by_turn), np.arange(len(X))
+        chosen = choose_neighbours(X[by_turn], guide, X[by_turn], earlier, count)
+        self._condition(points, np.where(chosen < 0, -1, turn[chosen])[np.argsort(turn)])
+
+    def _condition(self, points: Points, neighbours: np.ndarray) -> None:
+        self.sets = Sets(points, neighbours, Draw(self._guide, self.pilot.noise).take(self.order))
+        rest = self._rest
         self.lasting = LastingPart(points, self.sets.lags, rest.endless) if rest else None
         self.lags = (self.lasting or self.sets).lags
+
+    def restricted(self, kept: np.ndarray) -> Plan:
+        other, stays = copy.copy(self), np.sort(self.rank[kept])
+        position = np.full(len(self.X) + 1, -1)
+        position[stays] = np.arange(len(kept))
+        other.X, other.pilot = self.X[kept], self.pilot.take(kept)
+        other.rank, turn = position[self.rank[kept]], position[self.turn]
+        other.order, other.turn = np.argsort(other.rank), turn[turn >= 0]
+        points = Points(other.X[other.order], self.pilot.kernel.marks)
+        other._condition(points, position[self.sets.members[stays, :-1]])
+        return other
 
     def prepare(self, columns: np.ndarray, repeated: bool = False) -> np.ndarray:
         return columns[self.order]

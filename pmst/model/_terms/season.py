@@ -23,8 +23,9 @@ def _read_periods(given: Any, rows: Observations) -> dict[str, float]:
     times, found = np.unique(rows.X[:, -1]), dict[str, float]()
     step = np.median(np.diff(times)) if len(times) > 1 else np.inf
     unit = f" {rows.schema.time_unit or ''}".rstrip()
-    for one in given if isinstance(given, list | tuple | np.ndarray) else [given]:
-        label, period = str(one), rows.schema.lag(one)
+    listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
+    for label, one in given.items() if isinstance(given, dict) else ((str(p), p) for p in listed):
+        period = rows.schema.lag(one)
         if any(np.isclose(period, other) for other in found.values()):
             raise DataError(f"season= has the period {label} twice. Give each once.")
         if period > np.ptp(times):

@@ -1,0 +1,154 @@
+"""Further rows for a fit: against quadrature, and against fitting all the rows at once."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from scipy import stats
+
+import pmst
+from pmst._compat import groups_of
+from pmst.data import Recording, extend, read_variables
+from pmst.engines import Panel, Vecchia
+from tests import known
+
+DATA = known.table(6, 30, 0.05).sort_values("t")
+FIXED = {k: v for k, v in known.POINTS[0].items() if k not in ("ls_time", "variance")}
+FIXED |= known.TREND | {"sigma": 0.5}
+PRIORS = FIXED | {"ls_time": pm.LogNormal.dist(0.5, 0.7), "variance": pm.LogNormal.dist(0, 0.7)}
+OPTIONS = known.COLUMNS | {"priors": PRIORS, "draws": 1000, "chains": 2, "random_seed": 0}
+OPTIONS |= {"progressbar": False}
+LATE = DATA["t"] >= 28
+
+
+@cache
+def early():
+    return pmst.fit(DATA[~LATE], "v ~ w", **OPTIONS)
+
+
+def quadrature(data):
+    """The means and sds of log ls_time, log variance and the two coefficients."""
+    H, y = np.c_[np.ones(len(data)), data["w"]], data["v"].to_numpy() - 2
+    prior, logp, means, variances = np.diag([9, 0.25]), [], [], []
+    for a in np.linspace(-2.4, 1.6, 21):
+        for b in np.linspace(-1.2, 1.8, 21):
+            K = known.field(FIXED | {"ls_time": np.exp(a), "variance": np.exp(b)}, data)
+            K = K + 0.25 * np.eye(len(K)) + H @ prior @ H.T
+            root, gain = np.linalg.cholesky(K), np.linalg.solve(K, H @ prior).T
+            own = -np.log(root.diagonal()).sum() - np.square(np.linalg.solve(root, y)).sum() / 2
+            logp.append(own + stats.norm.logpdf([a - 0.5, b], 0, 0.7).sum())
+            means.append([a, b, *(gain @ y + [2, 0])])
+            variances.append([0, 0, *np.diag(prior - gain @ H @ prior)])
+    weights = np.exp(logp - np.max(logp))
+    mean, square = (np.average(v, 0, weights) for v in (means, np.square(means) + variances))
+    return mean, np.sqrt(square - mean**2)
+
+
+def means(fit):
+    draws = groups_of(fit.idata)["posterior"]
+    logs = [np.log(draws[name]).mean() for name in ("ls_time", "variance")]
+    return np.r_[logs, draws["trend"].mean(["chain", "draw"])]
+
+
+def added(fit):
+    return groups_of(fit.idata)["sample_stats"].attrs.get("added")
+
+
+def test_reweighting_for_a_few_rows_gives_the_posterior_of_all(tmp_path):
+    before = groups_of(early().idata)["posterior"].copy(deep=True)
+    late = DATA[LATE].assign(v=lambda rows: rows["v"] + 1.2 * rows["w"])
+    early().update(late[:5]).save(tmp_path / "fit.nc")
+    fit = pmst.load(tmp_path / "fit.nc").update(late)
+    assert added(fit) == len(late)
+    assert f"{len(DATA)} rows" in repr(fit)
+    (was, _), (now, sd) = map(quadrature, [DATA[~LATE], pd.concat([DATA[~LATE], late])])
+    assert np.abs((now - was) / sd).max() > 0.5
+    np.testing.assert_allclose((means(fit) - means(early())) / sd, (now - was) / sd, atol=0.1)
+    xr.testing.assert_identical(groups_of(early().idata)["posterior"], before)
+
+
+@pytest.mark.parametrize("change", ["double", "variance"])
+def test_rows_that_change_much_are_sampled_again(change):
+    more = known.table(6, 60, 0.05).query("t >= 28")
+    more = more if change == "double" else DATA[LATE].assign(v=lambda rows: 3 * rows["v"])
+    fit, (mean, sd) = early().update(more), quadrature(pd.concat([DATA[~LATE], more]))
+    assert added(fit) is None
+    np.testing.assert_allclose(means(fit) / sd, mean / sd, atol=0.15)
+
+
+def test_rows_that_the_fit_has_change_nothing():
+    again = early().update(DATA[~LATE].astype("float32").sample(frac=1, random_state=0))
+    pd.testing.assert_frame_equal(again.summary(), early().summary())
+    assert repr(again) == repr(early())
+
+
+@pytest.mark.parametrize("column", ["v", "w"])
+def test_a_changed_reading_is_refused_by_name(column):
+    rows = DATA.copy()
+    rows.loc[rows.index[3], column] += 0.01
+    with pytest.raises(pmst.DataError, match=rf"1 row.*row {rows.index[3]} .* has {column} "):
+        early().update(rows)
+
+
+def read(table, formula, **options):
+    each = [{"recording": Recording()}] * (1 + formula.count("+ u ~"))
+    return read_variables(table, formula, each, **known.COLUMNS, **options)
+
+
+KINDS = DATA.assign(kind=np.where(DATA["x"] > DATA["x"].median(), "a", "b"), u=DATA["w"] ** 2)
+KINDS["name"] = KINDS["x"].round().astype(str)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "change", "alike"),
+    [
+        ("v ~ w", {"scale": {"noise": "kind"}, "varying": "w + C(kind)"}, {}, True),
+        ("v + u ~ w + (1 | name)", {"station": "name"}, {}, True),
+        ("v ~ kind", {}, {"kind": "c"}, False),
+        ("v ~ (1 | kind)", {}, {"kind": "c"}, False),
+        ("v ~ s(w)", {}, {"w": 9}, False),
+        ("v ~ bs(w, df=4)", {}, {"w": 9}, False),
+        ("v", {}, {"v": "<0.5"}, False),
+    ],
+)
+def test_rows_are_read_as_if_they_had_come_at_once(formula, options, change, alike):
+    late = KINDS[LATE].assign(**change)
+    found = extend(read(KINDS[~LATE], formula, **options), late)
+    whole = read(pd.concat([KINDS[~LATE], late]), formula, **options)
+    for name, array in whole._arrays.items():
+        np.testing.assert_allclose(getattr(found.afresh, name), array, atol=1e-9)
+    assert found.afresh.schema.recording == whole.schema.recording
+    assert (found.alike is not None) == alike
+    assert found.added.sum() == len(late) * len(whole.parts)
+
+
+def test_another_instrument_at_a_station_is_no_changed_reading():
+    twins = KINDS[KINDS["x"] == KINDS["x"].max()][:6].assign(v=lambda rows: rows["v"] + 0.3)
+    assert extend(read(KINDS, "v", station="name"), twins.assign(name="new")).added.sum() == 6
+    assert extend(read(KINDS, "v ~ kind"), twins.assign(kind="c")).added.sum() == 6
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"likelihood": "hurdle_gamma"},
+        {"season": 7, "anisotropic": True, "engine": Panel(lags=3)},
+        {"censor_below": 2.0, "engine": Vecchia(neighbors=10)},
+    ],
+    ids=["hurdle", "season", "censored"],
+)
+@pytest.mark.slow
+def test_a_loaded_fit_keeps_its_options_whether_it_reweights_or_samples(options, tmp_path):
+    table = DATA.assign(v=DATA["v"] * (DATA["v"] > 1.9 * ("likelihood" in options)))
+    options = known.COLUMNS | options | {"random_seed": 0, "progressbar": False}
+    whole = pmst.fit(table, "v ~ w", **options).summary()
+    for count in (2, 80):
+        pmst.fit(table[:-count], "v ~ w", **options).save(tmp_path / "fit.nc")
+        fit = pmst.load(tmp_path / "fit.nc").update(table[:-1]).update(table)
+        assert added(fit) == (2 if count == 2 else 1)
+        assert list((found := fit.summary()).index) == list(whole.index)
+        assert (abs(found["50%"] - whole["50%"]) < 0.3 * whole["sd"]).all()
+        assert np.isfinite(fit.predict(table[:3])["mean"]).all()
