@@ -21,11 +21,11 @@ def ground_of(result: xr.Dataset, boundary: Any, stations: bool) -> "Ground":
     named = [result.attrs.get(f"{axis}_column") for axis in "xy"]
     for names in (named, ["x", "y"], ["lon", "lat"]):
         if set(names) <= set(result.coords):
-            return _Cells(result, names, boundary, stations)
+            return _OnCells(result, names, boundary, stations)
     if hasattr(boundary, "columns") and shapes_in(boundary):
         table = boundary.reset_index(drop=boundary.index.name in boundary)
         if key := next((dim for dim in result.dims if dim in table), None):
-            return _Polygons(result, table, str(key))
+            return _OnPolygons(result, table, str(key))
     raise DataError(
         "maps takes a result of Fit.predict that has two columns of space; for a line of stations, "
         "use series. For an average by polygon, pass as boundary= the GeoDataFrame that has the "
@@ -61,7 +61,7 @@ class Ground(ABC):
         return {"transform": crs.Projection(self.crs)}
 
 
-class _Cells(Ground):
+class _OnCells(Ground):
     """A grid or scattered points, whose places are the coordinates `names`."""
 
     def __init__(
@@ -120,7 +120,7 @@ class _Cells(Ground):
         axis.axis(limits)
 
 
-class _Polygons(Ground):
+class _OnPolygons(Ground):
     """The rows of a GeoDataFrame, whose column `key` is a dimension of the result."""
 
     def __init__(self, result: xr.Dataset, table: Any, key: str) -> None:
