@@ -19,7 +19,7 @@ from pmst.gp._propagation import Cavities, Propagation
 from pmst.gp._row_terms import Setting
 
 # The least and the most. Between them, one probe for so many rows, and twice as many for a quarter.
-_PROBES, _MOST_PROBES, _ROWS = 3, 40, 500_000
+_PROBES, _MOST_PROBES, _ROWS = 7, 40, 1_000_000
 # The solution's squared error, whitened. The gradient errs by up to half of its root, in sds.
 _SOLVED = 0.02
 # The length of the stand-ins' last change, which moves the gradient by less, in posterior sds.

@@ -230,8 +230,9 @@ class Model(Prior):
     def extended(self, rows: Observations) -> "Model":
         """The same terms, priors and pilot, for more rows that were read alike."""
         gates = {v: one.extended(presence(rows.parts[v])) for v, one in self.gates.items()}
-        given = self.priors, self.states, self.process.pilot
-        return Model(rows, self.spec, *given, gates=gates).because(self.reason)
+        pilot = {rv.name: self.process.pilot[rv.name] for rv in self.pymc.free_RVs}
+        other = Model(rows, self.spec, self.priors, self.states, pilot, gates=gates)
+        return other.because(self.reason)
 
     def afresh(self, rows: Observations) -> "Model":
         """What the user's choices make of other rows."""

@@ -145,8 +145,14 @@ class Correction:
         )
         pull = one.truth.slope @ mode.root
         rates, top = np.linalg.lstsq((one.jacobian @ mode.root).T, pull)[0], pull @ pull + 1
-        self._tilt = lambda given: top * np.tanh((given - one.features) @ rates / top)
-        self._target.tilt(self._tilt(features.graph))
+
+        def tilt(given: Any) -> Any:
+            # Straight as far as the draws go: a bend there is more than a quadratic could undo.
+            rise = (given - one.features) @ rates
+            return rise / (1 + (rise / top) ** 8) ** (1 / 8)
+
+        self._tilt = tilt
+        self._target.tilt(tilt(features.graph))
 
     def weigh(self, modes: list[Mode], features: Features) -> list[Mode]:
         """The modes by their mass under the reference, from its gradient on the way to each."""
@@ -155,7 +161,7 @@ class Correction:
         best, *others = modes
         for k, other in enumerate(others):
             # A gradient's noise adds up along the way, so a mode that matters gets a second look.
-            for count in (_BATCH, _BATCH * int(np.clip(best.distance(other.x) / 3, 1, 6))):
+            for count in (_BATCH, _BATCH * int(np.clip(best.distance(other.x) / 6, 1, 3))):
                 way, (nodes, weights) = other.x - best.x, np.polynomial.legendre.leggauss(count)
                 found = self._compare(best.x + np.outer(nodes + 1, way / 2), features)
                 if len(found) == count:
@@ -216,15 +222,17 @@ class Correction:
         training = [_difference(*pair) for pair in self._pairs]
         if self.fitted:
             # An engine errs in a few directions only, and the others should count for more.
-            slopes = [self.fitted.best.at(one.values)[1][1:] @ one.jacobian for one in training]
-            misses = np.subtract([one.truth.slope for one in training], slopes) @ root
-            sizes, axes = np.linalg.eigh(misses.T @ misses)
+            sizes, axes = _misses(self.fitted, training, root)
             root = root @ axes / np.sqrt(sizes / (sizes.mean() + 1e-100) + 0.1)
         kind: Kind = "gradients" if ITERATIVE in self.references else "difference"
         # Low points count for more than in the surrogate, since they join one lobe to another.
-        self._cautious = basis.fit(training, np.sqrt(weights), root, kind)
+        self._cautious = fitted = basis.fit(training, np.sqrt(weights), root, kind)
+        if kind == "gradients":
+            # The fit takes their noise to be alike in all directions. The noisiest sets the doubt.
+            sizes = _misses(fitted, training, root)[0] + 1e-100
+            self._cautious = fitted.bolder(np.sqrt(sizes.mean() / sizes.max()))
         # Lowered by its whole doubt, it would keep the chains from where it has most to learn.
-        self.fitted = self._cautious.bolder(2)
+        self.fitted = fitted.bolder(2)
         return self.fitted
 
     def follow(self, x: np.ndarray, features: Features, heat: float = 1.0) -> np.ndarray:
@@ -288,6 +296,13 @@ class Correction:
                 f"the posterior may be off. Run check_approximation{cure}.",
                 FitWarning,
             )
+
+
+def _misses(fitted: Emulator, training: list[TrainingPoint], root: np.ndarray) -> Any:
+    """The sums of squares and the axes of its errors in the slopes along the columns of `root`."""
+    slopes = [fitted.best.at(one.values)[1][1:] @ one.jacobian for one in training]
+    misses = np.subtract([one.truth.slope for one in training], slopes) @ root
+    return np.linalg.eigh(misses.T @ misses)
 
 
 def _difference(plain: Evaluation, rich: TrainingPoint) -> TrainingPoint:

@@ -14,8 +14,8 @@ from pmst.sampling._target import Target
 
 # The change is evaluated at so many draws for each parameter.
 _EACH = 4
-# The largest change that is worth trying, as an sd in nats over the draws.
-_BEARABLE = 1.0
+# As sds in nats over the draws: the largest change worth trying, and the regression's error.
+_BEARABLE, _MISSED = 1.0, 0.25
 
 
 def resampled(
@@ -58,5 +58,10 @@ def _at_every_draw(
     features = Features(target, x.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(x.T))))
     basis = features.basis(x)
     z, own = (basis.components(features.rows(one)[:, 1:]) for one in (x, own))
-    own -= own.mean(axis=0)
-    return z @ np.linalg.solve(own.T @ own + 0.1 * np.eye(own.shape[1]), own.T @ known)
+    own, known = own - own.mean(axis=0), known - known.mean()
+    gain = np.linalg.solve(own.T @ own + 0.1 * np.eye(own.shape[1]), own.T)
+    # Each evaluation, as the others foretell it.
+    misses = (known - own @ gain @ known) / (1 - 1 / len(few) - (own * gain.T).sum(axis=1))
+    # The outermost draws are extrapolated to, and one wild value would take much weight.
+    logs = z @ gain @ known
+    return np.minimum(logs, np.quantile(logs, 0.99)) if misses.std() < _MISSED else None

@@ -131,12 +131,20 @@ def test_another_instrument_at_a_station_is_no_changed_reading():
     assert extend(read(KINDS, "v ~ kind"), twins.assign(kind="c")).added.sum() == 6
 
 
+FIELD = {name: known.POINTS[0][name] for name in known.NAMES if name != "sigma"}
+FIELD["variance"] = pm.LogNormal.dist(-1, 0.7)
+SEASON = {"season_overtones": 0, "season_memory": 100, "ls_season": 200, "season_nugget": 0.1}
+
+
 @pytest.mark.parametrize(
     "options",
     [
-        {"likelihood": "hurdle_gamma"},
-        {"season": 7, "anisotropic": True, "engine": Panel(lags=3)},
-        {"censor_below": 2.0, "engine": Vecchia(neighbors=10)},
+        {
+            "likelihood": "hurdle_gamma",
+            "priors": FIELD | {f"presence_{n}": FIELD[n] for n in FIELD},
+        },
+        {"season": 7, "anisotropic": True, "engine": Panel(lags=3), "priors": FIELD | SEASON},
+        {"censor_below": 2.0, "engine": Vecchia(neighbors=10), "priors": FIELD},
     ],
     ids=["hurdle", "season", "censored"],
 )

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -426,3 +427,23 @@ def test_a_band_that_turns_negative_far_out_makes_no_cliff():
     near = np.array([[1.0, 1.0], [0.5, -0.5]])
     found = Program([], [_logarithms(pt.as_tensor([-3.0, -3.0]), near)])()[0]
     np.testing.assert_allclose(found, [0, np.arcsinh(-3)])
+
+
+def test_a_corrections_doubt_allows_for_noise_that_lies_in_one_direction():
+    size, stated, found = 10, [], []
+    features = SimpleNamespace(rows=lambda x: np.c_[np.zeros(len(x)), x])
+    for rng in np.random.default_rng(0).spawn(30):
+        x, noise = rng.normal(size=(400, size)), np.r_[1, np.full(size - 1, 0.02)]
+        target = SimpleNamespace(processes=[], start=x[0], on=lambda _: None)
+        correction = _correction.Correction(target, None, [ITERATIVE])
+        for one in x[:24]:
+            plain = Evaluation(one, 0.0, 0 * one, np.eye(1), 1)
+            noisy = plain._replace(slope=noise * rng.normal(size=size))
+            correction._pairs.append((plain, TrainingPoint(noisy, 0.0, one, np.eye(size))))
+        for _ in range(2):
+            fitted = correction.fit(Basis(x, np.ones(len(x)), 0, size), np.eye(size)).best
+        correction.follow(x, features)
+        stated.append(correction.shift)
+        found.append(np.mean([fitted.at(row)[0] for row in features.rows(x)] * x[:, 0]))
+    # The truth is zero, so what was found is all error.
+    assert np.mean(stated) == pytest.approx(np.std(found), rel=0.3)
