@@ -140,7 +140,7 @@ def _built(
         states["field"]["anisotropic"],
         _decode_engine(settings["requested_engine"]),
         likelihoods,
-        states.get("season", {}).get("periods"),
+        (states.get("season") or {}).get("periods"),
         states["field"].get("structures", 1),
         offsets=0.0 if prefix else 1.0,
     )

@@ -9,7 +9,7 @@ from pmst._compat import groups_of, inference_data
 from pmst._errors import DataError
 from pmst.data import Extension, extend, in_turn
 from pmst.gp import Point, Posterior, data_groups, posterior_points
-from pmst.model import Model
+from pmst.model import Model, check_response
 from pmst.results._inference import Summits, infer, of_gate, summit_of
 from pmst.results._parts import joined, own_groups
 from pmst.results._structures import chosen
@@ -28,6 +28,8 @@ def updated(old: Model, idata: Any, data: Any, options: Options) -> tuple[Model,
     extension = extend(old.observations, data)
     if not extension.added.any():
         return old, idata.copy()
+    for part in extension.afresh.parts:
+        check_response(old.spec.kind(part), part)
     given = old, idata, extension, options
     return _from_old_draws(*given) or _sampled(*given)
 
@@ -69,9 +71,10 @@ def _from_old_draws(
 def _reweighted(model: Model, idata: Any, added: np.ndarray, rng: np.random.Generator) -> Any:
     """One part's groups, by the density of the `added` rows given the others; or None."""
     groups, names = groups_of(idata), [rv.name for rv in model.pymc.free_RVs]
-    if not names:
+    if not names or "sample_stats" not in groups:
         return None
-    draws, stats, kept = groups["posterior"], groups["sample_stats"], np.flatnonzero(~added)
+    draws, kept = groups["posterior"], np.flatnonzero(~added)
+    stats = groups["sample_stats"].sel(chain=draws["chain"], draw=draws["draw"])
     count = int(stats.attrs.get("added", 0) + added.sum())
     share, correction = count / len(added), float(np.std(stats.get("correction", 0.0)))
     if share > _MOST_ADDED or share * correction > _UNCORRECTED:

@@ -218,18 +218,18 @@ class Correction:
         """Fit what has been learnt, once that is enough to tell its noise."""
         if len(self._pairs) <= _BATCH / 2:
             return None
-        weights = self.weights(self._pairs)
+        # Low points count for more than in the surrogate, since they join one lobe to another.
+        weights = np.sqrt(self.weights(self._pairs))
         training = [_difference(*pair) for pair in self._pairs]
         if self.fitted:
             # An engine errs in a few directions only, and the others should count for more.
-            sizes, axes = _misses(self.fitted, training, root)
+            sizes, axes = _misses(self.fitted, training, weights, root)
             root = root @ axes / np.sqrt(sizes / (sizes.mean() + 1e-100) + 0.1)
         kind: Kind = "gradients" if ITERATIVE in self.references else "difference"
-        # Low points count for more than in the surrogate, since they join one lobe to another.
-        self._cautious = fitted = basis.fit(training, np.sqrt(weights), root, kind)
+        self._cautious = fitted = basis.fit(training, weights, root, kind)
         if kind == "gradients":
             # The fit takes their noise to be alike in all directions. The noisiest sets the doubt.
-            sizes = _misses(fitted, training, root)[0] + 1e-100
+            sizes = _misses(fitted, training, weights, root)[0] + 1e-100
             self._cautious = fitted.bolder(np.sqrt(sizes.mean() / sizes.max()))
         # Lowered by its whole doubt, it would keep the chains from where it has most to learn.
         self.fitted = fitted.bolder(2)
@@ -298,10 +298,12 @@ class Correction:
             )
 
 
-def _misses(fitted: Emulator, training: list[TrainingPoint], root: np.ndarray) -> Any:
+def _misses(
+    fitted: Emulator, training: list[TrainingPoint], weights: np.ndarray, root: np.ndarray
+) -> Any:
     """The sums of squares and the axes of its errors in the slopes along the columns of `root`."""
     slopes = [fitted.best.at(one.values)[1][1:] @ one.jacobian for one in training]
-    misses = np.subtract([one.truth.slope for one in training], slopes) @ root
+    misses = np.subtract([one.truth.slope for one in training], slopes) @ root * weights[:, None]
     return np.linalg.eigh(misses.T @ misses)
 
 

@@ -218,7 +218,7 @@ def test_a_map_marks_only_the_stations_of_its_own_variable(tmp_path):
     fit.predict(fit.grid(100, 2).assign(w=0)).to_netcdf(tmp_path / "maps.nc", engine="h5netcdf")
     maps = xr.load_dataset(tmp_path / "maps.nc", engine="h5netcdf")
     for name, axis in zip("vu", pmst.plot.maps(maps, "sd").axes, strict=False):
-        places = np.unique(data.dropna(subset=name)[["x", "y"]], axis=0)
+        places = np.unique(data.dropna(subset=name).query("t == 2")[["x", "y"]], axis=0)
         np.testing.assert_array_equal(axis.collections[1].get_offsets(), places)
 
 

@@ -1,6 +1,7 @@
 """Further rows for a fit: against quadrature, and against fitting all the rows at once."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,16 @@ def test_a_changed_reading_is_refused_by_name(column):
         early().update(rows)
 
 
+def test_new_rows_are_checked_as_the_first_ones_were():
+    counts = DATA.assign(v=DATA["v"].round())
+    priors = {name: known.POINTS[0][name] for name in known.NAMES if name != "sigma"}
+    fit = pmst.fit(counts[~LATE], "v", **known.COLUMNS, likelihood="poisson", priors=priors)
+    with pytest.raises(pmst.DataError, match=f"row {DATA[LATE].index[0]}"):
+        fit.update(DATA[LATE])
+    with pytest.warns(pmst.DataWarning, match="10000"):
+        early().update(DATA[LATE][:1].assign(v=10_000.0))
+
+
 def read(table, formula, **options):
     each = [{"recording": Recording()}] * (1 + formula.count("+ u ~"))
     return read_variables(table, formula, each, **known.COLUMNS, **options)
@@ -160,3 +171,17 @@ def test_a_loaded_fit_keeps_its_options_whether_it_reweights_or_samples(options,
         assert list((found := fit.summary()).index) == list(whole.index)
         assert (abs(found["50%"] - whole["50%"]) < 0.3 * whole["sd"]).all()
         assert np.isfinite(fit.predict(table[:3])["mean"]).all()
+
+
+@pytest.mark.parametrize("version", ["1", "4", "4_counts", "4_several"])
+def test_a_fit_of_an_older_format_takes_further_rows(version):
+    old = pmst.load(Path(__file__).with_name(f"simulated_version_{version}.nc"))._model
+    first = old.observations.parts[0].table
+    found = extend(
+        old.observations,
+        pd.concat([first, first[:2].assign(x=[7.0, 99.0])]),
+    )
+    assert found.added.sum() == 2
+    names = {rv.name for rv in old.pymc.free_RVs}
+    for model in (old.extended(found.alike), old.afresh(found.afresh)):
+        assert names <= {rv.name for rv in model.pymc.free_RVs}
