@@ -10,6 +10,8 @@ from pmst.sampling._nuts import Chains, Density, Draws
 # A run whose length was left open ends after about this many evaluations of an engine.
 _MOST_EVALUATIONS = 40_000
 _PILOT, _MOST_PILOTS = 80, 6
+# A correction falls steeply where it is in doubt, and long steps would diverge there.
+_ACCEPT = 0.9
 
 
 class Direct(Method):
@@ -54,6 +56,7 @@ class Direct(Method):
         return self.complete(self.lot(self.wanted))
 
     def _corrected(self, change: Emulator) -> Density:
+        self.chains.accept = max(self.chains.accept, _ACCEPT)
         likelihood, features = self.job.target.likelihood, self.job.features.function
 
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:
