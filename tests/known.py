@@ -1,5 +1,7 @@
 """A small simulated table, a fit with chosen draws, and the same model in plain NumPy."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -79,6 +81,26 @@ def mixture(data, targets, points=POINTS, **options):
     """Means and sds, draws × targets."""
     parts = [predict(p, data, targets, **options) for p in points]
     return np.array([m for m, _ in parts]), np.sqrt([c.diagonal() for _, c in parts])
+
+
+def quadrature(data, fixed, log_ls_times, log_variances):
+    """The posterior means and sds of those two and the trend, for a sigma of 0.5.
+
+    Their priors are normal, about 0.5 and 0 with an sd of 0.7.
+    """
+    H, y = np.c_[np.ones(len(data)), data["w"]], data["v"].to_numpy() - 2
+    prior, logp, means, variances = np.diag([9, 0.25]), [], [], []
+    for a, b in product(log_ls_times, log_variances):
+        K = field(fixed | {"ls_time": np.exp(a), "variance": np.exp(b)}, data)
+        K = K + 0.25 * np.eye(len(K)) + H @ prior @ H.T
+        root, gain = np.linalg.cholesky(K), np.linalg.solve(K, H @ prior).T
+        white = np.r_[np.linalg.solve(root, y), (a - 0.5) / 0.7, b / 0.7]
+        logp.append(-np.log(root.diagonal()).sum() - white @ white / 2)
+        means.append([a, b, *(gain @ y + [2, 0])])
+        variances.append([0, 0, *np.diag(prior - gain @ H @ prior)])
+    weights = np.exp(logp - np.max(logp))
+    mean, square = (np.average(v, 0, weights) for v in (means, np.square(means) + variances))
+    return mean, np.sqrt(square - mean**2)
 
 
 def slopes_and_differences(model):

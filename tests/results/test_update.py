@@ -8,7 +8,6 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import stats
 
 import pmst
 from pmst._compat import groups_of
@@ -31,21 +30,7 @@ def early():
 
 
 def quadrature(data):
-    """The means and sds of log ls_time, log variance and the two coefficients."""
-    H, y = np.c_[np.ones(len(data)), data["w"]], data["v"].to_numpy() - 2
-    prior, logp, means, variances = np.diag([9, 0.25]), [], [], []
-    for a in np.linspace(-2.4, 1.6, 21):
-        for b in np.linspace(-1.2, 1.8, 21):
-            K = known.field(FIXED | {"ls_time": np.exp(a), "variance": np.exp(b)}, data)
-            K = K + 0.25 * np.eye(len(K)) + H @ prior @ H.T
-            root, gain = np.linalg.cholesky(K), np.linalg.solve(K, H @ prior).T
-            own = -np.log(root.diagonal()).sum() - np.square(np.linalg.solve(root, y)).sum() / 2
-            logp.append(own + stats.norm.logpdf([a - 0.5, b], 0, 0.7).sum())
-            means.append([a, b, *(gain @ y + [2, 0])])
-            variances.append([0, 0, *np.diag(prior - gain @ H @ prior)])
-    weights = np.exp(logp - np.max(logp))
-    mean, square = (np.average(v, 0, weights) for v in (means, np.square(means) + variances))
-    return mean, np.sqrt(square - mean**2)
+    return known.quadrature(data, FIXED, np.linspace(-2.4, 1.6, 21), np.linspace(-1.2, 1.8, 21))
 
 
 def means(fit):

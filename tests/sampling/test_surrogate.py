@@ -24,7 +24,7 @@ from pmst.sampling._features import Features, _logarithms
 from pmst.sampling._modes import ModeSearch
 from pmst.sampling._remainder import Remainder
 from pmst.sampling._target import Evaluation, LogLikelihood, Target
-from tests import brute, known
+from tests import known
 
 DATA = known.table(6, 16, 0.05)
 FIXED = {k: v for k, v in known.POINTS[0].items() if k not in ("ls_time", "variance")}
@@ -39,20 +39,7 @@ def fit(**options):
 
 @cache
 def quadrature():
-    """The means and sds of log ls_time, log variance and the two coefficients."""
-    H, y = np.c_[np.ones(len(DATA)), DATA["w"]], DATA["v"].to_numpy() - 2
-    prior, logp, means, variances = np.diag([9, 0.25]), [], [], []
-    for a in np.linspace(-1.5, 3.5, 36):
-        for b in np.linspace(-2, 3, 36):
-            K = known.field(FIXED | {"ls_time": np.exp(a), "variance": np.exp(b)}, DATA)
-            K = K + 0.25 * np.eye(len(K)) + H @ prior @ H.T
-            gain = np.linalg.solve(K, H @ prior).T
-            logp.append(brute.log_density(K, y) + stats.norm.logpdf([a - 0.5, b], 0, 0.7).sum())
-            means.append([a, b, *(gain @ y + [2, 0])])
-            variances.append([0, 0, *np.diag(prior - gain @ H @ prior)])
-    weights = np.exp(logp - np.max(logp))
-    mean, square = (np.average(v, 0, weights) for v in (means, np.square(means) + variances))
-    return mean, np.sqrt(square - mean**2)
+    return known.quadrature(DATA, FIXED, np.linspace(-1.5, 3.5, 36), np.linspace(-2, 3, 36))
 
 
 def errors(result):
