@@ -31,6 +31,7 @@ from pmst.engines._route import (
     Wanted,
     as_route,
     check_engine,
+    for_one_noise,
     lay_out,
     richer,
 )

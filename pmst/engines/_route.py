@@ -72,6 +72,16 @@ def lay_out(
     return plan
 
 
+def for_one_noise(plan: Plan) -> Plan:
+    """A panel's plan on the same route, if that suits rows of one noise. Otherwise the same one."""
+    engine, _ = _best(plan.X, True, False, False)
+    if not isinstance(engine, Panel):
+        return plan
+    other = engine._plan(plan.X, plan.pilot._replace(noise=np.median(plan.pilot.noise)))
+    other.route = plan.route
+    return other
+
+
 def as_route(wanted: Wanted) -> Route:
     """A route that leaves open all that was not asked for."""
     return wanted if isinstance(wanted, Route) else Route(wanted)

@@ -3,6 +3,7 @@
 from pmst.gp._distribution import LogDensity, covariance_table, observe
 from pmst.gp._draws import Point, posterior_points
 from pmst.gp._expected import Expectation, Squares, expectations, expected
+from pmst.gp._explorer import Explorer
 from pmst.gp._gaussian import Predictive
 from pmst.gp._groups import data_groups, for_power_scaling, labelled, not_to_be_summed, store_by_row
 from pmst.gp._joint import Joint, JointPosterior, Task, tasks

@@ -59,14 +59,9 @@ class Adjoint:
         self._last: tuple[np.ndarray, tuple[Cavities, float]] | None = None
         self._free = cavities.variance >= settled.variance
         # The evidence's derivatives in the stand-ins at fixed cavities, and then the reverse.
-        self._direct = self._natural(self._by_noise + own, error - cavities.weights)
+        self._direct = natural(settled.stand_ins, self._by_noise + own, error - cavities.weights)
         by_variance = (tilted.slope**2 - tilted.curvature) / 2 + own
         self._by_cavity = np.array([tilted.slope - error, by_variance * self._free])
-
-    def _natural(self, by_noise: np.ndarray, by_value: np.ndarray) -> np.ndarray:
-        """From derivatives in v and z to those in the precision and the pull."""
-        v = self._noise
-        return np.array([-v * (v * by_noise + self._values * by_value), v * by_value])
 
     def _scale(self, multipliers: np.ndarray) -> np.ndarray:
         first, second = multipliers
@@ -105,7 +100,8 @@ class Adjoint:
         if not self._one_nudge:
             by_value, by_noise, _ = self._through_weights(self._nudges(by_cavity)[1])
             by_value, by_noise = by_value + by_cavity[0], by_noise - by_cavity[0] * cavities.weights
-        return self._natural(by_noise + cavities.precisions**2 * variance / 2, by_value)
+        by_noise = by_noise + cavities.precisions**2 * variance / 2
+        return natural(self._settled.stand_ins, by_noise, by_value)
 
     def _through_weights(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The derivatives of a'Qr in the pseudo-values, in their noise and in the table."""
@@ -155,17 +151,15 @@ class Adjoint:
             (by_cavity, through), multipliers = last.more, last.leads
             table = table + self._table_through(by_cavity)
             mean = mean + by_cavity[0] - through[1] / self._noise
-        return self._evidence(table, mean, multipliers)
-
-    def at_fixed_cavities(self) -> Evidence:
-        """For stand-ins that follow the likelihood's parameters, and nothing else."""
-        return self._evidence(self._table, self._settled.cavities.weights, self._direct)
-
-    def _evidence(self, table: np.ndarray, mean: np.ndarray, multipliers: np.ndarray) -> Evidence:
-        settled = self._settled
-        parameters = by_parameters(self._problem, settled, multipliers)
+        parameters = by_parameters(problem, settled, multipliers)
         value, gram = log_evidence(settled, multipliers), settled.cavities.solution.gram
         return Evidence(value, gram, table, np.zeros(()), mean, parameters, multipliers)
+
+
+def natural(stand_ins: np.ndarray, by_noise: np.ndarray, by_value: np.ndarray) -> np.ndarray:
+    """From derivatives in v and z to those in the precision and the pull."""
+    v = 1 / stand_ins[0]
+    return np.array([-v * v * (by_noise + stand_ins[1] * by_value), v * by_value])
 
 
 def by_parameters(

@@ -52,23 +52,22 @@ class LagTable(_ProcessOp):
 class LogDensity(_ProcessOp):
     """The log density, its gradients in each input but X, and R'QR.
 
-    The inputs are the table, the noise, the mean, X, y, and the process's `extras`. While
-    `exploring`, it may be rougher, on a route that corrects it.
+    The inputs are the table, the noise, the mean, X, y, and the process's `extras`.
     """
 
     # Equal Ops are merged, so `logp` and `dlogp` share one factorisation.
-    __props__ = ("process", "fixed", "exploring")
+    __props__ = ("process", "fixed")
 
-    def __init__(self, process: Process, fixed: bool, exploring: bool = False) -> None:
+    def __init__(self, process: Process, fixed: bool) -> None:
         super().__init__(process)
-        self.fixed, self.exploring = fixed, exploring
+        self.fixed = fixed
 
     def make_node(self, *inputs: Any) -> Apply:
         gradients = [v.type() for v in (*inputs[:3], *inputs[4:])]
         return Apply(self, list(inputs), [pt.dscalar(), *gradients, pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        results = self.process.evaluate(list(map(np.asarray, inputs)), self.fixed, self.exploring)
+        results = self.process.evaluate(list(map(np.asarray, inputs)), self.fixed)
         for output, result in zip(outputs, results, strict=True):
             output[0] = result
 

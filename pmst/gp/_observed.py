@@ -92,12 +92,18 @@ class Observed:
         return matching(setting.measurements, self.y, mean, variance, self._widths, settling)[1]
 
     @cached_property
+    def swept(self) -> Settled:
+        """The pilot's stand-ins, even if they have not settled. It may raise `LinAlgError`."""
+        start = from_prior(self.pilot, self.plan.X, self.y)
+        settled = self.propagation(self.pilot).settle(start)
+        # The solution is large.
+        return settled._replace(cavities=settled.cavities._replace(solution=None))
+
+    @cached_property
     def _at_pilot(self) -> Settled | None:
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            start = from_prior(self.pilot, self.plan.X, self.y)
-            if (settled := self.propagation(self.pilot).settle(start)).converged:
-                # The solution is large.
-                return settled._replace(cavities=settled.cavities._replace(solution=None))
+            if self.swept.converged:
+                return self.swept
         return None
 
     @cached_property
@@ -154,13 +160,3 @@ class Observed:
             mean = solution.precision_times(trend.combination[:, :1])[:, 0]
         gradients = solution.gradient(trend.square)
         return Evidence(trend.log_density(size), solution.gram, *gradients, mean, {})
-
-    def rough_evidence(self, table: np.ndarray, setting: Setting) -> Evidence | None:
-        """The same with the pilot's cavities, in a tenth of the time. It errs in second order.
-
-        It is None if the pilot's did not settle.
-        """
-        if not (pilot := self._at_pilot):
-            return None
-        problem = self.propagation(setting, table)
-        return Adjoint(problem, problem.at(pilot.cavities.mean, pilot.variance)).at_fixed_cavities()

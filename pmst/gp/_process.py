@@ -212,11 +212,6 @@ class Process:
         """Whether the pilot matters to the likelihood's accuracy or cost."""
         return self.stand_ins or not self.plan().exact
 
-    @property
-    def holds_cavities(self) -> bool:
-        """Whether the sampler explores with the pilot's, since the exact likelihood follows."""
-        return self.stand_ins and self.plan().route.reference == ITERATIVE
-
     def move_pilot(self, point: Point, lay_out: bool = True) -> None:
         """Start any stand-ins from this point, and `lay_out` the approximation for it."""
         if point is not self.pilot:
@@ -224,8 +219,8 @@ class Process:
             self._plan = self._plan if self._plan and (self._plan.exact or not lay_out) else None
 
     def share_plan(self, other: "Process") -> None:
-        """Until the pilot moves, take the layout of a like process at the same rows."""
-        self._plan = other.plan()
+        """Until the pilot moves, take the layout and cavities of a like process at these rows."""
+        self._plan, self._observed = other.plan(), other.observed()
 
     def on(self, engine: Wanted) -> "Process":
         """The same process on another engine. If that is `ITERATIVE`, it has only a gradient."""
@@ -267,15 +262,14 @@ class Process:
         return table.ravel()[: math.prod(shape)].reshape(shape)
 
     def _evidence(
-        self, rows: Observed, table: np.ndarray, setting: Setting, fixed: bool, exploring: bool
+        self, rows: Observed, table: np.ndarray, setting: Setting, fixed: bool
     ) -> Evidence | None:
         own = self._table(table, rows.plan.X)
         if self._network:
             return exact_evidence(rows, self._network.from_table(table[own.size :]), own, setting)
-        rough = rows.rough_evidence(own, setting) if exploring and self.holds_cavities else None
-        return rough or rows.evidence(own, setting, fixed)
+        return rows.evidence(own, setting, fixed)
 
-    def evaluate(self, inputs: list[np.ndarray], fixed: bool, exploring: bool) -> list[np.ndarray]:
+    def evaluate(self, inputs: list[np.ndarray], fixed: bool) -> list[np.ndarray]:
         """The outputs of `LogDensity`. An iteration that stalls gives NaN for R'QR."""
         table, noise, mean, X, y, *extras = inputs
         for name, values in (("y", y), ("sigma", noise)):
@@ -290,7 +284,7 @@ class Process:
                 setting.measurements.check()
             if not np.isfinite(table.sum() + noise.sum() + mean.sum()):
                 raise np.linalg.LinAlgError
-            if not (found := self._evidence(rows, table, setting, fixed, exploring)):
+            if not (found := self._evidence(rows, table, setting, fixed)):
                 gram += np.nan
             elif np.isfinite(found.value):
                 ends = np.cumsum([table.size, *map(np.size, setting.terms.inputs.values())])

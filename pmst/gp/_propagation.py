@@ -77,10 +77,11 @@ class Propagation:
         return self.setting.measurements
 
     def solve(self, noise: np.ndarray, residual: np.ndarray) -> Solution:
-        """The engine's solution for a residual with this noise."""
+        """The engine's solution for a residual with this noise. Without factors, one may do."""
         columns, terms = np.column_stack([residual, self.design]), self.setting.terms
         data = columns if terms.scales else self.plan.prepare(columns)
-        return replace(terms, known=noise).solve(self.plan, self.table, np.zeros(()), data)
+        scaled = np.zeros(()) if noise.ndim else noise
+        return replace(terms, known=noise).solve(self.plan, self.table, scaled, data)
 
     def gradient(self, solution: Solution, square: np.ndarray | None = None) -> tuple[Any, Any]:
         """In the table, and in the stand-ins' noise. By default it is that of their density."""
@@ -121,14 +122,6 @@ class Propagation:
             )
         cavities, variance, tilted = last.more
         return Settled(stand_ins, cavities, variance, tilted, last.leads, converged)
-
-    def at(self, mean: np.ndarray, variance: np.ndarray) -> Settled:
-        """As if these cavities were settled. It takes one factorisation."""
-        tilted, stand_ins = matching(self.measurements, self.y, mean, variance, self.widths)
-        solution = self.solve(1 / stand_ins[0], stand_ins[1] / stand_ins[0] - self.setting.mean)
-        weights = solution.precision_times(solution.trend.combination[:, :1])[:, 0]
-        cavities = Cavities(mean, variance, weights, np.empty(0), solution)
-        return Settled(stand_ins, cavities, variance, tilted, stand_ins, True)
 
 
 def matching(

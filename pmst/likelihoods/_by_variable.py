@@ -35,6 +35,11 @@ class Measurements:
         parts = [part.replace(**values) if k == v else part for k, part in enumerate(self.parts)]
         return Measurements(parts, self.variable)
 
+    def is_like(self, other: Any) -> bool:
+        """Whether other measurements, of the same kinds, have the same values."""
+        pairs = zip(self.parts, other.parts, strict=True)
+        return all(np.array_equal(a.values[n], b.values[n]) for a, b in pairs for n in a.values)
+
     def check(self) -> None:
         """As `Measurement.check`."""
         for part in self.parts:

@@ -138,6 +138,7 @@ class Model(Prior):
         pilot: Point | None = None,
         engine: Wanted | None = None,
         gates: dict[int, "Model"] | None = None,
+        laid_out_as: Process | None = None,
     ) -> None:
         if gates is None:
             spec, specs = split(rows, spec)
@@ -160,6 +161,8 @@ class Model(Prior):
             self.noise_scale = pt.concatenate(list(each))
         self._condition(rows, engine or spec.engine, pilot)
         self.process.kernels()(self.process.start).kernel.check()
+        if laid_out_as:
+            self.process.share_plan(laid_out_as)
         with self.pymc:
             observe(OBSERVED, self.process)
 
@@ -209,7 +212,8 @@ class Model(Prior):
 
     def nested(self, structures: int) -> "Model":
         """The same with another number of structures."""
-        return Model(self.observations, replace(self.spec, structures=structures), gates=self.gates)
+        spec = replace(self.spec, structures=structures)
+        return Model(self.observations, spec, gates=self.gates, laid_out_as=self.process)
 
     def because(self, reason: str) -> "Model":
         """Note why it has its number of structures."""

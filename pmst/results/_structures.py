@@ -32,7 +32,7 @@ def chosen(model: Model, options: Options, client: Any, summits: Summits) -> Mod
         return model.because(f"fewer than {_LEAST_ROWS:,} rows seldom show more")
     summit, reason = summit_of(model, options, client, summits), "it suits near and far rows alike"
     if (factor := _misjudged(model, summit)) > _MISJUDGED:
-        (nested := model.nested(2)).process.share_plan(model.process)
+        nested = model.nested(2)
         point, gain = climbed(nested.pymc, nested.field.extended(summit.point), summit)
         reason = f"a second would gain too little: {max(gain, 0):,.0f} nats over all the rows"
         if gain > max(_GAIN, _EACH * len(model.observations)):

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
+from pmst.gp import Explorer
 from pmst.sampling._batches import Batches
 from pmst.sampling._climbing import NEGLIGIBLE, Mode, climb, weighty
 from pmst.sampling._target import Target
@@ -41,7 +42,7 @@ class ModeSearch:
         starts += self._best(self._spread(_TRIED[0]), _CLIMBED[0])
         # The engines are laid out for the first summit, and later climbs stop when they reach it.
         first, second = sorted(self.climbs(starts[:2]), key=lambda mode: -mode.logp)
-        held = any(process.holds_cavities for process in target.processes)
+        held = any(isinstance(process, Explorer) for process in target.processes)
         for _ in range(_PILOTS * held):
             target.move_pilot(first.x, lay_out=False)
             before, (first,) = self._heights([first.x])[0], self.climbs([first.x])

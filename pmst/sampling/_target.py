@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pmst._program import Program, cut, lowered, plain, with_dims
 from pmst.engines import Wanted
 from pmst.gp import (
+    Explorer,
     LogDensity,
     Point,
     Process,
@@ -112,11 +113,7 @@ class Target:
         self._priors = dict(zip(model.free_RVs, graph.outputs, strict=False))
         zero = pt.constant(0.0, dtype="float64")
         costly = pt.add(zero, *(term for term in graph.outputs if densities(term)))
-        rough = {
-            node.outputs[0]: LogDensity(node.op.process, node.op.fixed, True)(*node.inputs)[0]
-            for node in densities(costly)
-        }
-        (self.costly,) = cut([costly], rough)
+        self.costly = self._with(costly, [node.op.process for node in densities(costly)])
         self.processes: list[Process] = [node.op.process for node in densities(self.costly)]
         cheap = pt.add(zero, *(term for term in graph.outputs if not densities(term)))
         # PyMC's own stable forms. Without a compiler, since folding constants would call it.
@@ -160,15 +157,23 @@ class Target:
 
     def on(self, engines: Sequence[Wanted | None]) -> LogLikelihood:
         """The likelihood with another engine for some processes, laid out for the same pilot."""
+        if not any(engines):
+            return self.likelihood
+        pairs = zip(self.processes, engines, strict=True)
+        others = [process.on(engine) if engine else process for process, engine in pairs]
+        return LogLikelihood(self.x, self._with(self.costly, others))
+
+    def _with(self, costly: Variable, processes: Sequence[Process]) -> Variable:
+        """The terms with these processes, or their explorers, in place of their own."""
         swaps = {}
-        for node, engine in zip(densities(self.costly), engines, strict=True):
-            if engine:
-                process, (X,) = node.op.process.on(engine), Program([], [node.inputs[3]])()
-                table = self.in_x(process, covariance_table(process, X))
-                swaps[node.outputs[0]] = LogDensity(process, node.op.fixed, True)(
-                    table, *node.inputs[1:]
-                )[0]
-        return LogLikelihood(self.x, cut([self.costly], swaps)[0]) if swaps else self.likelihood
+        for node, given in zip(densities(costly), processes, strict=True):
+            if (process := Explorer.of(given)) is not node.op.process:
+                (X,) = Program([], [node.inputs[3]])()
+                # An explorer's engine may change with the pilot.
+                table = covariance_table(process, X, flat=isinstance(process, Explorer))
+                inputs = self.in_x(process, table), *node.inputs[1:]
+                swaps[node.outputs[0]] = LogDensity(process, node.op.fixed)(*inputs)[0]
+        return cut([costly], swaps)[0]
 
     def unconstrained(self, points: Sequence[Point]) -> np.ndarray:
         """The x of each point."""

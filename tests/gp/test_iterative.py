@@ -129,6 +129,31 @@ def test_the_sampler_explores_with_a_density_that_touches_the_true_one(likelihoo
     np.testing.assert_allclose([rough.value, *rough.slope], [exact.value, *exact.slope], atol=0.03)
 
 
+@pytest.mark.parametrize(("likelihood", "terms"), [*MEASURED[:2], ("normal", {})])
+def test_like_stand_ins_are_explored_on_the_panel_with_a_true_gradient(likelihood, terms):
+    model = measured(likelihood, Vecchia(4), 8, 200, **terms).pymc
+    assert isinstance(Target(model).processes[0].plan().engine, Panel)
+    np.testing.assert_allclose(*known.slopes_and_differences(model), rtol=2e-3, atol=2e-3)
+
+
+def test_a_limit_that_no_value_reaches_is_explored_as_gaussian_rows_are():
+    X = brute.network(8, 200)
+    y = np.random.default_rng(0).normal(size=len(X))
+
+    def evaluated(limited):
+        with pm.Model() as model:
+            cov = pm.gp.cov.Exponential(3, [100, 100, 2]) * pm.HalfNormal("variance")
+            sigma, gp = pm.HalfNormal("sigma"), pmst.gp.Marginal(cov_func=cov)
+            normal = pmst.likelihoods.Normal(sigma=sigma, censor_below=-50)
+            gp.marginal_likelihood(
+                "y", X, y, **{"likelihood": normal} if limited else {"sigma": sigma}
+            )
+        found = (target := Target(model)).likelihood(target.start + 0.5)
+        return [found.value, *found.slope]
+
+    np.testing.assert_allclose(evaluated(True), evaluated(False), 1e-4)
+
+
 def test_outside_the_sampler_the_stand_ins_always_settle():
     target = Target(measured("poisson", Vecchia(60), 4, 12).pymc)
     x, model = target.start + 1, target.model

@@ -12,6 +12,7 @@ from pmst.data import read_observations
 from pmst.engines import Vecchia
 from pmst.model import Model, Spec
 from pmst.model._families import FAMILIES
+from pmst.sampling._target import Target
 from tests import brute, known
 
 DATA, FIRST = known.table(), known.POINTS[0]
@@ -91,3 +92,17 @@ def test_a_prior_for_the_family_keeps_one_structure():
 def test_a_number_that_cannot_be_had_is_refused(options):
     with pytest.raises(pmst.DataError, match="structures="):
         pmst.fit(DATA, "v", **known.COLUMNS, **options)
+
+
+def test_under_stand_ins_a_second_structure_that_is_nothing_gains_nothing():
+    X = brute.network(8, 200)
+    counts = np.random.default_rng(0).poisson(np.exp(1 + np.cos(X[:, 2] / 3)))
+    data = pd.DataFrame(X, columns=["x", "y", "t"]).assign(v=counts)
+    rows = read_observations(data, "v", **known.COLUMNS)
+    one = Target((model := Model(rows, Spec(likelihoods={"v": "poisson"}))).pymc)
+    one.move_pilot(x := one.start + 1)
+    two = Target((nested := model.nested(2)).pymc)
+    point = nested.field.extended(one.point(x)) | one.point(x) | {"variance_2": np.array(1e-9)}
+    assert two.likelihood(*two.unconstrained([point])).value == pytest.approx(
+        one.likelihood(x).value, abs=1e-3
+    )
