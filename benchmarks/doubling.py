@@ -61,7 +61,7 @@ def described(case: cases.Case) -> tuple[float, str]:
     logging.getLogger("pmst").setLevel(logging.WARNING)
     fit, seconds = timed(lambda: case.fit(SEED))
     stats, summary = fit.idata.sample_stats.attrs, fit.summary()
-    found = summary.loc[["ls_space", "ls_time", "variance"], ["mean", "sd"]].iterrows()
+    found = summary.loc[["ls_space", "ls_time", "variance", "trend[Intercept]"]].iterrows()
     return seconds, (
         f"{len(case.data):,} rows: {seconds:.0f} s, {stats['gradients']} evaluations of "
         f"{fit.engine} towards {stats.get('corrected_to')}; "

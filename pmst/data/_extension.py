@@ -1,7 +1,6 @@
 """Add further rows to those of a fit."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -53,12 +52,8 @@ def extend(rows: Observations, data: object) -> Extension:
     ]
     added = [np.arange(len(new)) >= len(old) for old, new in zip(rows.parts, parts, strict=True)]
     alike = [one for one in map(_alike, rows.parts, parts) if one is not None]
-    whole = _stacked(alike) if len(alike) == len(parts) else None
-    return Extension(_stacked(parts), whole, np.concatenate(added))
-
-
-def _stacked(parts: Sequence[Observations]) -> Observations:
-    return Several.stack(parts) if parts[1:] else parts[0]
+    whole = Several.stack(alike) if len(alike) == len(parts) else None
+    return Extension(Several.stack(parts), whole, np.concatenate(added))
 
 
 def _joined(old: Observations, data: object) -> tuple[pd.DataFrame, int]:

@@ -36,8 +36,10 @@ class Several(Observations):
     members: tuple[Observations, ...]
 
     @classmethod
-    def stack(cls, parts: Sequence[Observations]) -> "Several":
-        """Join variables that were read in one frame."""
+    def stack(cls, parts: Sequence[Observations]) -> Observations:
+        """Join variables that were read in one frame. One alone stays as it is."""
+        if len(parts) == 1:
+            return parts[0]
         first, names = parts[0].schema, [part.schema.response for part in parts]
         shared: dict[str, Any] = {"units": None, "transform": Transform(), "recording": None}
         schema = replace(first, response=" + ".join(names), **shared)

@@ -146,8 +146,7 @@ def _built(
     )
     pilot = {name: np.array(value, float) for name, value in settings["pilot"].items()}
     route = Route(_decode_engine(settings["engine"]), settings["reason"])
-    rows = Several.stack(parts) if parts[1:] else parts[0]
-    model = Model(rows, spec, kept, states, pilot, route, gates)
+    model = Model(Several.stack(parts), spec, kept, states, pilot, route, gates)
     if not np.allclose(_fingerprint(model), settings["fingerprint"], rtol=1e-5, atol=0):
         raise DataError(
             "This family gives other covariances than the saved fit had. "

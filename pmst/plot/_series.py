@@ -29,7 +29,7 @@ def series(
     ----------
     fit : Fit
         From `pmst.fit`.
-    targets : DataFrame
+    targets : DataFrame, or Dataset with one dimension
         Up to 12 places, at each time to show: stations' rows, say, with gaps and future days added.
     noise : bool
         As in `pmst.Fit.predict`.
@@ -47,7 +47,7 @@ def series(
     if cells.table is not None and schema.station_name in cells.table:
         labels = _labels(cells.table[schema.station_name])
     station = pd.factorize(row_codes(*cells.X[:, :-1].T, pd.factorize(labels)[0]))[0]
-    if (count := station.max() + 1) > _MOST or cells.table is None:
+    if (count := station.max() + 1) > _MOST or len(cells.dims) != 1:
         raise DataError(
             f"series takes a table of up to {_MOST} places, got {count}. Select their rows."
         )
@@ -57,10 +57,10 @@ def series(
     keys: dict[str, Any] = {}
     for k, axis in enumerate(axes):
         own = np.flatnonzero(station == k)
-        _draw_prediction(axis, result.isel(point=own))
+        _draw_prediction(axis, here := result.isel({cells.dims[0]: own}))
         seen = _rows_at(rows, cells.X[own], labels[own[0]])
         _draw_observed(axis, seen, cells.X[own, -1])
-        where = (f"{n} = {cells.table[n].iloc[own[0]]:.6g}" for n in schema.space_names)
+        where = (f"{n} = {np.ravel(here[n])[0]:.6g}" for n in schema.space_names)
         known: Any = _labels(seen.table[schema.station_name]) if schema.station_name else []
         title = labels[own[0]] or ", ".join(filter(None, dict.fromkeys(known)))
         axis.set_title(title or ", ".join(where), fontsize="medium")

@@ -57,6 +57,8 @@ def test_a_series_shows_the_prediction_and_the_observations(fit):
     expected = known.mixture(DATA, rows.sort_values("t"))[0].mean(0)
     np.testing.assert_allclose(mean.get_ydata(), expected)
     np.testing.assert_array_equal(observed.get_ydata(), rows["v"])
+    along = rows.set_index("t")[["x", "y", "w"]].to_xarray().set_coords(["x", "y"])
+    np.testing.assert_allclose(pmst.plot.series(fit, along).axes[0].lines[0].get_ydata(), expected)
     with pytest.raises(pmst.DataError, match="up to 12 places"):
         pmst.plot.series(fit, DATA.assign(x=DATA["w"]))
 
