@@ -86,6 +86,15 @@ def test_a_file_of_each_format_still_predicts_as_brute_force_does(version):
     assert len(fit.summary()) == len(names)
 
 
+def test_a_file_of_format_6_keeps_its_hurdle_structures_and_terms():
+    # Three draws of a simulated fit, and what it predicted when it was saved. Never write it again.
+    fit = pmst.load(Path(__file__).with_name("simulated_version_6_hurdle.nc"))
+    targets = known.table(8, 20)[:3].assign(x=50.0, z=[1, 3, 5], crew="a")
+    np.testing.assert_allclose(fit.predict(targets)["mean"], [2.3162, 2.6564, 2.3049], rtol=2e-3)
+    names = {"variance_2", "field_scale[w]", "smooth_sd[s(z)]", "varying_sd[C(crew)]"}
+    assert all(names <= set(part.summary().index) for part in fit.parts.values())
+
+
 def test_a_format_1_fit_keeps_its_formula_when_saved_again_or_refitted(tmp_path, monkeypatch):
     pmst.load(VERSIONS[1]).save(tmp_path / "fit.nc")
     fit, models = pmst.load(tmp_path / "fit.nc"), []
