@@ -35,6 +35,7 @@ from pmst.engines._route import (
     lay_out,
     richer,
 )
+from pmst.engines._sandwich import widening
 from pmst.engines._sequence import RowSequence
 from pmst.engines._trend import Trend
 from pmst.engines._vecchia import Vecchia

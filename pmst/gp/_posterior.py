@@ -11,7 +11,7 @@ from pmst import _memory
 from pmst._errors import FitWarning, warn
 from pmst._parallel import each
 from pmst._progress import progress
-from pmst.engines import Draw, ExactMeans, Kriging, Plan, Trend, each_left_out, stacked
+from pmst.engines import Draw, ExactMeans, Kriging, Plan, Trend, each_left_out, stacked, widening
 from pmst.gp._anchors import Anchors, Miniature, choose_anchors
 from pmst.gp._draws import Point
 from pmst.gp._observed import STALLED, Observed, as_gaussian
@@ -159,6 +159,11 @@ class Posterior:
     def trend_shift(self) -> Any:
         """What the means of `trends` miss of the exact engine's, where that can be known."""
         return self.exact_means.shift if self.exact_means else 0.0
+
+    @cached_property
+    def trend_widening(self) -> np.ndarray:
+        """From the right, it turns the roots of `trends` into those of their true errors."""
+        return widening(self.plan, *self.at(self.anchors.central))
 
     @cached_property
     def skew(self) -> Skew | None:

@@ -66,7 +66,7 @@ def of_coefficients(
     def at_draw(i: int, trend: Any) -> tuple[np.ndarray, np.ndarray]:
         design, left = columns(i)
         design = posterior.standardised(design, i)
-        variance = np.square(design @ trend.root).sum(axis=1) + left
+        variance = np.square(design @ trend.root @ posterior.trend_widening).sum(axis=1) + left
         return mean + design @ (trend.mean + posterior.trend_shift), variance
 
     found = posterior.anchors.spread(*stacked(map(at_draw, numbers, posterior.trends(numbers))))

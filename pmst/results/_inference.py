@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pmst._compat import groups_of, inference_data, set_group
-from pmst.engines import ITERATIVE
+from pmst.engines import ITERATIVE, Exact
 from pmst.gp import Point, Posterior, data_groups, function_of, labelled, posterior_points
 from pmst.model import Model
 from pmst.results._parts import joined
@@ -52,8 +52,11 @@ def _sampled(model: Model, options: Options, client: Any, summits: Summits) -> A
     if model.pymc.free_RVs:
         summit = summit_of(model, options, client, summits)
         at_mode = cache(lambda: Posterior.of(model.process, [model.process.pilot]))
+        plan = model.process.plan()
+        exact = plan.exact or plan.route.reference in (Exact(), ITERATIVE)
         draws = TrendDraws(
-            lambda *asked: _shocks(model, at_mode, *asked), partial(_coefficients, model)
+            lambda *asked: _shocks(model, at_mode, *asked),
+            lambda z: _coefficients(model, z if exact else _widened(at_mode(), z)),
         )
         trend = draws if model.observations.term_names else None
         idata = run(model.pymc, options, trend, client, summit)
@@ -74,6 +77,17 @@ def _shocks(
     """For the trend, with any skew of this `field`."""
     skew = model.noise.latent and field().skew
     return skew.shocks(size, count, rng) if skew else rng.standard_normal((count, size))
+
+
+def _widened(field: Posterior, z: np.ndarray) -> np.ndarray:
+    """The trend's draws, spread as widely as the engine truly errs, unless they are already."""
+    root = field.trends()[0].root[: z.shape[-1]]
+    # Without the random effects. By QR, since the covariance would lose half the digits.
+    square = np.linalg.qr(root.T, "r").T
+    axes, sds, _ = np.linalg.svd(np.linalg.solve(square, root @ field.trend_widening))
+    shifts = (z - (mean := z.mean(axis=(0, 1)))) @ np.linalg.inv(axes := square @ axes).T
+    factors = (sds / shifts.std(axis=(0, 1)).clip(1)).clip(1)
+    return mean + (shifts * factors) @ axes.T
 
 
 def _centre_trend(model: Model, idata: Any) -> None:
@@ -116,7 +130,8 @@ def constant(
     posterior = labelled(model.pymc, arrays, ("chain", "draw"))
     if model.observations.term_names:
         (trend,) = (field := Posterior.of(model.process, [values])).trends()
-        (axes, sds, _), size = np.linalg.svd(trend.root), (len(trend.mean), shape[0] * shape[1])
+        axes, sds, _ = np.linalg.svd(trend.root @ field.trend_widening)
+        size = len(trend.mean), shape[0] * shape[1]
         shocks = np.zeros(size[::-1]) if rng is None else _shocks(model, lambda: field, *size, rng)
         z = trend.mean + shocks @ (axes * sds) @ axes.T
         posterior["trend"] = _coefficients(model, z.reshape(*shape, size[0]))
