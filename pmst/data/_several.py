@@ -67,18 +67,18 @@ class Several(Observations):
     def parts(self) -> tuple[Observations, ...]:
         return self.members
 
-    def take(self, rows: Any) -> "Several":
+    def take(self, rows: Any) -> Observations:
         """The rows keep their order."""
         chosen = np.zeros(len(self), bool)
         chosen[rows] = True
         return self.stack([part.take(chosen[own]) for part, own in in_turn(self)])
 
-    def further(self, data: Any) -> "Several":
+    def further(self, data: Any) -> Observations:
         """The table may lack some of the variables."""
         pairs = zip(self.parts, given_in(self, data), strict=True)
         return self.stack([one.further(data) if has else one.take(slice(0)) for one, has in pairs])
 
-    def joined(self, other: Observations) -> "Several":
+    def joined(self, other: Observations) -> Observations:
         return self.stack([a.joined(b) for a, b in zip(self.parts, other.parts, strict=True)])
 
     def frame(self) -> pd.DataFrame:

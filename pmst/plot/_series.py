@@ -57,10 +57,11 @@ def series(
     keys: dict[str, Any] = {}
     for k, axis in enumerate(axes):
         own = np.flatnonzero(station == k)
-        _draw_prediction(axis, here := result.isel({cells.dims[0]: own}))
+        _draw_prediction(axis, result.isel({cells.dims[0]: own}))
         seen = _rows_at(rows, cells.X[own], labels[own[0]])
         _draw_observed(axis, seen, cells.X[own, -1])
-        where = (f"{n} = {np.ravel(here[n])[0]:.6g}" for n in schema.space_names)
+        given = {n: np.resize(cells.coords[n], len(station)) for n in schema.space_names}
+        where = (f"{name} = {values[own[0]]:.6g}" for name, values in given.items())
         known: Any = _labels(seen.table[schema.station_name]) if schema.station_name else []
         title = labels[own[0]] or ", ".join(filter(None, dict.fromkeys(known)))
         axis.set_title(title or ", ".join(where), fontsize="medium")

@@ -83,7 +83,7 @@ def _widened(field: Posterior, z: np.ndarray) -> np.ndarray:
     """The trend's draws, spread as widely as the engine truly errs, unless they are already."""
     root = field.trends()[0].root[: z.shape[-1]]
     # Without the random effects. By QR, since the covariance would lose half the digits.
-    square = np.linalg.qr(root.T, "r").T
+    square = np.linalg.qr(root.T).R.T
     axes, sds, _ = np.linalg.svd(np.linalg.solve(square, root @ field.trend_widening))
     shifts = (z - (mean := z.mean(axis=(0, 1)))) @ np.linalg.inv(axes := square @ axes).T
     factors = (sds / shifts.std(axis=(0, 1)).clip(1)).clip(1)
