@@ -97,6 +97,8 @@ class Explorer(Process):
 def _shared(noise: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The one noise that gives the same mean curvature, beside the cavities' variances."""
     curvature = (1 / (variance + noise)).sum()
+    if not np.isfinite(np.log(noise).sum() + curvature):
+        raise np.linalg.LinAlgError
     found = optimize.brentq(
         lambda log: (1 / (variance + np.exp(log))).sum() - curvature,
         np.log(noise.min() / 2),

@@ -136,6 +136,13 @@ def test_like_stand_ins_are_explored_on_the_panel_with_a_true_gradient(likelihoo
     np.testing.assert_allclose(*known.slopes_and_differences(model), rtol=2e-3, atol=2e-3)
 
 
+def test_wild_parameters_are_impossible_to_the_explorer_and_no_error():
+    target = Target(measured("negative_binomial", Vecchia(4), 8, 200).pymc)
+    for shift in (-700, -100, 100, 700):
+        value = target.likelihood(target.start + shift * (np.arange(len(target.start)) > 8)).value
+        assert value < target.likelihood(target.start).value + 1e3
+
+
 def test_a_limit_that_no_value_reaches_is_explored_as_gaussian_rows_are():
     X = brute.network(8, 200)
     y = np.random.default_rng(0).normal(size=len(X))
